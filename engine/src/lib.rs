@@ -1,0 +1,1 @@
+//! Quire's SQL engine.

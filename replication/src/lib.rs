@@ -1,0 +1,1 @@
+//! Quire's membership, views and streams of change sets.

@@ -1,0 +1,1 @@
+//! A Quire node and its PostgreSQL wire protocol.

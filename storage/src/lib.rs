@@ -1,0 +1,1 @@
+//! Quire's transactional, ordered key-value store.

@@ -1,1 +1,63 @@
-//! Quire's transactional, ordered key-value store.
+//! A transactional, ordered key-value store. It knows nothing of SQL or of the network.
+//!
+//! Keys live in *spaces* (a table, an index), and spaces in *groups* (a database). Follow one write:
+//!
+//! 1. A [`Transaction`] reads a [`Snapshot`], locks the key (`lock`), and notes the new value in its
+//!    intentions list, where only it can see it.
+//! 2. At commit the list becomes a [`ChangeSet`]. The transaction's [`Coordinator`] hands that to the
+//!    `ledger`, which stamps it and appends it to the `log`.
+//! 3. The log's flusher makes many commits durable with one flush. A commit that is both durable
+//!    and decided enters the `memtable`, becomes `visible`, and frees its locks.
+//! 4. Later a `checkpoint` merges the memtable into the copy-on-write `tree`, and trims the log.
+//! 5. After a crash, `recovery` opens the last checkpoint and replays the log from there.
+//!
+//! Left out on purpose: an undo log, since nothing uncommitted reaches the log or the tree; a
+//! buffer pool, since the kernel caches the mapped file; and vacuum, since old versions go when
+//! their layer does. `docs/storage.md` has the byte formats and the crash argument.
+
+mod change_set;
+mod checkpoint;
+mod coordinator;
+mod cursor;
+mod encoding;
+pub mod env;
+mod envelope;
+mod error;
+mod group;
+mod hybrid_clock;
+mod ids;
+mod intentions;
+mod key;
+mod ledger;
+mod lock;
+mod log;
+mod memtable;
+mod merger;
+mod recovery;
+mod sequence;
+mod signal;
+mod snapshot;
+mod store;
+mod transaction;
+mod tree;
+mod version;
+mod visible;
+
+pub use change_set::{ChangeSet, Operation, Write, WriteKind, Writes, WritesBuilder};
+pub use coordinator::{Coordinator, Freshness, HeldLocks, Local};
+pub use cursor::Cursor;
+pub use env::Env;
+pub use envelope::Envelope;
+pub use error::{Error, Result};
+pub use group::Group;
+pub use ids::{GroupId, NodeId, Positions, SpaceId, Stamp, StreamId, Timestamp};
+pub use key::{Direction, Key, KeyRange, MAX_KEY_BYTES};
+pub use ledger::{Decision, MAX_CHANGE_SET_BYTES, PendingCommit};
+pub use lock::{Lock, LockMode, LockOwner, LockStep, LockTable, Resource};
+pub use log::LogReader;
+pub use merger::Merger;
+pub use sequence::{Grant, GrantRequest, Sequence};
+pub use signal::Signal;
+pub use snapshot::{Entry, Scan, Snapshot, Stored};
+pub use store::{Options, Store};
+pub use transaction::{Savepoint, Transaction, View};

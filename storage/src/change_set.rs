@@ -1,0 +1,222 @@
+//! The change set: one committed transaction, in the single form that is logged and shipped.
+//!
+//! ```text
+//! change set = group, origin, position, epoch: varints | timestamp: u64
+//!              | count, then (origin, position) of each dependency: varints | writes
+//! writes     = a sequence of operations, each starting with a tag byte:
+//!   1 rows of, 2 entries derived for: space (varint). Names the space of the writes that follow.
+//!   3 write: key (bytes), before (optional bytes), after (optional bytes)
+//!   4 drop a space (varint)      5 drop a group (varint)
+//! ```
+//!
+//! A value of these types has been checked from end to end, so reading it again cannot fail, and
+//! half of a change set is never applied.
+
+use bytes::Bytes;
+
+use crate::encoding::{Decoder, malformed, put_bytes, put_optional, put_varint};
+use crate::{GroupId, MAX_KEY_BYTES, NodeId, Positions, Result, SpaceId, Stamp, StreamId, Timestamp};
+
+const ROWS: u8 = 1;
+const DERIVED: u8 = 2;
+const WRITE: u8 = 3;
+const DROP_SPACE: u8 = 4;
+const DROP_GROUP: u8 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteKind {
+    /// What the transaction meant to change.
+    Row,
+    /// What follows from the rows, such as an index entry. A merger derives its own.
+    Derived,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Write<'a> {
+    pub space: SpaceId,
+    pub kind: WriteKind,
+    pub key: &'a [u8],
+    pub before: Option<&'a [u8]>,
+    pub after: Option<&'a [u8]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation<'a> {
+    Write(Write<'a>),
+    DropSpace(SpaceId),
+    DropGroup(GroupId),
+}
+
+/// All that a transaction changed, encoded.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Writes(Bytes);
+
+impl Writes {
+    pub(crate) fn decode(encoded: Bytes) -> Result<Self> {
+        let mut operations = Operations { decoder: Decoder(&encoded), section: None };
+        while operations.decode_next()?.is_some() {}
+        Ok(Self(encoded))
+    }
+
+    pub(crate) fn encoded(&self) -> &Bytes {
+        &self.0
+    }
+
+    pub fn operations(&self) -> impl Iterator<Item = Operation<'_>> {
+        let mut operations = Operations { decoder: Decoder(&self.0), section: None };
+        std::iter::from_fn(move || operations.decode_next().expect("writes are checked when they are made"))
+    }
+}
+
+struct Operations<'a> {
+    decoder: Decoder<'a>,
+    section: Option<(SpaceId, WriteKind)>,
+}
+
+impl<'a> Operations<'a> {
+    fn decode_next(&mut self) -> Result<Option<Operation<'a>>> {
+        let decoder = &mut self.decoder;
+        while !decoder.is_empty() {
+            match decoder.u8()? {
+                ROWS => self.section = Some((SpaceId(decoder.varint()?), WriteKind::Row)),
+                DERIVED => self.section = Some((SpaceId(decoder.varint()?), WriteKind::Derived)),
+                WRITE => {
+                    let (space, kind) = self.section.ok_or_else(|| malformed("a write names no space"))?;
+                    let (key, before, after) = (decoder.bytes()?, decoder.optional()?, decoder.optional()?);
+                    if key.len() > MAX_KEY_BYTES {
+                        return Err(malformed("a key is too long"));
+                    }
+                    return Ok(Some(Operation::Write(Write { space, kind, key, before, after })));
+                }
+                DROP_SPACE => return Ok(Some(Operation::DropSpace(SpaceId(decoder.varint()?)))),
+                DROP_GROUP => return Ok(Some(Operation::DropGroup(GroupId(decoder.varint_u32()?)))),
+                _ => return Err(malformed("a change set has an unknown operation")),
+            }
+        }
+        Ok(None)
+    }
+}
+
+#[derive(Default)]
+pub struct WritesBuilder {
+    encoded: Vec<u8>,
+    section: Option<(SpaceId, WriteKind)>,
+}
+
+impl WritesBuilder {
+    pub fn push(&mut self, operation: Operation<'_>) {
+        match operation {
+            Operation::Write(Write { space, kind, key, before, after }) => {
+                assert!(key.len() <= MAX_KEY_BYTES, "keys are checked when they are written");
+                if self.section.replace((space, kind)) != Some((space, kind)) {
+                    self.tagged(if kind == WriteKind::Row { ROWS } else { DERIVED }, space.0);
+                }
+                self.encoded.push(WRITE);
+                put_bytes(&mut self.encoded, key);
+                put_optional(&mut self.encoded, before);
+                put_optional(&mut self.encoded, after);
+            }
+            Operation::DropSpace(space) => self.tagged(DROP_SPACE, space.0),
+            Operation::DropGroup(group) => self.tagged(DROP_GROUP, group.0.into()),
+        }
+    }
+
+    fn tagged(&mut self, tag: u8, id: u64) {
+        self.encoded.push(tag);
+        put_varint(&mut self.encoded, id);
+    }
+
+    pub fn finish(self) -> Writes {
+        Writes(self.encoded.into())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ChangeSet {
+    pub stream: StreamId,
+    pub position: u64,
+    /// The view of the group in which it was committed.
+    pub epoch: u64,
+    pub timestamp: Timestamp,
+    /// What the origin had of the group's other streams. That must be applied first.
+    pub dependencies: Positions,
+    pub writes: Writes,
+}
+
+impl ChangeSet {
+    pub fn stamp(&self) -> Stamp {
+        Stamp { timestamp: self.timestamp, origin: self.stream.origin }
+    }
+
+    pub fn encode(&self, output: &mut Vec<u8>) {
+        for number in [self.stream.group.0.into(), self.stream.origin.0.into(), self.position, self.epoch] {
+            put_varint(output, number);
+        }
+        output.extend(self.timestamp.0.to_le_bytes());
+        put_varint(output, self.dependencies.iter().count() as u64);
+        for (stream, position) in self.dependencies.iter() {
+            put_varint(output, stream.origin.0.into());
+            put_varint(output, position);
+        }
+        output.extend_from_slice(self.writes.encoded());
+    }
+
+    pub fn decode(encoded: &Bytes) -> Result<Self> {
+        let mut decoder = Decoder(encoded);
+        let group = GroupId(decoder.varint_u32()?);
+        let stream = StreamId { group, origin: NodeId(decoder.varint_u32()?) };
+        let (position, epoch, timestamp) = (decoder.varint()?, decoder.varint()?, Timestamp(decoder.u64()?));
+        let mut dependencies = Positions::default();
+        for _ in 0..decoder.varint()? {
+            dependencies
+                .advance(StreamId { group, origin: NodeId(decoder.varint_u32()?) }, decoder.varint()?);
+        }
+        let writes = Writes::decode(encoded.slice_ref(decoder.0))?;
+        Ok(Self { stream, position, epoch, timestamp, dependencies, writes })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample() -> ChangeSet {
+        let mut writes = WritesBuilder::default();
+        let row =
+            Write { space: SpaceId(9), kind: WriteKind::Row, key: b"k", before: None, after: Some(b"v") };
+        writes.push(Operation::Write(row));
+        writes.push(Operation::Write(Write {
+            kind: WriteKind::Derived,
+            before: Some(b""),
+            after: None,
+            ..row
+        }));
+        writes.push(Operation::DropSpace(SpaceId(300)));
+        writes.push(Operation::DropGroup(GroupId(7)));
+        let stream = |origin| StreamId { group: GroupId(1), origin: NodeId(origin) };
+        ChangeSet {
+            stream: stream(2),
+            position: 3,
+            epoch: 4,
+            timestamp: Timestamp(5),
+            dependencies: [(stream(6), 7)].into_iter().collect(),
+            writes: writes.finish(),
+        }
+    }
+
+    #[test]
+    fn the_format_is_fixed() {
+        let mut encoded = Vec::new();
+        sample().encode(&mut encoded);
+        let header = [1, 2, 3, 4, 5, 0, 0, 0, 0, 0, 0, 0, 1, 6, 7];
+        let writes = [1, 9, 3, 1, b'k', 0, 2, b'v', 2, 9, 3, 1, b'k', 1, 0, 4, 0xac, 2, 5, 7];
+        assert_eq!(encoded, [&header[..], &writes].concat());
+        assert_eq!(ChangeSet::decode(&encoded.into()), Ok(sample()));
+    }
+
+    #[test]
+    fn a_write_that_is_cut_short_is_refused() {
+        assert!(Writes::decode(Bytes::from_static(&[1, 9, 3, 1, b'k', 0, 2])).is_err());
+        assert!(Writes::decode(Bytes::from_static(&[3, 1, b'k', 0, 0])).is_err());
+    }
+}

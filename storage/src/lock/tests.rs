@@ -1,0 +1,107 @@
+use std::task::{Context, Poll, Waker};
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use super::*;
+use crate::Error;
+
+struct Request<'a>(BoxFuture<'a, Result<()>>);
+
+impl Request<'_> {
+    fn poll(&mut self) -> Poll<Result<()>> {
+        self.0.poll_unpin(&mut Context::from_waker(Waker::noop()))
+    }
+}
+
+const GRANTED: Poll<Result<()>> = Poll::Ready(Ok(()));
+
+fn request(table: &LockTable, owner: u64, step: u64, key: u8, mode: LockMode) -> Request<'_> {
+    let lock = Lock { resource: Resource::Key(SpaceId(1), Key::from_slice(&[key])), mode };
+    Request(async move { table.lock(LockOwner(owner), LockStep(step), &[lock]).await }.boxed())
+}
+
+fn hold(table: &LockTable, owner: u64, key: u8, mode: LockMode) {
+    assert_eq!(request(table, owner, 0, key, mode).poll(), GRANTED);
+}
+
+fn wait(table: &LockTable, owner: u64, key: u8, mode: LockMode) -> Request<'_> {
+    let mut request = request(table, owner, 0, key, mode);
+    assert_eq!(request.poll(), Poll::Pending);
+    request
+}
+
+fn free(table: &LockTable, owner: u64) {
+    table.unlock(LockOwner(owner), LockStep::FIRST);
+}
+
+#[test]
+fn waiters_are_served_in_order_and_nothing_is_left_behind() {
+    let table = LockTable::default();
+    hold(&table, 1, 0, LockMode::SHARE_ROW);
+    let mut writer = wait(&table, 2, 0, LockMode::UPDATE);
+    let mut late_reader = wait(&table, 3, 0, LockMode::SHARE_ROW);
+    free(&table, 1);
+    assert_eq!((writer.poll(), late_reader.poll()), (GRANTED, Poll::Pending));
+    free(&table, 2);
+    assert_eq!(late_reader.poll(), GRANTED);
+    free(&table, 3);
+    assert!(table.queues.lock().is_empty());
+}
+
+#[test]
+fn a_holder_upgrades_ahead_of_those_who_wait_for_it() {
+    let table = LockTable::default();
+    hold(&table, 1, 0, LockMode::SHARE_ROW);
+    let _writer = wait(&table, 2, 0, LockMode::UPDATE);
+    hold(&table, 1, 0, LockMode::UPDATE);
+}
+
+#[test]
+fn a_cycle_has_one_victim() {
+    let table = LockTable::default();
+    (1..=3).for_each(|owner| hold(&table, owner, owner as u8, LockMode::UPDATE));
+    let (mut first, mut second) =
+        (wait(&table, 1, 2, LockMode::UPDATE), wait(&table, 2, 3, LockMode::UPDATE));
+    let Poll::Ready(Err(Error::Deadlock(cycle))) = request(&table, 3, 0, 1, LockMode::UPDATE).poll() else {
+        panic!("the cycle was not found");
+    };
+    assert_eq!(cycle.lines().count(), 3);
+    free(&table, 3);
+    assert_eq!((first.poll(), second.poll()), (Poll::Pending, GRANTED));
+    free(&table, 2);
+    assert_eq!(first.poll(), GRANTED);
+}
+
+#[test]
+fn a_cycle_through_the_order_of_a_queue_has_no_victim() {
+    let table = LockTable::default();
+    hold(&table, 1, 0, LockMode::SHARE_ROW);
+    hold(&table, 3, 1, LockMode::UPDATE);
+    let _writer = wait(&table, 2, 0, LockMode::UPDATE);
+    let mut reader = wait(&table, 3, 0, LockMode::SHARE_ROW);
+    let _closing = wait(&table, 1, 1, LockMode::UPDATE);
+    assert_eq!(reader.poll(), GRANTED);
+}
+
+#[test]
+fn an_abandoned_wait_blocks_nobody() {
+    let table = LockTable::default();
+    hold(&table, 1, 0, LockMode::SHARE_ROW);
+    let writer = wait(&table, 2, 0, LockMode::UPDATE);
+    let mut reader = wait(&table, 3, 0, LockMode::SHARE_ROW);
+    drop(writer);
+    assert_eq!(reader.poll(), GRANTED);
+}
+
+#[test]
+fn going_back_a_step_keeps_the_earlier_weaker_lock() {
+    let table = LockTable::default();
+    hold(&table, 1, 0, LockMode::KEY_SHARE);
+    assert_eq!(request(&table, 1, 1, 0, LockMode::UPDATE).poll(), GRANTED);
+    let mut updater = wait(&table, 2, 0, LockMode::NO_KEY_UPDATE);
+    table.unlock(LockOwner(1), LockStep(1));
+    assert_eq!(updater.poll(), GRANTED);
+    free(&table, 2);
+    let _deleter = wait(&table, 3, 0, LockMode::UPDATE);
+}

@@ -1,0 +1,142 @@
+//! The versioned layer in memory: every commit since the last checkpoint began.
+//!
+//! One task at a time adds to it, while any number read. Nothing is ever removed: a checkpoint
+//! retires the whole layer, and the last snapshot that holds it frees it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
+
+use bytes::Bytes;
+use crossbeam_skiplist::SkipMap;
+use parking_lot::{Mutex, RwLock};
+use smallvec::SmallVec;
+
+use crate::tree::TreeId;
+use crate::version::{Batches, OwnedVersion, Version, Versions, take_from};
+use crate::{ChangeSet, Direction, Key, KeyRange, Operation, Result, Stamp, Timestamp};
+
+/// What a version or a change set costs beyond its encoded bytes.
+const OVERHEAD_BYTES: usize = 128;
+
+#[derive(Default)]
+pub struct Memtable {
+    spaces: RwLock<BTreeMap<TreeId, Arc<Space>>>,
+    dropped: Mutex<BTreeSet<TreeId>>,
+    bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Space {
+    keys: SkipMap<Key, History>,
+    /// Inserts less deletes.
+    growth: AtomicI64,
+}
+
+/// A committed value, or a deletion.
+type Stamped = (Stamp, Option<Bytes>);
+
+/// One key's versions, in order of commit timestamp.
+#[derive(Default)]
+struct History(RwLock<SmallVec<[Stamped; 1]>>);
+
+impl History {
+    fn add(&self, stamp: Stamp, value: Option<Bytes>) {
+        let mut versions = self.0.write();
+        let place = versions.iter().rposition(|(other, _)| *other <= stamp).map_or(0, |earlier| earlier + 1);
+        versions.insert(place, (stamp, value));
+    }
+
+    fn at(&self, time: Timestamp) -> Option<Stamped> {
+        let versions = self.0.read();
+        match versions.last() {
+            Some(newest) if newest.0.timestamp <= time => Some(newest.clone()),
+            _ => versions[..versions.partition_point(|(stamp, _)| stamp.timestamp <= time)].last().cloned(),
+        }
+    }
+}
+
+impl Memtable {
+    pub fn apply(&self, change: &ChangeSet) {
+        let (group, encoded) = (change.stream.group, change.writes.encoded());
+        let mut bytes = encoded.len() + OVERHEAD_BYTES;
+        let mut current: Option<(TreeId, Arc<Space>)> = None;
+        for operation in change.writes.operations() {
+            match operation {
+                Operation::Write(write) => {
+                    let tree = (group, write.space);
+                    current.take_if(|(other, _)| *other != tree);
+                    let (_, space) = current.get_or_insert_with(|| (tree, self.space_for_writing(tree)));
+                    let history = space.keys.get_or_insert_with(Key::from_slice(write.key), History::default);
+                    history.value().add(change.stamp(), write.after.map(|value| encoded.slice_ref(value)));
+                    let growth = i64::from(write.after.is_some()) - i64::from(write.before.is_some());
+                    space.growth.fetch_add(growth, Ordering::Relaxed);
+                    bytes += OVERHEAD_BYTES;
+                }
+                Operation::DropSpace(space) => drop(self.dropped.lock().insert((group, space))),
+                Operation::DropGroup(_) => {}
+            }
+        }
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    fn space_for_writing(&self, tree: TreeId) -> Arc<Space> {
+        let existing = self.spaces.read().get(&tree).cloned();
+        existing.unwrap_or_else(|| self.spaces.write().entry(tree).or_default().clone())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn growth(&self, tree: TreeId) -> i64 {
+        self.spaces.read().get(&tree).map_or(0, |space| space.growth.load(Ordering::Relaxed))
+    }
+
+    pub fn trees(&self) -> Vec<TreeId> {
+        self.spaces.read().keys().copied().collect()
+    }
+
+    pub fn has_dropped(&self, tree: TreeId) -> bool {
+        self.dropped.lock().contains(&tree)
+    }
+
+    /// The newest version of `key` as of `time`.
+    pub fn get(&self, tree: TreeId, key: &[u8], time: Timestamp) -> Option<Stamped> {
+        self.spaces.read().get(&tree)?.keys.get(key)?.value().at(time)
+    }
+
+    pub fn scan(
+        &self,
+        tree: TreeId,
+        range: &KeyRange,
+        direction: Direction,
+        time: Timestamp,
+    ) -> Option<MemtableCursor> {
+        let space = self.spaces.read().get(&tree)?.clone();
+        Some(MemtableCursor { space, time, batches: Batches::new(range.clone(), direction) })
+    }
+}
+
+pub struct MemtableCursor {
+    space: Arc<Space>,
+    time: Timestamp,
+    batches: Batches,
+}
+
+impl Versions for MemtableCursor {
+    #[inline]
+    fn current(&self) -> Option<Version<'_>> {
+        self.batches.current()
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        self.batches.advance(|range, direction, count| {
+            let versions = self.space.keys.range::<[u8], _>(range.bounds()).filter_map(|entry| {
+                let (stamp, value) = entry.value().at(self.time)?;
+                Some(OwnedVersion { key: Key::from_slice(entry.key()), value, stamp })
+            });
+            Ok(take_from(versions, direction, count))
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! Opening a data directory: the last checkpoint, then the log from where it points.
+//!
+//! Nothing is written until everything has been read and found sound, so a refusal leaves the
+//! files as they were. What is written afterwards is safe to interrupt and to repeat.
+
+use crate::checkpoint::Note;
+use crate::env::Directory;
+use crate::hybrid_clock::HybridClock;
+use crate::ledger::{Ledger, Queues};
+use crate::log::{self, Flusher, Log, Lsn, Segment};
+use crate::tree::{self, PageFile};
+use crate::visible::Visible;
+use crate::{Env, Error, Options, Positions, Result};
+
+pub fn recover(env: &Env, options: &Options) -> Result<(Ledger, Flusher, PageFile)> {
+    let directory = env.directory();
+    let names = directory.list()?;
+    if !names.iter().any(|name| name == tree::FILE_NAME) {
+        create(env, &names)?;
+    }
+
+    let (file, note) = PageFile::open(&directory)?;
+    let Note { replay_from, applied, heads } = Note::decode(&note)?;
+    let clock = HybridClock::new(env.clock.clone());
+    heads.values().for_each(|head| clock.observe(head.timestamp));
+    let (visible, mut queues) = (Visible::new(file.forest().clone(), heads), Queues::after(applied));
+    let replayed = log::replay(&directory, replay_from, |frame, record| {
+        if let Some(change) = record.change_set() {
+            clock.observe(change.timestamp);
+        }
+        queues.replay(frame, record, &visible);
+        Ok(())
+    })?;
+
+    for scratch in directory.list()?.iter().filter(|name| is_own_scratch(name)) {
+        directory.remove(scratch)?;
+    }
+    directory.sync()?;
+    file.settle()?;
+    let (log, flusher) = Log::resume(env, replayed, options.segment_bytes)?;
+    Ok((Ledger::new(log, visible, clock, queues), flusher, file))
+}
+
+fn is_own_scratch(name: &str) -> bool {
+    Directory::scratch_for(name).is_some_and(|name| name == tree::FILE_NAME || Segment::is_named(name))
+}
+
+/// The page file is made last, so a directory that has one is complete.
+fn create(env: &Env, names: &[String]) -> Result<()> {
+    let directory = env.directory();
+    for name in names.iter().filter(|name| !is_own_scratch(name) && *name != "lost+found") {
+        if !Segment::is_named(name) {
+            return Err(Error::Refused(format!(
+                "\"{}\" is not a Quire data directory, and is not empty: it has \"{name}\" and no \"{}\"",
+                directory.path(""),
+                tree::FILE_NAME
+            )));
+        }
+        if Segment::open(&directory, name)?.limit()? > Lsn(0) {
+            return Err(Error::Damaged(format!("\"{}\" is missing", directory.path(tree::FILE_NAME))));
+        }
+    }
+    Segment::create(&directory, Lsn(0), Lsn(0), env.random.next_u64() as u32, Positions::default())?;
+    PageFile::create(&directory)
+}

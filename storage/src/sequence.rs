@@ -1,0 +1,233 @@
+//! Sequences: counters that stand outside transactions.
+//!
+//! The store keeps each one's high-water mark. A node is granted a range by durably moving the mark,
+//! and hands the values out from memory. A crash skips the rest of the range; no value comes twice.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::encoding::Decoder;
+use crate::{
+    Coordinator, Error, Key, Lock, LockMode, Resource, Result, SpaceId, Stored, Transaction, WriteKind,
+};
+
+const SMALLEST_GRANT: u64 = 32;
+const LARGEST_GRANT: u64 = 1 << 16;
+/// A range that is used up faster than this is followed by one twice as long.
+const BRISK_MICROS: i64 = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sequence {
+    /// Never reused within its group.
+    pub id: u64,
+    pub start: i64,
+    pub increment: i64,
+    pub min: i64,
+    pub max: i64,
+    pub cycle: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum GrantRequest {
+    /// Up to this many values.
+    Next(u64),
+    /// Move the mark, and grant nothing. Unless `is_called`, `value` itself is the next to come.
+    Set { value: i64, is_called: bool },
+}
+
+/// `count` values, from `first` on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub first: i64,
+    pub count: u64,
+}
+
+impl Sequence {
+    /// The source of [`Transaction::next_id`]. Lower ids are for built-in objects.
+    pub(crate) const IDS: Self =
+        Self { id: 0, start: 16_384, increment: 1, min: 1, max: u32::MAX as i64, cycle: false };
+
+    pub(crate) fn key(id: u64) -> Key {
+        Key::from_slice(&id.to_be_bytes())
+    }
+
+    /// The mark is stored as `value: i64 | is_called: u8`.
+    fn decode_mark(&self, stored: Option<&Stored>) -> Result<(i64, bool)> {
+        let Some(stored) = stored else { return Ok((self.start, false)) };
+        let mut decoder = Decoder(&stored.value);
+        Ok((decoder.u64()? as i64, decoder.u8()? != 0))
+    }
+
+    fn nth(&self, first: i64, index: u64) -> i64 {
+        (i128::from(first) + i128::from(index) * i128::from(self.increment)) as i64
+    }
+
+    fn range_after(&self, (value, is_called): (i64, bool), wanted: u64) -> Option<Grant> {
+        let (near, far) = if self.increment > 0 { (self.min, self.max) } else { (self.max, self.min) };
+        let mut first = i128::from(value) + if is_called { self.increment.into() } else { 0 };
+        if !(self.min.into()..=self.max.into()).contains(&first) {
+            first = self.cycle.then_some(near)?.into();
+        }
+        let available = (i128::from(far) - first).checked_div(self.increment.into())? + 1;
+        Some(Grant { first: first as i64, count: available.min(wanted.into()) as u64 })
+    }
+
+    /// Serves a request by committing the new mark through `coordinator`. This is the whole of
+    /// [`Coordinator::grant`] for a node that may write.
+    pub async fn grant(
+        &self,
+        coordinator: Arc<dyn Coordinator>,
+        request: GrantRequest,
+    ) -> Result<Option<Grant>> {
+        let (mut transaction, key) = (Transaction::begin(coordinator), Self::key(self.id));
+        let resource = Resource::Key(SpaceId::SEQUENCES, key.clone());
+        transaction.lock(&[Lock { resource, mode: LockMode::UPDATE }]).await?;
+        let before = transaction.get_latest(SpaceId::SEQUENCES, &key)?;
+        let (grant, value, is_called) = match request {
+            GrantRequest::Set { value, is_called } => (None, value, is_called),
+            GrantRequest::Next(wanted) => {
+                match self.range_after(self.decode_mark(before.as_ref())?, wanted) {
+                    Some(grant) => (Some(grant), self.nth(grant.first, grant.count - 1), true),
+                    None => return Ok(None),
+                }
+            }
+        };
+        let after = [&value.to_le_bytes()[..], &[is_called.into()]].concat();
+        transaction.write(
+            SpaceId::SEQUENCES,
+            WriteKind::Row,
+            &key,
+            before.map(|mark| mark.value),
+            Some(after.into()),
+        )?;
+        match transaction.commit().await {
+            // The caller's own transaction has certainly not committed.
+            Err(Error::OutcomeUnknown(why)) => {
+                Err(Error::Unavailable(format!("could not advance a sequence: {why}")))
+            }
+            outcome => outcome.map(|()| grant),
+        }
+    }
+}
+
+/// The ranges that this node holds in one group.
+#[derive(Default)]
+pub(crate) struct SequenceCache(Mutex<BTreeMap<u64, Arc<Slot>>>);
+
+#[derive(Default)]
+struct Slot {
+    held: Mutex<Option<Held>>,
+    /// Held over a request to the coordinator, so that one is made at a time.
+    asking: tokio::sync::Mutex<()>,
+}
+
+struct Held {
+    sequence: Sequence,
+    grant: Grant,
+    /// At least 1.
+    used: u64,
+    granted_micros: i64,
+    coordinator: Arc<dyn Coordinator>,
+}
+
+impl Held {
+    fn last(&self) -> i64 {
+        self.sequence.nth(self.grant.first, self.used - 1)
+    }
+
+    /// Moves the mark back to the last value that was handed out.
+    async fn give_back(self) -> Result<()> {
+        if self.used < self.grant.count {
+            let request = GrantRequest::Set { value: self.last(), is_called: true };
+            self.coordinator.grant(&self.sequence, request).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Slot {
+    fn take(&self, sequence: &Sequence) -> Option<i64> {
+        let mut held = self.held.lock();
+        let held = held.as_mut().filter(|held| held.sequence == *sequence && held.used < held.grant.count)?;
+        held.used += 1;
+        Some(held.last())
+    }
+}
+
+impl SequenceCache {
+    fn slot(&self, id: u64) -> Arc<Slot> {
+        self.0.lock().entry(id).or_default().clone()
+    }
+
+    pub async fn next(&self, coordinator: &Arc<dyn Coordinator>, sequence: &Sequence) -> Result<Option<i64>> {
+        let slot = self.slot(sequence.id);
+        if let Some(value) = slot.take(sequence) {
+            return Ok(Some(value));
+        }
+        let _asking = slot.asking.lock().await;
+        if let Some(value) = slot.take(sequence) {
+            return Ok(Some(value));
+        }
+        let (previous, now) = (slot.held.lock().take(), coordinator.group().now_micros());
+        let mut wanted = SMALLEST_GRANT;
+        if let Some(previous) = previous {
+            if previous.sequence == *sequence && now - previous.granted_micros < BRISK_MICROS {
+                wanted = (previous.grant.count * 2).clamp(SMALLEST_GRANT, LARGEST_GRANT);
+            }
+            // Values are left only if the sequence was altered; it goes on from the last one used.
+            previous.give_back().await?;
+        }
+        let Some(grant) = coordinator.clone().grant(sequence, GrantRequest::Next(wanted)).await? else {
+            return Ok(None);
+        };
+        let (sequence, coordinator) = (*sequence, coordinator.clone());
+        *slot.held.lock() = Some(Held { sequence, grant, used: 1, granted_micros: now, coordinator });
+        Ok(Some(grant.first))
+    }
+
+    pub async fn set(
+        &self,
+        coordinator: &Arc<dyn Coordinator>,
+        sequence: &Sequence,
+        value: i64,
+        is_called: bool,
+    ) -> Result<()> {
+        let slot = self.slot(sequence.id);
+        let _asking = slot.asking.lock().await;
+        slot.held.lock().take();
+        coordinator.clone().grant(sequence, GrantRequest::Set { value, is_called }).await.map(drop)
+    }
+
+    /// The last value that was handed out, as far as this node can tell, and whether any was.
+    pub fn last(&self, coordinator: &dyn Coordinator, sequence: &Sequence) -> Result<(i64, bool)> {
+        if let Some(held) = &*self.slot(sequence.id).held.lock() {
+            return Ok((held.last(), true));
+        }
+        sequence.decode_mark(
+            coordinator.group().snapshot().get(SpaceId::SEQUENCES, &Sequence::key(sequence.id))?.as_ref(),
+        )
+    }
+
+    pub fn forget_one(&self, id: u64) {
+        self.0.lock().remove(&id);
+    }
+
+    pub fn forget(&self) {
+        self.0.lock().clear();
+    }
+
+    /// Returns every unused value, so that an orderly restart leaves no gap.
+    pub async fn give_back(&self) {
+        let slots: Vec<_> = self.0.lock().values().cloned().collect();
+        let returns = slots.iter().map(async |slot| {
+            let _asking = slot.asking.lock().await;
+            let Some(held) = slot.held.lock().take() else { return };
+            if let Err(error) = held.give_back().await {
+                tracing::debug!("a sequence will skip some values: {error}");
+            }
+        });
+        futures::future::join_all(returns).await;
+    }
+}

@@ -1,0 +1,220 @@
+//! An open data directory, with its background tasks.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared as SharedFuture, join_all};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::checkpoint::Checkpoints;
+use crate::env::MemoryDisk;
+use crate::group::GroupState;
+use crate::ledger::Ledger;
+use crate::{
+    ChangeSet, Env, Error, Group, GroupId, LogReader, Merger, NodeId, Positions, Result, Signal, recovery,
+};
+
+/// How long a shutdown waits to give back sequence values, which is only a courtesy.
+const SEQUENCE_RETURN_LIMIT: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// A checkpoint starts when this much has been committed since the last one.
+    pub memtable_bytes: usize,
+    /// The log moves on to a new file after this much.
+    pub segment_bytes: u64,
+    /// Trim no log until [`Store::keep_log_after`] says what other nodes still need.
+    pub keep_log: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { memtable_bytes: 64 << 20, segment_bytes: 16 << 20, keep_log: false }
+    }
+}
+
+/// What the store's handles and tasks all use.
+pub(crate) struct Core {
+    pub env: Env,
+    pub ledger: Ledger,
+    pub checkpoints: Checkpoints,
+    pub node: AtomicU32,
+    /// Keeps other processes out for as long as anything here could touch the files.
+    directory_lock: Mutex<Option<Box<dyn Any + Send + Sync>>>,
+}
+
+/// Dropping the last clone without [`Store::close`] is as safe as a crash.
+#[derive(Clone)]
+pub struct Store(Arc<Handle>);
+
+type TaskEnd = SharedFuture<oneshot::Receiver<()>>;
+
+struct Handle {
+    core: Arc<Core>,
+    groups: Mutex<BTreeMap<GroupId, Arc<GroupState>>>,
+    flusher: TaskEnd,
+    checkpointer: TaskEnd,
+}
+
+impl Store {
+    /// Opens the directory, creating or recovering it as needed.
+    pub fn open(env: Env, options: Options) -> Result<Self> {
+        let directory_lock = Mutex::new(Some(env.directory().lock()?));
+        let (ledger, flusher, file) = recovery::recover(&env, &options)?;
+        let checkpoints = Checkpoints::new(options.memtable_bytes, options.keep_log);
+        let core =
+            Arc::new(Core { env, ledger, checkpoints, node: NodeId::FOUNDER.0.into(), directory_lock });
+
+        let flusher = spawn(&core, "log", |core| {
+            async move {
+                let flushed = || {
+                    core.ledger.publish();
+                    core.checkpoints.consider(&core.ledger);
+                };
+                let outcome = flusher.run(flushed).await;
+                if let Err(failure) = &outcome {
+                    tracing::error!("the log failed, and this node takes no more writes: {failure}");
+                }
+                core.ledger.stop(&outcome.err().unwrap_or(Error::Closed));
+            }
+            .boxed()
+        })?;
+        let checkpointer = spawn(&core, "checkpoint", |core| {
+            async move { core.checkpoints.run(&core.env, &core.ledger, file).await }.boxed()
+        });
+        let checkpointer = checkpointer.inspect_err(|failure| core.ledger.stop(failure))?;
+        Ok(Self(Arc::new(Handle { core, groups: Mutex::default(), flusher, checkpointer })))
+    }
+
+    /// An empty store that keeps nothing.
+    pub fn in_memory() -> Self {
+        let env = Env::with_disk(Arc::new(MemoryDisk::default()));
+        Self::open(env, Options::default()).expect("a disk in memory does not fail")
+    }
+
+    fn core(&self) -> &Core {
+        &self.0.core
+    }
+
+    pub fn env(&self) -> &Env {
+        &self.core().env
+    }
+
+    pub fn group(&self, id: GroupId) -> Group {
+        Group::new(id, self.0.core.clone(), self.0.groups.lock().entry(id).or_default().clone())
+    }
+
+    /// Names the origin of this store's commits. Call it before the first.
+    pub fn set_node(&self, node: NodeId) {
+        self.core().node.store(node.0, Ordering::Relaxed);
+    }
+
+    /// Waits for a checkpoint that includes all that is visible now.
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.core().checkpoints.force().await
+    }
+
+    /// Finishes the commits under way, takes a checkpoint, and unlocks the directory.
+    pub async fn close(&self) -> Result<()> {
+        let groups: Vec<_> = self.0.groups.lock().values().cloned().collect();
+        let returns = join_all(groups.iter().map(|group| group.sequences.give_back()));
+        self.env().within(SEQUENCE_RETURN_LIMIT, returns).await;
+
+        self.core().ledger.log.stop(Error::Closed);
+        let _ = self.0.flusher.clone().await;
+        let outcome = self.checkpoint().await;
+        self.core().checkpoints.stop();
+        let _ = self.0.checkpointer.clone().await;
+        self.core().directory_lock.lock().take();
+        outcome
+    }
+
+    /// Why the store takes no more writes, if it does not.
+    pub fn stopped(&self) -> Option<Error> {
+        self.core().ledger.log.stopped()
+    }
+
+    /// Logs a change set from another node, to be applied as sent once it is decided. Change sets
+    /// must come in their streams' order; a repeat is ignored.
+    pub async fn receive(&self, change: ChangeSet) -> Result<()> {
+        self.core().checkpoints.admit(&self.core().ledger).await?;
+        self.core().ledger.receive(change, None).await
+    }
+
+    /// Logs a change set from another origin with the writes that `merger` makes of it, and waits
+    /// until they are visible. The caller keeps the group's other writers out meanwhile.
+    pub async fn merge(&self, change: ChangeSet, merger: &dyn Merger) -> Result<()> {
+        let (ledger, stream, position) = (&self.core().ledger, change.stream, change.position);
+        self.core().checkpoints.admit(ledger).await?;
+        let writes = merger.merge(&change, &ledger.visible.snapshot(stream.group))?;
+        ledger.receive(change, Some(writes)).await?;
+        let outcome = || {
+            let done = self.applied().get(stream) >= position || self.is_dropped(stream.group);
+            if done { Some(Ok(())) } else { self.stopped().map(Err) }
+        };
+        self.progress().until(outcome).await
+    }
+
+    /// Lets the change sets up to these positions be seen, as soon as they are durable here.
+    pub fn decide(&self, decided: &Positions) {
+        self.core().ledger.decide(decided);
+        self.core().checkpoints.consider(&self.core().ledger);
+    }
+
+    /// All that is in the log, flushed or not.
+    pub fn logged(&self) -> Positions {
+        self.core().ledger.logged()
+    }
+
+    pub fn durable(&self) -> Positions {
+        self.core().ledger.log.durable_positions()
+    }
+
+    /// All that a snapshot taken now includes.
+    pub fn applied(&self) -> Positions {
+        self.core().ledger.applied()
+    }
+
+    pub fn is_dropped(&self, group: GroupId) -> bool {
+        self.core().ledger.visible.is_dropped(group)
+    }
+
+    /// Raised when [`Store::durable`], [`Store::applied`] or [`Store::stopped`] may have changed.
+    pub fn progress(&self) -> &Signal {
+        &self.core().ledger.progress
+    }
+
+    /// Reads the log from early enough to meet all of the `wanted` groups beyond `after`.
+    pub fn read_log(&self, after: &Positions, wanted: impl Fn(GroupId) -> bool) -> Result<LogReader> {
+        LogReader::new(self.core().ledger.log.clone(), after, wanted)
+    }
+
+    /// Keeps every change set beyond `floor` in the log, whatever has been checkpointed.
+    pub fn keep_log_after(&self, floor: Positions) {
+        self.core().checkpoints.keep_log_after(floor);
+    }
+}
+
+fn spawn(
+    core: &Arc<Core>,
+    name: &str,
+    work: impl FnOnce(Arc<Core>) -> BoxFuture<'static, ()>,
+) -> Result<TaskEnd> {
+    let (running, ended) = oneshot::channel();
+    let work = work(core.clone()).map(move |()| drop(running));
+    core.env.tasks.spawn(name, work.boxed()).map_err(|error| Error::io("start the task", name, &error))?;
+    Ok(ended.shared())
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.core.ledger.stop(&Error::Closed);
+        self.core.checkpoints.stop();
+        self.groups.get_mut().values().for_each(|group| group.sequences.forget());
+    }
+}

@@ -1,0 +1,217 @@
+//! A transaction: snapshots to read, locks, and an intentions list.
+//!
+//! It knows no isolation level. The caller picks the snapshot for each read, locks a key before it
+//! writes it, and compares what it read with [`Transaction::get_latest`] to learn whether it lost a race.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::intentions::{Intentions, Mark};
+use crate::ledger::dropped_group;
+use crate::{
+    Coordinator, Cursor, Direction, Error, Freshness, Group, GroupId, HeldLocks, KeyRange, Lock, LockStep,
+    MAX_KEY_BYTES, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp, WriteKind,
+};
+
+/// A snapshot, and the transaction's own writes up to some point.
+#[derive(Clone)]
+pub struct View {
+    pub(crate) snapshot: Snapshot,
+    pub(crate) mark: Mark,
+}
+
+impl View {
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}
+
+/// A point that a transaction can go back to.
+#[derive(Clone, Copy, Debug)]
+pub struct Savepoint {
+    mark: Mark,
+    lock_step: LockStep,
+}
+
+/// Dropping a transaction rolls it back.
+pub struct Transaction {
+    locks: HeldLocks,
+    intentions: Intentions,
+    /// The spaces that this transaction created, which no other can know of.
+    private: BTreeSet<SpaceId>,
+    dropped_sequences: Vec<(Mark, u64)>,
+}
+
+impl Transaction {
+    pub fn begin(coordinator: Arc<dyn Coordinator>) -> Self {
+        let owner = coordinator.group().locks().new_owner();
+        Self {
+            locks: HeldLocks { coordinator, owner, next_step: LockStep::FIRST },
+            intentions: Intentions::default(),
+            private: BTreeSet::new(),
+            dropped_sequences: Vec::new(),
+        }
+    }
+
+    fn coordinator(&self) -> &Arc<dyn Coordinator> {
+        &self.locks.coordinator
+    }
+
+    fn group(&self) -> &Group {
+        self.coordinator().group()
+    }
+
+    pub(crate) fn intentions(&self) -> &Intentions {
+        &self.intentions
+    }
+
+    pub async fn snapshot(&self, freshness: Freshness) -> Result<Snapshot> {
+        let snapshot = self.coordinator().snapshot(freshness).await?;
+        if snapshot.head.dropped { Err(dropped_group()) } else { Ok(snapshot) }
+    }
+
+    /// This node's newest state. It includes all that was committed under any lock that we hold.
+    pub fn latest(&self) -> Snapshot {
+        self.group().snapshot()
+    }
+
+    /// `snapshot` with the writes made so far; later ones stay unseen.
+    pub fn view(&self, snapshot: Snapshot) -> View {
+        View { snapshot, mark: self.intentions.mark() }
+    }
+
+    pub fn get(&self, view: &View, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
+        match self.intentions.get(space, key, view.mark) {
+            Some(own) => Ok(own.map(|value| Stored { value, timestamp: Timestamp::UNCOMMITTED })),
+            None if self.is_private(space) => Ok(None),
+            None => view.snapshot.get(space, key),
+        }
+    }
+
+    /// Reads from [`Transaction::latest`] with all own writes.
+    pub fn get_latest(&self, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
+        self.get(&self.view(self.latest()), space, key)
+    }
+
+    pub fn scan(&self, view: &View, space: SpaceId, range: KeyRange, direction: Direction) -> Cursor {
+        Cursor::new(&self.intentions, view, space, range, direction)
+    }
+
+    /// Takes `locks` in order, in one request. Dropping the future stops the wait.
+    pub async fn lock(&mut self, locks: &[Lock]) -> Result<()> {
+        let is_needed =
+            |lock: &&Lock| !matches!(&lock.resource, Resource::Key(space, _) if self.private.contains(space));
+        let needed: Vec<Lock>;
+        let locks = if locks.iter().all(|lock| is_needed(&lock)) {
+            locks
+        } else {
+            needed = locks.iter().filter(is_needed).cloned().collect();
+            &needed
+        };
+        let step = self.locks.next_step;
+        self.locks.next_step.0 += 1;
+        self.coordinator().lock(self.locks.owner, step, locks).await
+    }
+
+    /// Sets `key` to `after`, or deletes it. `before` is what [`Transaction::get_latest`] gives.
+    /// The caller holds a lock that keeps other writers off the key.
+    pub fn write(
+        &mut self,
+        space: SpaceId,
+        kind: WriteKind,
+        key: &[u8],
+        before: Option<Bytes>,
+        after: Option<Bytes>,
+    ) -> Result<()> {
+        if key.len() > MAX_KEY_BYTES {
+            return Err(Error::TooLarge(format!(
+                "index row size {} exceeds the maximum of {MAX_KEY_BYTES} bytes",
+                key.len()
+            )));
+        }
+        self.intentions.write(space, kind, key, before, after);
+        Ok(())
+    }
+
+    pub fn has_writes(&self) -> bool {
+        !self.intentions.is_empty()
+    }
+
+    /// A number that is never given out again in this group, even if this transaction fails.
+    pub async fn next_id(&self) -> Result<u64> {
+        let id = self.next_value(&Sequence::IDS).await?;
+        id.map(|id| id as u64).ok_or_else(|| Error::TooLarge("the database has run out of object ids".into()))
+    }
+
+    pub async fn create_space(&mut self) -> Result<SpaceId> {
+        let space = SpaceId(self.next_id().await?);
+        self.private.insert(space);
+        Ok(space)
+    }
+
+    pub fn is_private(&self, space: SpaceId) -> bool {
+        self.private.contains(&space)
+    }
+
+    /// Frees a space at commit. Earlier snapshots can still read it; later ones must not try.
+    pub fn drop_space(&mut self, space: SpaceId) {
+        self.intentions.drop_space(space);
+    }
+
+    /// Frees a whole group at commit. Its transactions fail from then on.
+    pub fn drop_group(&mut self, group: GroupId) {
+        self.intentions.drop_group(group);
+    }
+
+    pub fn drop_sequence(&mut self, id: u64) -> Result<()> {
+        let key = Sequence::key(id);
+        let before = self.get_latest(SpaceId::SEQUENCES, &key)?.map(|mark| mark.value);
+        self.dropped_sequences.push((self.intentions.mark(), id));
+        self.write(SpaceId::SEQUENCES, WriteKind::Row, &key, before, None)
+    }
+
+    /// A key for a row that has none: unique in the cluster, and rising on each node.
+    pub fn new_row_id(&self) -> [u8; 12] {
+        self.group().new_row_id()
+    }
+
+    /// The sequence's next value, or `None` at its end. A rollback does not give it back.
+    pub async fn next_value(&self, sequence: &Sequence) -> Result<Option<i64>> {
+        self.group().sequences().next(self.coordinator(), sequence).await
+    }
+
+    pub async fn set_value(&self, sequence: &Sequence, value: i64, is_called: bool) -> Result<()> {
+        self.group().sequences().set(self.coordinator(), sequence, value, is_called).await
+    }
+
+    /// The sequence's last value, and whether that has been handed out.
+    pub fn last_value(&self, sequence: &Sequence) -> Result<(i64, bool)> {
+        self.group().sequences().last(&**self.coordinator(), sequence)
+    }
+
+    pub fn savepoint(&self) -> Savepoint {
+        Savepoint { mark: self.intentions.mark(), lock_step: self.locks.next_step }
+    }
+
+    /// Undoes the writes since `savepoint`, and frees the locks taken since.
+    pub fn rollback_to(&mut self, savepoint: Savepoint) {
+        self.intentions.rollback_to(savepoint.mark);
+        self.dropped_sequences.retain(|(mark, _)| *mark < savepoint.mark);
+        if savepoint.lock_step < self.locks.next_step {
+            self.coordinator().unlock(self.locks.owner, savepoint.lock_step);
+        }
+    }
+
+    pub async fn commit(self) -> Result<()> {
+        if !self.has_writes() {
+            return Ok(());
+        }
+        let coordinator = self.coordinator().clone();
+        let pending = coordinator.prepare(self.intentions.into_writes(), self.locks).await?;
+        coordinator.decide(pending).await?;
+        self.dropped_sequences.iter().for_each(|(_, id)| coordinator.group().sequences().forget_one(*id));
+        Ok(())
+    }
+}

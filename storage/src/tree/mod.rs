@@ -1,0 +1,133 @@
+//! The page store: one copy-on-write B+tree for each space, all in one file.
+//!
+//! A [`Forest`] is the file as one checkpoint left it. It never changes, and is read through a
+//! read-only map with no locks. Only the checkpointer writes, through [`PageFile`]: it merges a
+//! sorted batch of changes into each tree, putting every page that it touches in a free place.
+//! There is no single-key insert, and so no splitting or rebalancing in place.
+
+mod builder;
+mod cursor;
+mod file;
+mod free;
+mod merge;
+mod page;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub use cursor::TreeCursor;
+pub use file::{FILE_NAME, PageFile};
+use page::{Body, Kind, LeafValue, PAGE_BYTES, Page, PageRef};
+
+use crate::{Error, GroupId, Result, SpaceId, Stored};
+
+pub type TreeId = (GroupId, SpaceId);
+
+/// The way into a tree that has at least one entry.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Root {
+    page: PageRef,
+    entries: u64,
+}
+
+pub struct Forest {
+    map: Bytes,
+    path: String,
+    roots: BTreeMap<TreeId, Root>,
+    /// A bit for each page whose checksum has been found good, so that it is computed only once.
+    verified: Box<[AtomicU64]>,
+}
+
+impl Forest {
+    fn new(map: Bytes, path: &str, roots: BTreeMap<TreeId, Root>) -> Self {
+        let verified = (0..(map.len() / PAGE_BYTES).div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
+        Self { map, path: path.to_owned(), roots, verified }
+    }
+
+    pub fn entries(&self, tree: TreeId) -> u64 {
+        self.roots.get(&tree).map_or(0, |root| root.entries)
+    }
+
+    pub fn trees(&self) -> impl Iterator<Item = TreeId> + '_ {
+        self.roots.keys().copied()
+    }
+
+    pub fn get(&self, tree: TreeId, key: &[u8]) -> Result<Option<Stored>> {
+        let Some(root) = self.roots.get(&tree) else { return Ok(None) };
+        let mut page = self.page(root.page)?;
+        loop {
+            let Some(cell) = page.partition_point(|other| other <= key).checked_sub(1) else {
+                return Ok(None);
+            };
+            if page.kind() == Kind::Branch {
+                page = self.page(page.child(cell)?)?;
+                continue;
+            }
+            let (found, payload) = page.cell(cell);
+            if found != key {
+                return Ok(None);
+            }
+            let LeafValue { stamp, body } = LeafValue::decode(payload)?;
+            let value = match body {
+                // Copied, because the value may outlive this forest, and the page be reused.
+                Body::Inline(value) => Bytes::copy_from_slice(value),
+                Body::Overflow(first) => self.read_chain(first)?.into(),
+            };
+            return Ok(Some(Stored { value, timestamp: stamp.timestamp }));
+        }
+    }
+
+    fn page(&self, reference: PageRef) -> Result<Page<'_>> {
+        let damaged =
+            |why| Error::Damaged(format!("page {} of \"{}\" is damaged: {why}", reference.number, self.path));
+        let number = usize::try_from(reference.number).unwrap_or(usize::MAX);
+        let bytes = self.map.as_chunks().0.get(number).ok_or_else(|| damaged("the file ends before it"))?;
+        let page = Page(bytes);
+        let (word, bit) = (&self.verified[number / 64], 1 << (number % 64));
+        if word.load(Ordering::Relaxed) & bit == 0 {
+            page.verify(reference.number).map_err(damaged)?;
+            word.fetch_or(bit, Ordering::Relaxed);
+        }
+        if page.generation() != reference.generation {
+            return Err(damaged("it belongs to another checkpoint"));
+        }
+        Ok(page)
+    }
+
+    /// Visits the pages of an overflow chain, with the bytes that each holds.
+    fn walk_chain(&self, first: PageRef, mut visit: impl FnMut(PageRef, &[u8])) -> Result<()> {
+        let mut next = Some(first);
+        while let Some(reference) = next {
+            let (bytes, following) = self.page(reference)?.overflow()?;
+            visit(reference, bytes);
+            next = following;
+        }
+        Ok(())
+    }
+
+    fn read_chain(&self, first: PageRef) -> Result<Vec<u8>> {
+        let mut value = Vec::new();
+        self.walk_chain(first, |_, bytes| value.extend_from_slice(bytes))?;
+        Ok(value)
+    }
+
+    /// Visits every page of the tree under `top`.
+    fn walk_tree(&self, top: PageRef, visit: &mut impl FnMut(PageRef)) -> Result<()> {
+        let page = self.page(top)?;
+        visit(top);
+        for cell in 0..page.cells() {
+            if page.kind() == Kind::Branch {
+                self.walk_tree(page.child(cell)?, visit)?;
+            } else if let Body::Overflow(first) = LeafValue::decode(page.cell(cell).1)?.body {
+                self.walk_chain(first, |reference, _| visit(reference))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -43,7 +43,7 @@ struct State {
     unflushed_names: Vec<NameChange>,
     lock: Weak<()>,
     calls: u64,
-    fault: Option<(u64, Fault)>,
+    faults: BTreeMap<u64, Fault>,
     full: bool,
 }
 
@@ -110,13 +110,13 @@ impl MemoryDisk {
     pub fn kill(&self) -> Self {
         let mut state = self.state.lock();
         state.boot += 1;
-        (state.lock, state.fault, state.calls) = (Weak::new(), None, 0);
+        (state.lock, state.faults, state.calls) = (Weak::new(), BTreeMap::new(), 0);
         Self { state: self.state.clone(), boot: state.boot }
     }
 
     /// Arranges a fault at the `call`th change to the disk since the last start, counting from 1.
     pub fn inject(&self, call: u64, fault: Fault) {
-        self.state.lock().fault = Some((call, fault));
+        self.state.lock().faults.insert(call, fault);
     }
 
     /// How many changes (writes, flushes, name changes) were asked for since the last start.
@@ -131,7 +131,7 @@ impl MemoryDisk {
 
     fn alive(&self) -> io::Result<MutexGuard<'_, State>> {
         let state = self.state.lock();
-        let cut = matches!(state.fault, Some((call, Fault::PowerCut)) if state.calls >= call);
+        let cut = state.faults.range(..=state.calls).any(|(_, fault)| *fault == Fault::PowerCut);
         if cut || state.boot != self.boot { Err(io::Error::other("the power is off")) } else { Ok(state) }
     }
 
@@ -139,7 +139,7 @@ impl MemoryDisk {
     fn count(&self) -> io::Result<Option<Fault>> {
         self.alive()?.calls += 1;
         let state = self.alive()?;
-        Ok(state.fault.filter(|(call, _)| *call == state.calls).map(|(_, fault)| fault))
+        Ok(state.faults.get(&state.calls).copied())
     }
 
     fn change(&self) -> io::Result<MutexGuard<'_, State>> {

@@ -7,23 +7,26 @@
 //!   1 rows of, 2 entries derived for: space (varint). Names the space of the writes that follow.
 //!   3 write: key (bytes), before (optional bytes), after (optional bytes)
 //!   4 drop a space (varint)      5 drop a group (varint)
+//!   6 the writes of a large transaction are in a run: its number and length (u64). Comes first.
 //! ```
 //!
 //! A value of these types has been checked from end to end, so reading it again cannot fail, and
 //! half of a change set is never applied.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::encoding::{Decoder, malformed, put_bytes, put_optional, put_varint};
-use crate::{GroupId, MAX_KEY_BYTES, NodeId, Positions, Result, SpaceId, Stamp, StreamId, Timestamp};
+use crate::{GroupId, MAX_KEY_BYTES, NodeId, Positions, Result, RunId, SpaceId, Stamp, StreamId, Timestamp};
 
 const ROWS: u8 = 1;
 const DERIVED: u8 = 2;
 const WRITE: u8 = 3;
 const DROP_SPACE: u8 = 4;
 const DROP_GROUP: u8 = 5;
+const RUN: u8 = 6;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum WriteKind {
     /// What the transaction meant to change.
     Row,
@@ -49,21 +52,43 @@ pub enum Operation<'a> {
 
 /// All that a transaction changed, encoded.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Writes(Bytes);
+pub struct Writes {
+    encoded: Bytes,
+    run: Option<RunId>,
+}
 
 impl Writes {
-    pub(crate) fn decode(encoded: Bytes) -> Result<Self> {
-        let mut operations = Operations { decoder: Decoder(&encoded), section: None };
+    pub fn decode(encoded: Bytes) -> Result<Self> {
+        let run = match encoded.split_first() {
+            Some((&RUN, rest)) => {
+                let mut decoder = Decoder(rest);
+                Some(RunId { number: decoder.u64()?, bytes: decoder.u64()? })
+            }
+            _ => None,
+        };
+        let writes = Self { encoded, run };
+        let mut operations = writes.undecoded();
         while operations.decode_next()?.is_some() {}
-        Ok(Self(encoded))
+        Ok(writes)
     }
 
-    pub(crate) fn encoded(&self) -> &Bytes {
-        &self.0
+    pub fn encoded(&self) -> &Bytes {
+        &self.encoded
     }
 
+    /// The run that holds the writes of a large transaction.
+    pub fn run(&self) -> Option<RunId> {
+        self.run
+    }
+
+    fn undecoded(&self) -> Operations<'_> {
+        let start = if self.run.is_some() { 1 + 2 * size_of::<u64>() } else { 0 };
+        Operations { decoder: Decoder(&self.encoded[start..]), section: None }
+    }
+
+    /// Everything but what is in the run.
     pub fn operations(&self) -> impl Iterator<Item = Operation<'_>> {
-        let mut operations = Operations { decoder: Decoder(&self.0), section: None };
+        let mut operations = self.undecoded();
         std::iter::from_fn(move || operations.decode_next().expect("writes are checked when they are made"))
     }
 }
@@ -127,7 +152,13 @@ impl WritesBuilder {
     }
 
     pub fn finish(self) -> Writes {
-        Writes(self.encoded.into())
+        Writes { encoded: self.encoded.into(), run: None }
+    }
+
+    pub(crate) fn finish_with(self, run: RunId) -> Writes {
+        let encoded =
+            [&[RUN][..], &run.number.to_le_bytes(), &run.bytes.to_le_bytes(), &self.encoded].concat();
+        Writes { encoded: encoded.into(), run: Some(run) }
     }
 }
 

@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 use crate::encoding::malformed;
 use crate::ledger::{Cut, Ledger};
 use crate::log::Lsn;
-use crate::snapshot::Layers;
+use crate::run::LoggedRuns;
 use crate::tree::PageFile;
 use crate::version::Layered;
 use crate::visible::Heads;
 use crate::{Direction, Env, Error, KeyRange, Positions, Result, Signal, Timestamp};
 
-const FULL_DISK_RETRY: Duration = Duration::from_millis(500);
+const RETRY_AFTER: Duration = Duration::from_millis(500);
 
 /// What a checkpoint tells recovery.
 #[derive(Default, Serialize, Deserialize)]
@@ -26,6 +26,7 @@ pub struct Note {
     pub replay_from: Lsn,
     pub applied: Positions,
     pub heads: Heads,
+    pub runs: LoggedRuns,
 }
 
 impl Note {
@@ -66,7 +67,9 @@ impl Checkpoints {
     /// the time to restart stay bounded.
     pub async fn admit(&self, ledger: &Ledger) -> Result<()> {
         let has_room = || {
-            if ledger.visible.active_bytes() < self.memtable_bytes + self.memtable_bytes / 2 {
+            if ledger.visible.backlog_bytes(self.memtable_bytes)
+                < self.memtable_bytes + self.memtable_bytes / 2
+            {
                 return Some(Ok(()));
             }
             self.due.raise();
@@ -77,7 +80,7 @@ impl Checkpoints {
 
     /// Starts a checkpoint if the memtable is full.
     pub fn consider(&self, ledger: &Ledger) {
-        if ledger.visible.active_bytes() >= self.memtable_bytes {
+        if ledger.visible.backlog_bytes(self.memtable_bytes) >= self.memtable_bytes {
             self.due.raise();
         }
     }
@@ -103,11 +106,12 @@ impl Checkpoints {
         self.due.raise();
     }
 
-    /// The checkpointer. It runs until it is stopped, or until the disk fails other than by being full.
+    /// The checkpointer. It runs until it is stopped, or until the disk fails. It outlasts a full disk,
+    /// and damage too, since dropping the damaged table cures that.
     pub async fn run(&self, env: &Env, ledger: &Ledger, mut file: PageFile) {
         let is_due = || {
             let mut state = self.state.lock();
-            let is_full = ledger.visible.active_bytes() >= self.memtable_bytes;
+            let is_full = ledger.visible.backlog_bytes(self.memtable_bytes) >= self.memtable_bytes;
             if !(state.stopping || is_full || state.requested > state.started || state.ended.1.is_err()) {
                 return None;
             }
@@ -117,12 +121,15 @@ impl Checkpoints {
         let mut last_word = Error::Closed;
         while let Some(number) = self.due.until(is_due).await {
             let outcome = self.take(env, ledger, &mut file).await;
+            let is_news = self.state.lock().ended.1.is_ok();
             self.end(number, outcome.clone());
             match outcome {
                 Ok(()) => {}
-                Err(Error::DiskFull(why)) => {
-                    tracing::warn!("a checkpoint waits for disk space: {why}");
-                    env.clock.sleep(FULL_DISK_RETRY).await;
+                Err(Error::DiskFull(why) | Error::Damaged(why)) => {
+                    if is_news {
+                        tracing::warn!("checkpoints cannot go on for now: {why}");
+                    }
+                    env.clock.sleep(RETRY_AFTER).await;
                 }
                 Err(failure) => {
                     tracing::error!("a checkpoint failed, and this node takes no more writes: {failure}");
@@ -155,31 +162,36 @@ impl Checkpoints {
 
         let floor = self.state.lock().keep_log_after.clone();
         let exists = |group| !cut.heads.get(&group).is_some_and(|head| head.dropped);
-        ledger
-            .log
-            .trim(cut.replay_from, |held| floor.as_ref().is_none_or(|floor| floor.covers(&held.of(exists))))
+        let is_needed = |stream, position| floor.as_ref().is_some_and(|floor| floor.get(stream) < position);
+        ledger.log.trim(cut.replay_from, |held| {
+            !held.of(exists).iter().any(|(stream, position)| is_needed(stream, position))
+        })?;
+        ledger.runs.trim(|stream, position| {
+            !exists(stream.group) || (cut.applied.get(stream) >= position && !is_needed(stream, position))
+        })
     }
 }
 
-pub fn write(file: &mut PageFile, cut: &Cut) -> Result<()> {
-    let changed = cut.memtables.iter().flat_map(|memtable| memtable.trees());
-    let trees: BTreeSet<_> = file.forest().trees().chain(changed).collect();
+fn write(file: &mut PageFile, cut: &Cut) -> Result<()> {
+    let trees: BTreeSet<_> =
+        file.forest().trees().chain(cut.layers.iter().flat_map(|layer| layer.trees())).collect();
     let (mut draft, everything) = (file.draft(), KeyRange::all());
     for tree in trees {
         let group_is_gone = cut.heads.get(&tree.0).is_some_and(|head| head.dropped);
-        if group_is_gone || cut.memtables.iter().any(|memtable| memtable.has_dropped(tree)) {
+        if group_is_gone || cut.layers.iter().any(|layer| layer.has_dropped(tree)) {
             draft.drop_tree(tree)?;
         } else {
-            let layers = Layers::scan_memtables(
-                &cut.memtables,
-                tree,
-                &everything,
-                Direction::Forward,
-                Timestamp::UNCOMMITTED,
-            );
+            let layers = cut.layers.iter().filter_map(|layer| {
+                layer.scan(tree, &everything, Direction::Forward, Timestamp::UNCOMMITTED)
+            });
             draft.merge(tree, &mut Layered::new(layers, Direction::Forward))?;
         }
     }
-    let note = Note { replay_from: cut.replay_from, applied: cut.applied.clone(), heads: cut.heads.clone() };
+    let note = Note {
+        replay_from: cut.replay_from,
+        applied: cut.applied.clone(),
+        heads: cut.heads.clone(),
+        runs: cut.runs.clone(),
+    };
     draft.commit(postcard::to_stdvec(&note).expect("plain data serializes"))
 }

@@ -53,7 +53,7 @@ impl OwnWrites {
         loop {
             if self.order.is_le() {
                 self.batches.advance(|range, direction, count| {
-                    Ok(intentions.fetch(self.space, range, direction, self.mark, count))
+                    intentions.fetch(self.space, range, direction, self.mark, count)
                 })?;
             }
             if self.order.is_ge() {

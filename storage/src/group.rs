@@ -67,8 +67,8 @@ impl Group {
         id
     }
 
-    pub(crate) fn now_micros(&self) -> i64 {
-        self.core.env.clock.now_micros()
+    pub(crate) fn core(&self) -> &Core {
+        &self.core
     }
 
     pub(crate) fn sequences(&self) -> &SequenceCache {

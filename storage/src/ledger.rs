@@ -13,13 +13,12 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::hybrid_clock::HybridClock;
+use crate::layer::Layer;
 use crate::log::{Log, Lsn, Record};
-use crate::memtable::Memtable;
+use crate::run::{LoggedRuns, Run, RunFiles};
 use crate::visible::{Heads, Visible};
 use crate::{ChangeSet, Error, GroupId, HeldLocks, Positions, Result, Signal, StreamId, Writes};
 
-/// The most that one transaction can write, with before-images.
-pub const MAX_CHANGE_SET_BYTES: usize = 1 << 30;
 /// A bound on a record's size apart from its writes, and on each of its dependencies.
 const RECORD_HEAD_BYTES: usize = 64;
 const DEPENDENCY_BYTES: usize = 16;
@@ -57,6 +56,7 @@ pub(crate) fn dropped_group() -> Error {
 
 struct Pending {
     change: ChangeSet,
+    run: Option<Arc<Run>>,
     frame: Lsn,
     decision: Decision,
     committer: Option<(HeldLocks, oneshot::Sender<Result<()>>)>,
@@ -86,7 +86,8 @@ impl Queues {
         Self { pending: BTreeMap::new(), logged: applied.clone(), decided: applied.clone(), applied }
     }
 
-    fn enqueue(&mut self, frame: Lsn, record: Record) -> Option<&mut Pending> {
+    fn enqueue(&mut self, frame: Lsn, record: Record, runs: &RunFiles) -> Option<&mut Pending> {
+        record.change_set().into_iter().for_each(|change| runs.note_logged(change));
         let (change, decision) = match record {
             Record::Committed(change) => (change, Decision::OnFlush),
             Record::Pending(change) => (change, Decision::Later),
@@ -101,7 +102,7 @@ impl Queues {
             return None;
         }
         let queue = self.pending.entry(change.stream.group).or_default();
-        queue.push_back(Pending { change, frame, decision, committer: None });
+        queue.push_back(Pending { change, run: None, frame, decision, committer: None });
         queue.back_mut()
     }
 
@@ -119,26 +120,32 @@ impl Queues {
     }
 
     /// Takes in one record of the log during recovery.
-    pub fn replay(&mut self, frame: Lsn, record: Record, visible: &Visible) {
-        self.enqueue(frame, record);
-        for Pending { change, .. } in self.take_ready(Lsn(u64::MAX)) {
-            visible.apply(&change);
+    pub fn replay(&mut self, frame: Lsn, record: Record, runs: &RunFiles, visible: &Visible) -> Result<()> {
+        let is_wanted = record.change_set().is_none_or(|change| !visible.is_dropped(change.stream.group));
+        if let Some(pending) = self.enqueue(frame, record, runs).filter(|_| is_wanted) {
+            pending.run = runs.open(pending.change.writes.run())?;
+        }
+        for Pending { change, run, .. } in self.take_ready(Lsn(u64::MAX)) {
+            visible.apply(&change, run);
             self.applied.advance(change.stream, change.position);
         }
+        Ok(())
     }
 }
 
 /// What a checkpoint is to hold.
 pub(crate) struct Cut {
-    pub memtables: Vec<Arc<Memtable>>,
+    pub layers: Vec<Layer>,
+    pub runs: LoggedRuns,
     pub heads: Heads,
     pub applied: Positions,
-    /// Everything before this is in the memtables or in an earlier checkpoint.
+    /// Everything before this is in the layers or in an earlier checkpoint.
     pub replay_from: Lsn,
 }
 
 pub(crate) struct Ledger {
     pub log: Arc<Log>,
+    pub runs: RunFiles,
     pub visible: Visible,
     pub clock: HybridClock,
     /// Raised when more is durable or visible, and when the store stops.
@@ -149,9 +156,10 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(log: Arc<Log>, visible: Visible, clock: HybridClock, queues: Queues) -> Self {
+    pub fn new(log: Arc<Log>, runs: RunFiles, visible: Visible, clock: HybridClock, queues: Queues) -> Self {
         Self {
             log,
+            runs,
             visible,
             clock,
             progress: Signal::default(),
@@ -160,14 +168,8 @@ impl Ledger {
         }
     }
 
-    fn record_bytes(writes: usize, dependencies: &Positions) -> Result<usize> {
-        if writes > MAX_CHANGE_SET_BYTES {
-            return Err(Error::TooLarge(format!(
-                "a transaction can change at most {} MiB",
-                MAX_CHANGE_SET_BYTES >> 20
-            )));
-        }
-        Ok(writes + RECORD_HEAD_BYTES + dependencies.iter().count() * DEPENDENCY_BYTES)
+    fn record_bytes(writes: usize, dependencies: &Positions) -> usize {
+        writes + RECORD_HEAD_BYTES + dependencies.iter().count() * DEPENDENCY_BYTES
     }
 
     /// Logs a commit of this node as the next of `stream`. An error means that it was not logged.
@@ -181,7 +183,8 @@ impl Ledger {
     ) -> Result<PendingCommit> {
         let is_sibling = |(other, _): &(StreamId, u64)| other.group == stream.group && *other != stream;
         let dependencies: Positions = self.queues.lock().applied.iter().filter(is_sibling).collect();
-        let room = self.log.reserve(Self::record_bytes(writes.encoded().len(), &dependencies)?).await?;
+        let room = self.log.reserve(Self::record_bytes(writes.encoded().len(), &dependencies)).await?;
+        let run = self.runs.open(writes.run())?;
 
         let mut queues = self.queues.lock();
         if self.visible.is_dropped(stream.group) {
@@ -194,7 +197,8 @@ impl Ledger {
             if decision == Decision::OnFlush { Record::Committed(change) } else { Record::Pending(change) };
         let frame = self.log.append(&room, &record)?;
         let (committer, published) = oneshot::channel();
-        queues.enqueue(frame, record).expect("the next position is new").committer = Some((locks, committer));
+        let pending = queues.enqueue(frame, record, &self.runs).expect("the next position is new");
+        (pending.run, pending.committer) = (run, Some((locks, committer)));
         Ok(PendingCommit { stream, position, published })
     }
 
@@ -203,7 +207,8 @@ impl Ledger {
     pub async fn receive(&self, change: ChangeSet, merged: Option<Writes>) -> Result<()> {
         let writes =
             change.writes.encoded().len() + merged.as_ref().map_or(0, |writes| writes.encoded().len());
-        let room = self.log.reserve(Self::record_bytes(writes, &change.dependencies)?).await?;
+        let room = self.log.reserve(Self::record_bytes(writes, &change.dependencies)).await?;
+        let run = self.runs.open(merged.as_ref().unwrap_or(&change.writes).run());
 
         let mut queues = self.queues.lock();
         let logged = queues.logged.get(change.stream);
@@ -221,8 +226,8 @@ impl Ledger {
             Some(writes) => Record::Merged(change, writes),
             None => Record::Pending(change),
         };
-        let frame = self.log.append(&room, &record)?;
-        queues.enqueue(frame, record);
+        let (run, frame) = (run?, self.log.append(&room, &record)?);
+        queues.enqueue(frame, record, &self.runs).expect("the next position is new").run = run;
         Ok(())
     }
 
@@ -245,7 +250,7 @@ impl Ledger {
     pub fn publish(&self) {
         let publishing = self.publishing.lock();
         let ready = self.queues.lock().take_ready(self.log.durable());
-        ready.iter().for_each(|pending| self.visible.apply(&pending.change));
+        ready.iter().for_each(|pending| self.visible.apply(&pending.change, pending.run.clone()));
         let mut queues = self.queues.lock();
         for Pending { change, .. } in &ready {
             queues.applied.advance(change.stream, change.position);
@@ -271,11 +276,12 @@ impl Ledger {
 
     pub fn cut(&self) -> Cut {
         let (_publishing, queues) = (self.publishing.lock(), self.queues.lock());
-        let (memtables, heads) = self.visible.freeze();
+        let (layers, heads) = self.visible.freeze();
         let oldest_pending =
             queues.pending.values().filter_map(|queue| queue.front()).map(|pending| pending.frame);
         Cut {
-            memtables,
+            layers,
+            runs: self.runs.logged(),
             heads,
             applied: queues.applied.clone(),
             replay_from: oldest_pending.fold(self.log.durable(), Lsn::min),

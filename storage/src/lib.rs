@@ -3,7 +3,7 @@
 //! Keys live in *spaces* (a table, an index), and spaces in *groups* (a database). Follow one write:
 //!
 //! 1. A [`Transaction`] reads a [`Snapshot`], locks the key (`lock`), and notes the new value in its
-//!    intentions list, where only it can see it.
+//!    intentions list, where only it can see it. A long list spills to a `run` on disk.
 //! 2. At commit the list becomes a [`ChangeSet`]. The transaction's [`Coordinator`] hands that to the
 //!    `ledger`, which stamps it and appends it to the `log`.
 //! 3. The log's flusher makes many commits durable with one flush. A commit that is both durable
@@ -28,12 +28,14 @@ mod hybrid_clock;
 mod ids;
 mod intentions;
 mod key;
+mod layer;
 mod ledger;
 mod lock;
 mod log;
 mod memtable;
 mod merger;
 mod recovery;
+mod run;
 mod sequence;
 mod signal;
 mod snapshot;
@@ -52,12 +54,13 @@ pub use error::{Error, Result};
 pub use group::Group;
 pub use ids::{GroupId, NodeId, Positions, SpaceId, Stamp, StreamId, Timestamp};
 pub use key::{Direction, Key, KeyRange, MAX_KEY_BYTES};
-pub use ledger::{Decision, MAX_CHANGE_SET_BYTES, PendingCommit};
+pub use ledger::{Decision, PendingCommit};
 pub use lock::{Lock, LockMode, LockOwner, LockStep, LockTable, Resource};
 pub use log::LogReader;
 pub use merger::Merger;
+pub use run::{IncomingRun, RunId};
 pub use sequence::{Grant, GrantRequest, Sequence};
 pub use signal::Signal;
 pub use snapshot::{Entry, Scan, Snapshot, Stored};
 pub use store::{Options, Store};
-pub use transaction::{Savepoint, Transaction, View};
+pub use transaction::{MAX_VALUE_BYTES, Savepoint, Transaction, View};

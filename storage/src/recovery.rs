@@ -4,10 +4,11 @@
 //! files as they were. What is written afterwards is safe to interrupt and to repeat.
 
 use crate::checkpoint::Note;
-use crate::env::Directory;
+use crate::env::{Directory, SCRATCH_PREFIX};
 use crate::hybrid_clock::HybridClock;
 use crate::ledger::{Ledger, Queues};
 use crate::log::{self, Flusher, Log, Lsn, Segment};
+use crate::run::RunFiles;
 use crate::tree::{self, PageFile};
 use crate::visible::Visible;
 use crate::{Env, Error, Options, Positions, Result};
@@ -20,7 +21,8 @@ pub fn recover(env: &Env, options: &Options) -> Result<(Ledger, Flusher, PageFil
     }
 
     let (file, note) = PageFile::open(&directory)?;
-    let Note { replay_from, applied, heads } = Note::decode(&note)?;
+    let Note { replay_from, applied, heads, runs } = Note::decode(&note)?;
+    let runs = RunFiles::new(directory.clone(), runs);
     let clock = HybridClock::new(env.clock.clone());
     heads.values().for_each(|head| clock.observe(head.timestamp));
     let (visible, mut queues) = (Visible::new(file.forest().clone(), heads), Queues::after(applied));
@@ -28,21 +30,29 @@ pub fn recover(env: &Env, options: &Options) -> Result<(Ledger, Flusher, PageFil
         if let Some(change) = record.change_set() {
             clock.observe(change.timestamp);
         }
-        queues.replay(frame, record, &visible);
-        Ok(())
+        queues.replay(frame, record, &runs, &visible)
     })?;
 
-    for scratch in directory.list()?.iter().filter(|name| is_own_scratch(name)) {
-        directory.remove(scratch)?;
+    for name in directory.list()? {
+        if is_own_scratch(&name) {
+            directory.remove(&name)?;
+        } else if let Some(number) = RunFiles::number_of(&name) {
+            runs.discard(number)?;
+        }
     }
     directory.sync()?;
     file.settle()?;
     let (log, flusher) = Log::resume(env, replayed, options.segment_bytes)?;
-    Ok((Ledger::new(log, visible, clock, queues), flusher, file))
+    Ok((Ledger::new(log, runs, visible, clock, queues), flusher, file))
 }
 
 fn is_own_scratch(name: &str) -> bool {
-    Directory::scratch_for(name).is_some_and(|name| name == tree::FILE_NAME || Segment::is_named(name))
+    Directory::scratch_for(name).is_some_and(|name| {
+        name == tree::FILE_NAME
+            || Segment::is_named(name)
+            || RunFiles::number_of(name).is_some()
+            || name.starts_with(SCRATCH_PREFIX)
+    })
 }
 
 /// The page file is made last, so a directory that has one is complete.

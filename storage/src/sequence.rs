@@ -170,7 +170,7 @@ impl SequenceCache {
         if let Some(value) = slot.take(sequence) {
             return Ok(Some(value));
         }
-        let (previous, now) = (slot.held.lock().take(), coordinator.group().now_micros());
+        let (previous, now) = (slot.held.lock().take(), coordinator.group().core().env.clock.now_micros());
         let mut wanted = SMALLEST_GRANT;
         if let Some(previous) = previous {
             if previous.sequence == *sequence && now - previous.granted_micros < BRISK_MICROS {

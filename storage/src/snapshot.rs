@@ -1,6 +1,6 @@
 //! A group as of one moment.
 //!
-//! A snapshot holds on to the layers that existed when it was taken: the memtables, newest first,
+//! A snapshot holds on to the layers that existed when it was taken: the recent ones, newest first,
 //! over the forest of the last checkpoint. The forest has nothing newer than the snapshot, and
 //! what is added to a memtable later has a later timestamp, so reads need no locks and never wait.
 
@@ -9,8 +9,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::memtable::{Memtable, MemtableCursor};
-use crate::tree::{Forest, TreeCursor, TreeId};
+use crate::layer::{Layer, LayerCursor};
+use crate::tree::{Forest, TreeCursor};
 use crate::version::{Layered, Version, Versions};
 use crate::{Direction, GroupId, KeyRange, Result, SpaceId, Timestamp};
 
@@ -22,24 +22,9 @@ pub struct Stored {
 }
 
 pub(crate) struct Layers {
-    /// The one that is being filled, then those that a checkpoint has frozen.
-    pub memtables: Vec<Arc<Memtable>>,
+    /// Newest first, starting with the memtable that is being filled.
+    pub recent: Vec<Layer>,
     pub forest: Arc<Forest>,
-}
-
-impl Layers {
-    pub fn scan_memtables(
-        memtables: &[Arc<Memtable>],
-        tree: TreeId,
-        range: &KeyRange,
-        direction: Direction,
-        time: Timestamp,
-    ) -> impl Iterator<Item = LayerCursor> {
-        memtables
-            .iter()
-            .filter_map(move |memtable| memtable.scan(tree, range, direction, time))
-            .map(LayerCursor::Memory)
-    }
 }
 
 /// How far a group has got.
@@ -70,24 +55,29 @@ impl Snapshot {
 
     pub fn get(&self, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
         let tree = (self.group, space);
-        match self.layers.memtables.iter().find_map(|memtable| memtable.get(tree, key, self.head.timestamp)) {
-            Some((stamp, value)) => Ok(value.map(|value| Stored { value, timestamp: stamp.timestamp })),
-            None => self.layers.forest.get(tree, key),
+        for layer in &self.layers.recent {
+            if let Some((stamp, value)) = layer.get(tree, key, self.head.timestamp)? {
+                return Ok(value.map(|value| Stored { value, timestamp: stamp.timestamp }));
+            }
         }
+        self.layers.forest.get(tree, key)
     }
 
     /// About how many keys `space` has; later commits may be counted.
     pub fn estimate_rows(&self, space: SpaceId) -> u64 {
         let tree = (self.group, space);
-        let growth = self.layers.memtables.iter().map(|memtable| memtable.growth(tree)).sum();
+        let growth = self.layers.recent.iter().map(|layer| layer.growth(tree)).sum();
         self.layers.forest.entries(tree).saturating_add_signed(growth)
     }
 
     pub fn scan(&self, space: SpaceId, range: KeyRange, direction: Direction) -> Scan {
         let tree = (self.group, space);
         let stored = TreeCursor::new(self.layers.forest.clone(), tree, range.clone(), direction);
-        let recent =
-            Layers::scan_memtables(&self.layers.memtables, tree, &range, direction, self.head.timestamp);
+        let recent = self
+            .layers
+            .recent
+            .iter()
+            .filter_map(|layer| layer.scan(tree, &range, direction, self.head.timestamp));
         Scan(Layered::new(recent.chain([LayerCursor::Tree(stored)]), direction))
     }
 }
@@ -124,32 +114,5 @@ impl Scan {
     #[inline]
     pub(crate) fn current(&self) -> Option<Entry<'_>> {
         self.0.current().and_then(Entry::of)
-    }
-}
-
-#[allow(
-    clippy::large_enum_variant,
-    reason = "every scan has a tree cursor; boxing it would cost an allocation"
-)]
-pub(crate) enum LayerCursor {
-    Memory(MemtableCursor),
-    Tree(TreeCursor),
-}
-
-impl Versions for LayerCursor {
-    #[inline]
-    fn current(&self) -> Option<Version<'_>> {
-        match self {
-            Self::Memory(cursor) => cursor.current(),
-            Self::Tree(cursor) => cursor.current(),
-        }
-    }
-
-    #[inline]
-    fn advance(&mut self) -> Result<()> {
-        match self {
-            Self::Memory(cursor) => cursor.advance(),
-            Self::Tree(cursor) => cursor.advance(),
-        }
     }
 }

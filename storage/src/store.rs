@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::checkpoint::Checkpoints;
-use crate::env::MemoryDisk;
+use crate::env::{MemoryDisk, NamedFile};
 use crate::group::GroupState;
 use crate::ledger::Ledger;
 use crate::{
-    ChangeSet, Env, Error, Group, GroupId, LogReader, Merger, NodeId, Positions, Result, Signal, recovery,
+    ChangeSet, Env, Error, Group, GroupId, IncomingRun, LogReader, Merger, NodeId, Positions, Result, RunId,
+    Signal, recovery,
 };
 
 /// How long a shutdown waits to give back sequence values, which is only a courtesy.
@@ -26,6 +27,8 @@ const SEQUENCE_RETURN_LIMIT: Duration = Duration::from_millis(500);
 pub struct Options {
     /// A checkpoint starts when this much has been committed since the last one.
     pub memtable_bytes: usize,
+    /// A transaction moves its writes to disk when they take this much memory.
+    pub spill_bytes: usize,
     /// The log moves on to a new file after this much.
     pub segment_bytes: u64,
     /// Trim no log until [`Store::keep_log_after`] says what other nodes still need.
@@ -34,13 +37,14 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { memtable_bytes: 64 << 20, segment_bytes: 16 << 20, keep_log: false }
+        Self { memtable_bytes: 64 << 20, spill_bytes: 32 << 20, segment_bytes: 16 << 20, keep_log: false }
     }
 }
 
 /// What the store's handles and tasks all use.
 pub(crate) struct Core {
     pub env: Env,
+    pub spill_bytes: usize,
     pub ledger: Ledger,
     pub checkpoints: Checkpoints,
     pub node: AtomicU32,
@@ -67,8 +71,14 @@ impl Store {
         let directory_lock = Mutex::new(Some(env.directory().lock()?));
         let (ledger, flusher, file) = recovery::recover(&env, &options)?;
         let checkpoints = Checkpoints::new(options.memtable_bytes, options.keep_log);
-        let core =
-            Arc::new(Core { env, ledger, checkpoints, node: NodeId::FOUNDER.0.into(), directory_lock });
+        let core = Arc::new(Core {
+            env,
+            spill_bytes: options.spill_bytes,
+            ledger,
+            checkpoints,
+            node: NodeId::FOUNDER.0.into(),
+            directory_lock,
+        });
 
         let flusher = spawn(&core, "log", |core| {
             async move {
@@ -140,7 +150,7 @@ impl Store {
     }
 
     /// Logs a change set from another node, to be applied as sent once it is decided. Change sets
-    /// must come in their streams' order; a repeat is ignored.
+    /// must come in their streams' order, each after its run; a repeat is ignored.
     pub async fn receive(&self, change: ChangeSet) -> Result<()> {
         self.core().checkpoints.admit(&self.core().ledger).await?;
         self.core().ledger.receive(change, None).await
@@ -192,6 +202,15 @@ impl Store {
     /// Reads the log from early enough to meet all of the `wanted` groups beyond `after`.
     pub fn read_log(&self, after: &Positions, wanted: impl Fn(GroupId) -> bool) -> Result<LogReader> {
         LogReader::new(self.core().ledger.log.clone(), after, wanted)
+    }
+
+    /// The file of a run that a logged change set names, to be sent ahead of it.
+    pub fn read_run(&self, id: RunId) -> Result<NamedFile> {
+        self.core().ledger.runs.file(id)
+    }
+
+    pub fn receive_run(&self, id: RunId) -> Result<IncomingRun> {
+        IncomingRun::new(&self.env().directory(), id)
     }
 
     /// Keeps every change set beyond `floor` in the log, whatever has been checkpointed.

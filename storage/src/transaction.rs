@@ -15,6 +15,9 @@ use crate::{
     MAX_KEY_BYTES, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp, WriteKind,
 };
 
+/// The longest value. A record of the log holds a few, and its length has 32 bits.
+pub const MAX_VALUE_BYTES: usize = 1 << 30;
+
 /// A snapshot, and the transaction's own writes up to some point.
 #[derive(Clone)]
 pub struct View {
@@ -83,7 +86,7 @@ impl Transaction {
     }
 
     pub fn get(&self, view: &View, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
-        match self.intentions.get(space, key, view.mark) {
+        match self.intentions.get(space, key, view.mark)? {
             Some(own) => Ok(own.map(|value| Stored { value, timestamp: Timestamp::UNCOMMITTED })),
             None if self.is_private(space) => Ok(None),
             None => view.snapshot.get(space, key),
@@ -130,6 +133,13 @@ impl Transaction {
                 "index row size {} exceeds the maximum of {MAX_KEY_BYTES} bytes",
                 key.len()
             )));
+        }
+        if after.as_ref().is_some_and(|value| value.len() > MAX_VALUE_BYTES) {
+            return Err(Error::TooLarge(format!("a row can take at most {} MiB", MAX_VALUE_BYTES >> 20)));
+        }
+        let core = self.locks.coordinator.group().core();
+        if self.intentions.bytes_in_memory() >= core.spill_bytes {
+            self.intentions.spill(&core.env)?;
         }
         self.intentions.write(space, kind, key, before, after);
         Ok(())
@@ -209,7 +219,14 @@ impl Transaction {
             return Ok(());
         }
         let coordinator = self.coordinator().clone();
-        let pending = coordinator.prepare(self.intentions.into_writes(), self.locks).await?;
+        let core = coordinator.group().core();
+        let writes = self.intentions.into_writes(&core.env).await?;
+        let run = writes.run();
+        let pending = coordinator.prepare(writes, self.locks).await.inspect_err(|_| {
+            if let Some(Err(error)) = run.map(|run| core.ledger.runs.discard(run.number)) {
+                tracing::warn!("the file of a failed commit stays until the next start: {error}");
+            }
+        })?;
         coordinator.decide(pending).await?;
         self.dropped_sequences.iter().for_each(|(_, id)| coordinator.group().sequences().forget_one(*id));
         Ok(())

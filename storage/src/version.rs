@@ -1,6 +1,6 @@
 //! Sorted streams of versions, and how several layers of them read as one.
 
-use std::cmp::Ordering;
+use std::ops::Range;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
@@ -20,6 +20,13 @@ pub struct Version<'a> {
 pub trait Versions {
     fn current(&self) -> Option<Version<'_>>;
     fn advance(&mut self) -> Result<()>;
+}
+
+/// Where `part` lies in `whole`. Cursors keep places, since a struct cannot borrow from its own field.
+#[inline]
+pub fn place_in(whole: &[u8], part: &[u8]) -> Range<usize> {
+    let start = part.as_ptr().addr() - whole.as_ptr().addr();
+    start..start + part.len()
 }
 
 pub struct OwnedVersion {
@@ -84,48 +91,64 @@ pub fn take_from<T>(items: impl DoubleEndedIterator<Item = T>, direction: Direct
 
 /// Layers, newest first, read as one: for each key, the newest layer that has it speaks.
 pub struct Layered<L> {
-    /// Each unfinished layer, and whether it stands on the current key.
-    layers: SmallVec<[(L, bool); 2]>,
+    layers: SmallVec<[L; 2]>,
+    /// The unfinished layers, by current key and then by age.
+    order: SmallVec<[usize; 4]>,
+    /// How many at the front of that order stand on the current key.
+    ties: usize,
     direction: Direction,
-    speaker: usize,
 }
 
 impl<L: Versions> Layered<L> {
     pub fn new(layers: impl IntoIterator<Item = L>, direction: Direction) -> Self {
-        Self { layers: layers.into_iter().map(|layer| (layer, true)).collect(), direction, speaker: 0 }
+        let layers: SmallVec<_> = layers.into_iter().collect();
+        Self { order: (0..layers.len()).collect(), ties: layers.len(), layers, direction }
+    }
+
+    /// The layers that have the current key, newest first.
+    pub fn on_current(&self) -> impl DoubleEndedIterator<Item = &L> {
+        self.order[..self.ties].iter().map(|layer| &self.layers[*layer])
+    }
+
+    #[inline]
+    fn key(&self, layer: usize) -> &[u8] {
+        self.layers[layer].current().map_or(&[], |version| version.key)
+    }
+
+    /// Advances the layer at `place` in the order, and moves it back to where it then belongs.
+    fn advance_one(&mut self, place: usize) -> Result<()> {
+        let layer = self.order[place];
+        self.layers[layer].advance()?;
+        let Some(Version { key, .. }) = self.layers[layer].current() else {
+            self.order.remove(place);
+            return Ok(());
+        };
+        let is_ahead =
+            |other: &usize| self.direction.compare(self.key(*other), key).then(other.cmp(&layer)).is_lt();
+        let behind = &self.order[place + 1..];
+        if behind.first().is_some_and(is_ahead) {
+            let passed = 1 + behind[1..].partition_point(is_ahead);
+            self.order[place..=place + passed].rotate_left(1);
+        }
+        Ok(())
     }
 }
 
 impl<L: Versions> Versions for Layered<L> {
     #[inline]
     fn current(&self) -> Option<Version<'_>> {
-        self.layers.get(self.speaker)?.0.current()
+        self.layers[*self.order.first()?].current()
     }
 
+    #[inline]
     fn advance(&mut self) -> Result<()> {
-        if let [(only, _)] = &mut self.layers[..] {
-            return only.advance();
-        }
-        for (layer, on_current) in &mut self.layers {
-            if std::mem::take(on_current) {
-                layer.advance()?;
+        (0..self.ties).rev().try_for_each(|place| self.advance_one(place))?;
+        self.ties = match &self.order[..] {
+            [] => 0,
+            [first, rest @ ..] => {
+                1 + rest.iter().take_while(|other| self.key(**other) == self.key(*first)).count()
             }
-        }
-        self.layers.retain(|(layer, _)| layer.current().is_some());
-        self.speaker = 0;
-        for index in 0..self.layers.len() {
-            let key = |index: usize| self.layers[index].0.current().map_or(&[][..], |version| version.key);
-            let order = if index == 0 {
-                Ordering::Equal
-            } else {
-                self.direction.compare(key(index), key(self.speaker))
-            };
-            if order == Ordering::Less {
-                self.layers[self.speaker..index].iter_mut().for_each(|(_, on_current)| *on_current = false);
-                self.speaker = index;
-            }
-            self.layers[index].1 = order != Ordering::Greater;
-        }
+        };
         Ok(())
     }
 }

@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use crate::layer::Layer;
 use crate::memtable::Memtable;
+use crate::run::Run;
 use crate::snapshot::{Head, Layers};
 use crate::tree::Forest;
 use crate::{ChangeSet, GroupId, Operation, Snapshot, SpaceId};
@@ -20,15 +22,32 @@ pub struct Visible(RwLock<State>);
 
 struct State {
     layers: Arc<Layers>,
+    /// The first of the layers.
+    active: Arc<Memtable>,
+    /// How many of the oldest layers a checkpoint has taken.
+    frozen: usize,
     heads: Heads,
+}
+
+impl State {
+    /// Puts `run`, if any, and then a new memtable on top of the layers.
+    fn start_memtable(&mut self, run: Option<Layer>) {
+        self.active = Arc::default();
+        let older = self.layers.recent.iter().filter(|layer| layer.bytes() > 0).cloned();
+        let recent = [Layer::Memtable(self.active.clone())].into_iter().chain(run).chain(older).collect();
+        self.layers = Arc::new(Layers { recent, forest: self.layers.forest.clone() });
+    }
+
+    fn unfrozen(&self) -> &[Layer] {
+        &self.layers.recent[..self.layers.recent.len() - self.frozen]
+    }
 }
 
 impl Visible {
     pub fn new(forest: Arc<Forest>, heads: Heads) -> Self {
-        Self(RwLock::new(State {
-            layers: Arc::new(Layers { memtables: vec![Arc::default()], forest }),
-            heads,
-        }))
+        let active = Arc::<Memtable>::default();
+        let layers = Arc::new(Layers { recent: vec![Layer::Memtable(active.clone())], forest });
+        Self(RwLock::new(State { layers, active, frozen: 0, heads }))
     }
 
     pub fn snapshot(&self, group: GroupId) -> Snapshot {
@@ -44,15 +63,20 @@ impl Visible {
         self.0.read().heads.get(&group).is_some_and(|head| head.dropped)
     }
 
-    /// The size of the memtable that is being filled.
-    pub fn active_bytes(&self) -> usize {
-        self.0.read().layers.memtables[0].bytes()
+    /// The size of what no checkpoint has taken yet, with a run counted as `largest_run` at most.
+    pub fn backlog_bytes(&self, largest_run: usize) -> usize {
+        let weight = |layer: &Layer| {
+            if matches!(layer, Layer::Run { .. }) { layer.bytes().min(largest_run) } else { layer.bytes() }
+        };
+        self.0.read().unfrozen().iter().map(weight).sum()
     }
 
-    pub fn apply(&self, change: &ChangeSet) {
-        let memtable = self.0.read().layers.memtables[0].clone();
+    /// `run` is the one that `change` names, opened.
+    pub fn apply(&self, change: &ChangeSet, run: Option<Arc<Run>>) {
+        let memtable = self.0.read().active.clone();
         memtable.apply(change);
-        let (mut changes_schema, mut dropped) = (false, Vec::new());
+        let mut changes_schema = run.as_ref().is_some_and(|run| run.touches(SpaceId::CATALOG));
+        let mut dropped = Vec::new();
         for operation in change.writes.operations() {
             match operation {
                 Operation::Write(write) => changes_schema |= write.space == SpaceId::CATALOG,
@@ -60,7 +84,11 @@ impl Visible {
                 Operation::DropSpace(_) => {}
             }
         }
-        let heads = &mut self.0.write().heads;
+        let mut state = self.0.write();
+        if let Some(run) = run {
+            state.start_memtable(Some(Layer::Run { run, group: change.stream.group, stamp: change.stamp() }));
+        }
+        let heads = &mut state.heads;
         for group in dropped {
             heads.entry(group).or_default().dropped = true;
         }
@@ -71,19 +99,18 @@ impl Visible {
         }
     }
 
-    /// Starts a new memtable, and returns the others, with the heads that they reach.
-    pub fn freeze(&self) -> (Vec<Arc<Memtable>>, Heads) {
+    /// Starts a new memtable, and returns the other layers, with the heads that they reach.
+    pub fn freeze(&self) -> (Vec<Layer>, Heads) {
         let mut state = self.0.write();
-        let frozen: Vec<_> =
-            state.layers.memtables.iter().filter(|memtable| memtable.bytes() > 0).cloned().collect();
-        let memtables = [Arc::default()].into_iter().chain(frozen.iter().cloned()).collect();
-        state.layers = Arc::new(Layers { memtables, forest: state.layers.forest.clone() });
-        (frozen, state.heads.clone())
+        state.start_memtable(None);
+        state.frozen = state.layers.recent.len() - 1;
+        (state.layers.recent[1..].to_vec(), state.heads.clone())
     }
 
-    /// Replaces the frozen memtables with the forest that they were merged into.
+    /// Replaces the frozen layers with the forest that they were merged into.
     pub fn install(&self, forest: Arc<Forest>) {
         let mut state = self.0.write();
-        state.layers = Arc::new(Layers { memtables: state.layers.memtables[..1].to_vec(), forest });
+        state.layers = Arc::new(Layers { recent: state.unfrozen().to_vec(), forest });
+        state.frozen = 0;
     }
 }

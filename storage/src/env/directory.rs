@@ -60,20 +60,20 @@ impl Directory {
 
     /// Durably creates or replaces a file. A crash leaves all of the old contents or all of the new.
     pub fn replace(&self, name: &str, contents: &[u8]) -> Result<NamedFile> {
-        let draft = format!("{name}{SCRATCH_SUFFIX}");
-        let file =
-            NamedFile { file: self.named("create", &draft, self.0.create(&draft))?, path: self.path(name) };
-        if let Err(error) = file.write(0, contents) {
-            self.remove(&draft)?;
-            return Err(error);
-        }
-        file.sync()?;
-        // From here the name may or may not have changed, so the caller must not carry on as it
-        // would after a full disk.
-        self.named("rename", &draft, self.0.rename(&draft, name))
-            .map_err(|error| Error::Io(error.to_string()))?;
-        self.sync()?;
+        let (draft, file) = self.draft(name)?;
+        file.write(0, contents)?;
+        draft.publish(&file)?;
         Ok(file)
+    }
+
+    /// Starts a file that gets `name` only once it is complete.
+    pub fn draft(&self, name: &str) -> Result<(Draft, NamedFile)> {
+        let scratch = format!("{name}{SCRATCH_SUFFIX}");
+        let file = NamedFile {
+            file: self.named("create", &scratch, self.0.create(&scratch))?,
+            path: self.path(name),
+        };
+        Ok((Draft { directory: self.clone(), name: name.to_owned(), scratch: Some(scratch) }, file))
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
@@ -87,6 +87,34 @@ impl Directory {
 
     pub fn sync(&self) -> Result<()> {
         self.0.sync().map_err(|error| failed_flush(&self.path(""), &error))
+    }
+}
+
+/// A file under a scratch name, which is removed unless it is published.
+pub struct Draft {
+    directory: Directory,
+    name: String,
+    scratch: Option<String>,
+}
+
+impl Draft {
+    /// Flushes the file, and durably gives it its name.
+    pub fn publish(mut self, file: &NamedFile) -> Result<()> {
+        file.sync()?;
+        let (directory, scratch) = (&self.directory, self.scratch.take().unwrap_or_default());
+        // From here the name may or may not have changed, so the caller must not carry on as it
+        // would after a full disk.
+        let renamed = directory.named("rename", &scratch, directory.0.rename(&scratch, &self.name));
+        renamed.map_err(|error| Error::Io(error.to_string()))?;
+        directory.sync()
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.scratch.as_ref().map(|scratch| self.directory.remove(scratch)) {
+            tracing::warn!("a scratch file stays until the next start: {error}");
+        }
     }
 }
 

@@ -20,8 +20,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::{BoxFuture, Either, select};
 
-pub use directory::{Directory, NamedFile};
+pub use directory::{Directory, Draft, NamedFile};
 pub use memory::{Fault, MemoryDisk};
+
+use crate::{Error, Result};
+
+pub(crate) const SCRATCH_PREFIX: &str = "spill-";
 
 #[derive(Clone)]
 pub struct Env {
@@ -57,6 +61,28 @@ impl Env {
 
     pub fn directory(&self) -> Directory {
         Directory::new(self.disk.clone())
+    }
+
+    /// A file with no name, which goes when it is no longer open or mapped.
+    pub fn scratch_file(&self) -> Result<NamedFile> {
+        Ok(self.directory().draft(&format!("{SCRATCH_PREFIX}{:016x}", self.random.next_u64()))?.1)
+    }
+
+    /// Runs `work`, which blocks on the disk, without holding up the caller's thread.
+    pub async fn in_background<T: Send + 'static>(
+        &self,
+        name: &str,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, outcome) = tokio::sync::oneshot::channel();
+        let disk_time = self.tasks.disk_time();
+        let task = async move {
+            disk_time.await;
+            // Nobody is left to tell if the caller has gone.
+            let _ = sender.send(work());
+        };
+        self.tasks.spawn(name, Box::pin(task)).map_err(|error| Error::io("start the task", name, &error))?;
+        outcome.await.unwrap_or(Err(Error::Closed))
     }
 
     /// Runs `work`, or gives up after `limit`. Work that is ready at once costs no timer.

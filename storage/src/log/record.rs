@@ -51,7 +51,7 @@ impl Record {
         if let Some(change) = self.change_set() {
             change.encode(output);
         }
-        let length = u32::try_from(output.len() - start - 5).expect("the ledger limits a record's size");
+        let length = u32::try_from(output.len() - start - 5).expect("larger transactions spill");
         output[start + 1..start + 5].copy_from_slice(&length.to_le_bytes());
     }
 

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::page::{Body, Kind, LeafValue, PageRef};
 use super::{Forest, TreeId};
-use crate::version::{Version, Versions};
+use crate::version::{Version, Versions, place_in};
 use crate::{Direction, KeyRange, Result, Stamp};
 
 pub struct TreeCursor {
@@ -21,7 +21,7 @@ pub struct TreeCursor {
     current: Option<Current>,
 }
 
-/// An entry, as places in the map, since a struct cannot borrow from its own field.
+/// An entry, as places in the map.
 struct Current {
     key: Range<usize>,
     value: Range<usize>,
@@ -42,11 +42,6 @@ impl TreeCursor {
         let first = if page.kind() == Kind::Branch { first.saturating_sub(1) } else { first };
         self.path.push((reference, first..page.partition_point(|key| !self.range.ends_before(key))));
         Ok(())
-    }
-
-    fn place_of(&self, bytes: &[u8]) -> Range<usize> {
-        let start = bytes.as_ptr().addr() - self.forest.map.as_ptr().addr();
-        start..start + bytes.len()
     }
 }
 
@@ -77,10 +72,10 @@ impl Versions for TreeCursor {
             let (key, payload) = page.cell(cell);
             let LeafValue { stamp, body } = LeafValue::decode(payload)?;
             let (value, overflow) = match body {
-                Body::Inline(value) => (self.place_of(value), None),
+                Body::Inline(value) => (place_in(&self.forest.map, value), None),
                 Body::Overflow(first) => (0..0, Some(self.forest.read_chain(first)?)),
             };
-            self.current = Some(Current { key: self.place_of(key), value, overflow, stamp });
+            self.current = Some(Current { key: place_in(&self.forest.map, key), value, overflow, stamp });
             break;
         }
         Ok(())

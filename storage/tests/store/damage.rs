@@ -20,17 +20,23 @@ fn disk_with(files: &Files) -> MemoryDisk {
     disk
 }
 
-/// Two checkpoints, then commits over several log files. The last commit writes only `last`.
+/// Two checkpoints, then commits over several log files and a run. The last commit writes only `last`.
 fn sample() -> (Files, Contents) {
     simulate(async {
         let disk = MemoryDisk::default();
-        let store = open(&disk, Options { segment_bytes: 2_000, ..Options::default() }).unwrap();
+        let store =
+            open(&disk, Options { segment_bytes: 2_000, spill_bytes: 1_000, ..Options::default() }).unwrap();
         for round in 0..60u8 {
             put(&store, &[round % 45], &vec![round; if round == 20 { 9_000 } else { 250 }]).await.unwrap();
             if round == 10 || round == 40 {
                 store.checkpoint().await.unwrap();
             }
         }
+        let mut large = begin(&store);
+        for key in 100..130 {
+            set(&mut large, SPACE, &[key], Some(&[key; 400])).await.unwrap();
+        }
+        large.commit().await.unwrap();
         put(&store, b"last", b"flush").await.unwrap();
         (files_of(&disk), contents(&store))
     })

@@ -19,9 +19,9 @@ const SPACE: SpaceId = SpaceId(100);
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 
-/// So small that a few commits cause a checkpoint and a new log file.
+/// So small that a few commits cause a checkpoint and a new log file, and a few writes a spill.
 fn tiny() -> Options {
-    Options { memtable_bytes: 6_000, segment_bytes: 8_000, ..Options::default() }
+    Options { memtable_bytes: 6_000, spill_bytes: 5_000, segment_bytes: 8_000, ..Options::default() }
 }
 
 fn simulate<T>(test: impl Future<Output = T>) -> T {

@@ -60,6 +60,42 @@ fn a_pending_change_set_is_unseen_and_outlives_checkpoints_and_crashes() {
     });
 }
 
+#[test]
+fn a_large_transaction_travels_as_a_run_which_goes_when_nobody_needs_it() {
+    simulate(async {
+        let (store, _) = origin(0).await;
+        let mut large = begin(&store);
+        for key in (0..100).rev() {
+            set(&mut large, SPACE, &[key], Some(&[key; 300])).await.unwrap();
+        }
+        large.commit().await.unwrap();
+        store.checkpoint().await.unwrap();
+        let change = read_log(&store, &Positions::default()).unwrap().remove(0);
+        let id = change.writes.run().unwrap();
+        let bytes = store.read_run(id).unwrap().read(0, id.bytes).unwrap();
+
+        let replica = open(&MemoryDisk::default(), tiny()).unwrap();
+        let send = async |bytes: &[u8]| {
+            let mut incoming = replica.receive_run(id).unwrap();
+            bytes.chunks(1_000).for_each(|chunk| incoming.write(chunk).unwrap());
+            incoming.finish(replica.env()).await
+        };
+        let mut flipped = bytes.clone();
+        flipped[5_000] ^= 1;
+        assert!(matches!(send(&flipped).await, Err(Error::Damaged(_))));
+        assert!(replica.receive(change.clone()).await.is_err());
+        send(&bytes).await.unwrap();
+        replica.receive(change.clone()).await.unwrap();
+        replica.decide(&up_to(&change));
+        replica.progress().until(|| (replica.applied() == up_to(&change)).then_some(())).await;
+        assert_eq!(contents(&replica), contents(&store));
+
+        store.keep_log_after(up_to(&change));
+        store.checkpoint().await.unwrap();
+        assert!(store.read_run(id).is_err());
+    });
+}
+
 /// Keeps the first byte of each value.
 struct Abbreviate;
 

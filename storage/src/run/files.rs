@@ -1,0 +1,124 @@
+//! The lives of durable runs.
+//!
+//! A run is flushed, and its name too, before any log record names it. It is removed once a
+//! checkpoint holds its writes and no other node needs it. Recovery removes any that nothing names.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Run, RunId, RunWriter};
+use crate::env::{Directory, Draft, NamedFile};
+use crate::{ChangeSet, Env, Error, Result, StreamId};
+
+const NAME_PREFIX: &str = "run-";
+
+/// For each run that the log names, the change set that it belongs to.
+pub type LoggedRuns = BTreeMap<u64, (StreamId, u64)>;
+
+pub struct RunFiles {
+    directory: Directory,
+    logged: Mutex<LoggedRuns>,
+}
+
+fn name_of(number: u64) -> String {
+    format!("{NAME_PREFIX}{number:016x}")
+}
+
+impl RunFiles {
+    pub fn new(directory: Directory, logged: LoggedRuns) -> Self {
+        Self { directory, logged: logged.into() }
+    }
+
+    pub fn number_of(name: &str) -> Option<u64> {
+        u64::from_str_radix(name.strip_prefix(NAME_PREFIX)?, 16).ok()
+    }
+
+    /// Durably writes a run with whatever `fill` gives it. This blocks for as long as that takes.
+    pub fn write(env: &Env, fill: impl FnOnce(&mut RunWriter) -> Result<()>) -> Result<RunId> {
+        let number = env.random.next_u64();
+        let (draft, file) = env.directory().draft(&name_of(number))?;
+        let mut writer = RunWriter::new(file);
+        fill(&mut writer)?;
+        let (run, file) = writer.finish()?;
+        draft.publish(&file)?;
+        Ok(RunId { number, bytes: run.bytes() as u64 })
+    }
+
+    pub fn file(&self, id: RunId) -> Result<NamedFile> {
+        let name = name_of(id.number);
+        let damaged = |how| Error::Damaged(format!("\"{}\" is {how}", self.directory.path(&name)));
+        if !self.directory.list()?.contains(&name) {
+            return Err(damaged("missing"));
+        }
+        let file = self.directory.open(&name)?;
+        if file.length()? == id.bytes { Ok(file) } else { Err(damaged("damaged: it has the wrong length")) }
+    }
+
+    pub fn open(&self, id: Option<RunId>) -> Result<Option<Arc<Run>>> {
+        id.map(|id| Run::open(&self.file(id)?).map(Arc::new)).transpose()
+    }
+
+    pub fn note_logged(&self, change: &ChangeSet) {
+        if let Some(id) = change.writes.run() {
+            self.logged.lock().insert(id.number, (change.stream, change.position));
+        }
+    }
+
+    pub fn logged(&self) -> LoggedRuns {
+        self.logged.lock().clone()
+    }
+
+    /// Removes a run unless the log names it.
+    pub fn discard(&self, number: u64) -> Result<()> {
+        let is_spare =
+            !self.logged.lock().contains_key(&number) && self.directory.list()?.contains(&name_of(number));
+        if is_spare { self.directory.remove(&name_of(number)) } else { Ok(()) }
+    }
+
+    /// Removes the runs of the change sets that `is_spare` accepts.
+    pub fn trim(&self, is_spare: impl Fn(StreamId, u64) -> bool) -> Result<()> {
+        let spare: Vec<_> =
+            self.logged.lock().extract_if(.., |_, (stream, position)| is_spare(*stream, *position)).collect();
+        spare.into_iter().try_for_each(|(number, _)| self.discard(number))
+    }
+}
+
+/// A run that is arriving in chunks. Dropping it removes what has come.
+pub struct IncomingRun {
+    id: RunId,
+    draft: Draft,
+    file: NamedFile,
+    received: u64,
+}
+
+impl IncomingRun {
+    pub(crate) fn new(directory: &Directory, id: RunId) -> Result<Self> {
+        let (draft, file) = directory.draft(&name_of(id.number))?;
+        Ok(Self { id, draft, file, received: 0 })
+    }
+
+    pub fn id(&self) -> RunId {
+        self.id
+    }
+
+    pub fn received_bytes(&self) -> u64 {
+        self.received
+    }
+
+    pub fn write(&mut self, chunk: &[u8]) -> Result<()> {
+        self.file.write(self.received, chunk)?;
+        self.received += chunk.len() as u64;
+        Ok(())
+    }
+
+    /// Checks the run and makes it durable, ready for its change set.
+    pub async fn finish(self, env: &Env) -> Result<()> {
+        env.in_background("receive", move || {
+            Run::open(&self.file)?.verify()?;
+            self.draft.publish(&self.file)
+        })
+        .await
+    }
+}

@@ -1,1 +1,5 @@
 //! Quire's SQL engine.
+
+pub mod error;
+pub mod functions;
+pub mod types;

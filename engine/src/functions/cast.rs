@@ -1,0 +1,190 @@
+//! Conversions between types.
+//!
+//! [`least_coercion`] says which exist, as `pg_cast` does. Besides those, every type converts to a
+//! string by its text form, and from a string by its input rules.
+
+use super::Volatility;
+use crate::error::{Error, Result, SqlState};
+use crate::types::float::{self, FLOAT4_DIGITS, FLOAT8_DIGITS};
+use crate::types::{Category, Format, FullType, Interval, Numeric, Text, Time, Type, Typmod, Value, text};
+
+/// Where a conversion happens. Each admits all that those before it do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Coercion {
+    /// Within an expression.
+    Implicit,
+    /// On the way into a column.
+    Assignment,
+    /// In CAST or `::`.
+    Explicit,
+}
+
+/// A conversion that exists, together with the check or rounding that the target's modifier asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Cast {
+    source: Type,
+    target: FullType,
+    /// Whether to cut a string that is too long, rather than refuse it.
+    truncates: bool,
+}
+
+impl Cast {
+    pub fn find(source: Type, target: impl Into<FullType>, coercion: Coercion) -> Option<Self> {
+        let target = target.into();
+        let truncates = coercion == Coercion::Explicit && target.typmod != Typmod::NONE;
+        (least_coercion(source, target.base)? <= coercion).then_some(Self { source, target, truncates })
+    }
+
+    pub fn explicit(source: Type, target: impl Into<FullType>) -> Result<Self> {
+        let target = target.into();
+        Self::find(source, target, Coercion::Explicit).ok_or_else(|| match (source, target.base) {
+            (Type::Regclass, other) | (other, Type::Regclass) if other == Type::Oid || other.is_integer() => {
+                Error::unsupported(format_args!("casting {source} to {}", target.base))
+            }
+            (_, target) => {
+                Error::new(SqlState::CANNOT_COERCE, format!("cannot cast type {source} to {target}"))
+            }
+        })
+    }
+
+    pub fn source(self) -> Type {
+        self.source
+    }
+
+    pub fn target(self) -> FullType {
+        self.target
+    }
+
+    /// Whether every value comes out as it went in, so that the cast can be left out of a plan.
+    pub fn is_noop(self) -> bool {
+        self.target.typmod == Typmod::NONE && keeps_values(self.source, self.target.base)
+    }
+
+    /// Stable if the result can depend on the [`Format`]: the time zone, the date, or output settings.
+    pub fn volatility(self) -> Volatility {
+        let (source, target) = (self.source, self.target.base);
+        let is_string = |ty: Type| matches!(ty.category(), Category::String | Category::Unknown);
+        let uses_format = (source != target && [source, target].contains(&Type::TimestampTz))
+            || (is_string(source) && target.category() == Category::DateTime)
+            || (is_string(target) && matches!(source, Type::Float4 | Type::Float8 | Type::Bytea));
+        if uses_format { Volatility::Stable } else { Volatility::Immutable }
+    }
+
+    pub fn apply(self, value: Value, format: &Format) -> Result<Value> {
+        let is_ready = value.is_null() || keeps_values(self.source, self.target.base);
+        let converted = if is_ready { value } else { self.convert(value, format)? };
+        self.target.enforce(converted, self.truncates)
+    }
+
+    fn convert(self, value: Value, format: &Format) -> Result<Value> {
+        let (target, zone) = (self.target.base, &format.time_zone);
+        let parse = |input: &str| text::parse_unbounded(self.target, input, format);
+        Ok(match (value, target) {
+            (Value::Text(string), Type::Char) => Value::Char(string),
+            (Value::Text(string), _) => parse(&string)?,
+            (Value::Char(string), Type::Text | Type::Varchar) => {
+                Value::Text(Text::new(text::unpadded(&string)))
+            }
+            (Value::Char(string), Type::Name) => parse(text::unpadded(&string))?,
+            (Value::Char(string), _) => parse(&string)?,
+            (Value::Bool(truth), Type::Int4) => Value::Int(truth.into()),
+            (Value::Bool(truth), Type::Text | Type::Varchar | Type::Char) => {
+                parse(if truth { "true" } else { "false" })?
+            }
+            (value, _) if target.category() == Category::String => parse(&value.to_text(format))?,
+
+            (Value::Int(integer), Type::Bool) => Value::Bool(integer != 0),
+            (Value::Int(integer), Type::Oid) if self.source != Type::Int8 => {
+                Value::Int((integer as u32).into())
+            }
+            (Value::Int(integer), Type::Int4) if self.source == Type::Oid => {
+                Value::Int((integer as i32).into())
+            }
+            (Value::Int(integer), Type::Float4) => Value::Float4(integer as f32),
+            (Value::Int(integer), Type::Float8) => Value::Float8(integer as f64),
+            (Value::Int(integer), Type::Numeric) => Value::Numeric(integer.into()),
+            (Value::Int(integer), _) => target.fit_integer(Some(integer))?,
+            (Value::Float4(number), _) => from_float(number.into(), FLOAT4_DIGITS, target)?,
+            (Value::Float8(number), _) => from_float(number, FLOAT8_DIGITS, target)?,
+            (Value::Numeric(number), _) => from_numeric(&number, target)?,
+
+            (Value::Date(date), Type::Timestamp) => Value::Timestamp(date.midnight()?),
+            (Value::Date(date), _) => Value::TimestampTz(zone.to_instant(date.midnight()?)?),
+            (Value::Timestamp(local), Type::TimestampTz) => Value::TimestampTz(zone.to_instant(local)?),
+            (Value::Timestamp(local), Type::Date) => local.date().into(),
+            (Value::Timestamp(local), Type::Time) => local.is_finite().then(|| local.time()).into(),
+            (Value::TimestampTz(instant), Type::Timestamp) => Value::Timestamp(zone.to_local(instant)?),
+            (Value::TimestampTz(instant), _) => {
+                self.convert(Value::Timestamp(zone.to_local(instant)?), format)?
+            }
+            (Value::Time(time), _) => Interval::from_micros(time.micros()).into(),
+            (Value::Interval(interval), _) => Time::wrapping(interval.micros).into(),
+            (value, _) => return Err(value.mismatch(self.source.name())),
+        })
+    }
+}
+
+/// The least that a context must admit for the conversion to be made, if it exists at all.
+pub(super) fn least_coercion(source: Type, target: Type) -> Option<Coercion> {
+    use Type::*;
+    // Each widens implicitly to those after it, and narrows on assignment.
+    const NUMBERS: &[Type] = &[Int2, Int4, Int8, Numeric, Float4, Float8];
+    const MOMENTS: &[Type] = &[Date, Timestamp, TimestampTz];
+    const SPANS: &[Type] = &[Time, Interval];
+    for ladder in [NUMBERS, MOMENTS, SPANS] {
+        let rung = |ty| ladder.iter().position(|step| *step == ty);
+        if let (Some(from), Some(to)) = (rung(source), rung(target)) {
+            return Some(if from <= to { Coercion::Implicit } else { Coercion::Assignment });
+        }
+    }
+    match (source, target) {
+        _ if source == target => Some(Coercion::Implicit),
+        (Unknown, _)
+        | (Text | Varchar | Char, Text | Varchar | Char | Name)
+        | (Name, Text)
+        | (Text | Varchar, Regclass)
+        | (Int2 | Int4 | Int8, Oid) => Some(Coercion::Implicit),
+        (Oid, Int4 | Int8) | (Timestamp | TimestampTz, Time) | (_, Text | Varchar | Char | Name) => {
+            Some(Coercion::Assignment)
+        }
+        (Int4, Bool) | (Bool, Int4) | (Text | Varchar | Char | Name, _) => Some(Coercion::Explicit),
+        _ => None,
+    }
+}
+
+/// Whether every value of one type is, unchanged, a value of the other.
+pub(super) fn keeps_values(source: Type, target: Type) -> bool {
+    use Type::*;
+    source == target
+        || matches!(
+            (source, target),
+            (Int2, Int4)
+                | (Int2 | Int4 | Oid, Int8)
+                | (Text | Varchar | Name | Unknown, Text | Varchar | Regclass)
+        )
+}
+
+fn from_float(number: f64, digits: usize, target: Type) -> Result<Value> {
+    match target {
+        Type::Float4 => float::check(number as f32, number.is_infinite(), number == 0.0).map(Value::Float4),
+        Type::Float8 => Ok(Value::Float8(number)),
+        Type::Numeric => Numeric::from_float(number, digits).map(Value::Numeric),
+        _ => target
+            .fit_integer(i64::try_from(number.round_ties_even() as i128).ok().filter(|_| !number.is_nan())),
+    }
+}
+
+fn from_numeric(number: &Numeric, target: Type) -> Result<Value> {
+    let unconvertible =
+        |what| Error::new(SqlState::FEATURE_NOT_SUPPORTED, format!("cannot convert {what} to {target}"));
+    match target {
+        Type::Float4 => float::parse(target, &number.to_string()).map(Value::Float4),
+        Type::Float8 => match number.to_float() {
+            wide if wide.is_normal() => Ok(Value::Float8(wide)),
+            _ => float::parse(target, &number.to_string()).map(Value::Float8),
+        },
+        _ if number.is_nan() => Err(unconvertible("NaN")),
+        _ if !number.is_finite() => Err(unconvertible("infinity")),
+        _ => target.fit_integer(number.to_integer()),
+    }
+}

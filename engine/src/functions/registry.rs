@@ -1,0 +1,167 @@
+//! The table of functions, which each module of this directory adds its rows to on first use.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use super::{
+    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, aggregate, arithmetic, bytes,
+    comparison, datetime, like, math, quoting, regexp, series, string, system,
+};
+use crate::types::Type;
+
+static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(|| {
+    let mut registry = Registry(Vec::new());
+    for register in [
+        aggregate::register,
+        arithmetic::register,
+        bytes::register,
+        comparison::register,
+        datetime::register,
+        like::register,
+        math::register,
+        quoting::register,
+        regexp::register,
+        series::register,
+        string::register,
+        system::register,
+    ] {
+        register(&mut registry);
+    }
+    let mut by_name = BTreeMap::<_, Vec<_>>::new();
+    for function in registry.0 {
+        by_name.entry(function.name).or_default().push(function);
+    }
+    by_name
+});
+
+/// Every row, ordered by name.
+pub fn all_functions() -> impl Iterator<Item = &'static Function> {
+    BY_NAME.values().flatten()
+}
+
+pub(super) fn overloads(name: &str) -> &'static [Function] {
+    BY_NAME.get(name).map_or(&[], Vec::as_slice)
+}
+
+pub fn is_aggregate(name: &str) -> bool {
+    overloads(name).iter().any(|function| matches!(function.body, Body::Aggregate(_)))
+}
+
+pub fn is_set_returning(name: &str) -> bool {
+    overloads(name).iter().any(|function| matches!(function.body, Body::Set(_)))
+}
+
+/// Collects rows. Each method takes one name, or several synonyms with spaces between them, and makes
+/// rows that are strict and immutable until they are told otherwise.
+pub(super) struct Registry(Vec<Function>);
+
+impl Registry {
+    pub fn scalar(
+        &mut self,
+        names: &'static str,
+        arguments: &[Type],
+        result: Type,
+        body: ScalarBody,
+    ) -> Rows<'_> {
+        self.add(names, &[arguments], result, Body::Scalar(body))
+    }
+
+    /// Adds a row for each number of arguments from `required` up. The body sees how many it was given.
+    pub fn optional(
+        &mut self,
+        names: &'static str,
+        (arguments, required): (&[Type], usize),
+        result: Type,
+        body: ScalarBody,
+    ) -> Rows<'_> {
+        let signatures: Vec<_> = (required..=arguments.len()).map(|count| &arguments[..count]).collect();
+        self.add(names, &signatures, result, Body::Scalar(body))
+    }
+
+    pub fn aggregate(
+        &mut self,
+        names: &'static str,
+        arguments: &[Type],
+        result: Type,
+        start: fn() -> Box<dyn Accumulator>,
+    ) -> Rows<'_> {
+        self.add(names, &[arguments], result, Body::Aggregate(start))
+    }
+
+    pub fn set(&mut self, names: &'static str, arguments: &[Type], result: Type, body: SetBody) -> Rows<'_> {
+        self.add(names, &[arguments], result, Body::Set(body))
+    }
+
+    fn add(&mut self, names: &'static str, signatures: &[&[Type]], result: Type, body: Body) -> Rows<'_> {
+        let first = self.0.len();
+        for name in names.split(' ') {
+            let (schema, name) = name.split_once('.').unwrap_or(("pg_catalog", name));
+            self.0.extend(signatures.iter().map(|arguments| Function {
+                schema,
+                name,
+                arguments: arguments.to_vec(),
+                variadic: false,
+                result,
+                strict: true,
+                volatility: Volatility::Immutable,
+                comparison: None,
+                body,
+                widened: None,
+            }));
+        }
+        Rows(&mut self.0[first..])
+    }
+}
+
+/// The rows just added.
+pub(super) struct Rows<'a>(&'a mut [Function]);
+
+impl Rows<'_> {
+    fn change(self, change: impl Fn(&mut Function)) -> Self {
+        self.0.iter_mut().for_each(change);
+        self
+    }
+
+    pub fn stable(self) -> Self {
+        self.change(|row| row.volatility = Volatility::Stable)
+    }
+
+    /// Stable if it takes a `timestamptz`, whose fields depend on the session's time zone.
+    pub fn stable_if_zoned(self) -> Self {
+        let is_zoned = self.0.iter().any(|row| row.arguments.contains(&Type::TimestampTz));
+        if is_zoned { self.stable() } else { self }
+    }
+
+    pub fn volatile(self) -> Self {
+        self.change(|row| row.volatility = Volatility::Volatile)
+    }
+
+    pub fn takes_nulls(self) -> Self {
+        self.change(|row| row.strict = false)
+    }
+
+    pub fn variadic(self) -> Self {
+        self.change(|row| row.variadic = true)
+    }
+
+    pub fn comparison(self, comparison: Comparison) -> Self {
+        self.change(|row| row.comparison = Some(comparison))
+    }
+
+    pub fn widened(self, ty: Option<Type>) -> Self {
+        self.change(|row| row.widened = ty)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_rows_share_a_signature() {
+        let mut seen = std::collections::BTreeSet::new();
+        for function in all_functions() {
+            assert!(seen.insert((function.name, &function.arguments)), "{function:?}");
+        }
+    }
+}

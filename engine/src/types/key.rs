@@ -1,0 +1,329 @@
+//! The key encoding, under which bytes sort as values do. It is a disk format and must never change.
+//!
+//! Equal values have equal bytes, and no encoding is a prefix of another, so a key of several columns
+//! is their encodings end to end. A descending column has every byte inverted, except that NULL is
+//! always `00` if it sorts first and `ff` if it sorts last. Nothing else starts with those bytes.
+//!
+//! | Value | Bytes |
+//! |---|---|
+//! | integer ≥ 0 | `80` + n, then its n significant bytes, big-endian |
+//! | integer < 0 | `7f` − n, then its low n bytes, where n is the length of its complement |
+//! | bool, date, time, timestamps | As the integer 0 or 1, days, or microseconds (from 2000-01-01 UTC) |
+//! | interval | Two integers: whole days, at 30 a month, and the microseconds left over |
+//! | real, double precision | `80`, then the double's bits with the sign flipped, or all flipped if negative; NaN is all ones |
+//! | text, bytea; char(n) unpadded | `80`, the bytes with `00` as `01 01` and `01` as `01 02`, then `00` |
+//! | numeric | `10` −Infinity, `20` negative, `30` zero, `40` positive, `50` Infinity, `60` NaN |
+//! | ...positive | then the leading digit's power of ten as an integer, each pair of significant digits plus 1, and `00` |
+//! | ...negative | then the same for its magnitude, inverted |
+
+use std::cmp::Ordering;
+use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Date, Interval, Numeric, Text, Time, Timestamp, Type, Value, float, text};
+use crate::error::{Error, Result};
+
+const NULL_FIRST: u8 = 0x00;
+const NULL_LAST: u8 = 0xff;
+/// The first bytes of all values but NULL.
+pub const NOT_NULL: RangeInclusive<u8> = 0x01..=0xfe;
+
+const PRESENT: u8 = 0x80;
+const END: u8 = 0x00;
+const ESCAPE: u8 = 0x01;
+
+const NEGATIVE_INFINITY: u8 = 0x10;
+const NEGATIVE: u8 = 0x20;
+const ZERO: u8 = 0x30;
+const POSITIVE: u8 = 0x40;
+const INFINITY: u8 = 0x50;
+const NAN: u8 = 0x60;
+
+/// How one column of an index or of an ORDER BY sorts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Order {
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+impl Order {
+    pub const ASCENDING: Self = Self { descending: false, nulls_first: false };
+
+    /// Orders two values as their encodings are ordered.
+    #[inline]
+    pub fn compare(self, left: &Value, right: &Value) -> Ordering {
+        let reversed = if left.is_null() || right.is_null() { self.nulls_first } else { self.descending };
+        if reversed { right.cmp(left) } else { left.cmp(right) }
+    }
+
+    fn mask(self) -> u8 {
+        if self.descending { 0xff } else { 0 }
+    }
+
+    fn null(self) -> u8 {
+        if self.nulls_first { NULL_FIRST } else { NULL_LAST }
+    }
+}
+
+/// Appends one column of a key.
+pub fn encode(value: &Value, order: Order, out: &mut impl Extend<u8>) {
+    let mut writer = Writer { out, mask: order.mask() };
+    match value {
+        Value::Null => writer.out.extend([order.null()]),
+        Value::Bool(truth) => writer.integer((*truth).into()),
+        Value::Int(integer) => writer.integer(*integer),
+        Value::Float4(number) => writer.float((*number).into()),
+        Value::Float8(number) => writer.float(*number),
+        Value::Numeric(number) => writer.numeric(number),
+        Value::Text(string) => writer.string(string.as_bytes()),
+        Value::Char(string) => writer.string(text::unpadded(string).as_bytes()),
+        Value::Bytea(bytes) => writer.string(bytes),
+        Value::Date(date) => writer.integer(date.days().into()),
+        Value::Time(time) => writer.integer(time.micros()),
+        Value::Timestamp(timestamp) | Value::TimestampTz(timestamp) => writer.integer(timestamp.micros()),
+        Value::Interval(interval) => {
+            let (days, micros) = interval.length();
+            writer.integer(days);
+            writer.integer(micros);
+        }
+    }
+}
+
+/// Reads one column of a key. The result equals what was encoded but may be spelled differently,
+/// since a key keeps no scale, padding, sign of zero, or split of an interval into fields.
+pub fn decode(ty: Type, order: Order, input: &mut &[u8]) -> Result<Value> {
+    if let Some(rest) = input.strip_prefix(&[order.null()]) {
+        *input = rest;
+        return Ok(Value::Null);
+    }
+    let value = Reader { input, mask: order.mask() }.value(ty);
+    value.ok_or_else(|| Error::damaged(format!("a key holds a damaged value of type {ty}")))
+}
+
+struct Writer<'a, Out> {
+    out: &'a mut Out,
+    mask: u8,
+}
+
+impl<Out: Extend<u8>> Writer<'_, Out> {
+    fn put(&mut self, bytes: &[u8]) {
+        let mask = self.mask;
+        self.out.extend(bytes.iter().map(|byte| byte ^ mask));
+    }
+
+    fn integer(&mut self, integer: i64) {
+        let magnitude = if integer < 0 { !integer } else { integer };
+        let length = 8 - magnitude.leading_zeros() as u8 / 8;
+        self.put(&[if integer < 0 { 0x7f - length } else { 0x80 + length }]);
+        self.put(&integer.to_be_bytes()[usize::from(8 - length)..]);
+    }
+
+    fn float(&mut self, number: f64) {
+        self.put(&[PRESENT]);
+        self.put(&float::ordered_bits(number).to_be_bytes());
+    }
+
+    fn string(&mut self, mut bytes: &[u8]) {
+        self.put(&[PRESENT]);
+        while let Some(index) = bytes.iter().position(|byte| *byte <= ESCAPE) {
+            self.put(&bytes[..index]);
+            self.put(&[ESCAPE, bytes[index] + 1]);
+            bytes = &bytes[index + 1..];
+        }
+        self.put(bytes);
+        self.put(&[END]);
+    }
+
+    fn numeric(&mut self, number: &Numeric) {
+        let digits = match number.digits() {
+            None if number.is_nan() => return self.put(&[NAN]),
+            None => return self.put(&[if number.is_negative() { NEGATIVE_INFINITY } else { INFINITY }]),
+            Some(_) if number.is_zero() => return self.put(&[ZERO]),
+            Some(digits) => digits,
+        };
+        self.put(&[if digits.negative { NEGATIVE } else { POSITIVE }]);
+        if digits.negative {
+            self.mask = !self.mask;
+        }
+        self.integer(digits.exponent().into());
+        for pair in digits.significant().as_bytes().chunks(2) {
+            self.put(&[(pair[0] - b'0') * 10 + pair.get(1).map_or(0, |digit| digit - b'0') + 1]);
+        }
+        self.put(&[END]);
+    }
+}
+
+struct Reader<'a, 'b> {
+    input: &'a mut &'b [u8],
+    mask: u8,
+}
+
+impl Reader<'_, '_> {
+    fn value(&mut self, ty: Type) -> Option<Value> {
+        Some(match ty {
+            Type::Bool => Value::Bool(self.integer()? != 0),
+            Type::Int2 | Type::Int4 | Type::Int8 | Type::Oid => ty.fit_integer(self.integer()).ok()?,
+            Type::Float4 => Value::Float4(self.float()? as f32),
+            Type::Float8 => Value::Float8(self.float()?),
+            Type::Numeric => self.numeric()?.into(),
+            Type::Text
+            | Type::Varchar
+            | Type::Name
+            | Type::Regclass
+            | Type::Unknown
+            | Type::Void
+            | Type::Any => Value::Text(self.text()?),
+            Type::Char => Value::Char(self.text()?),
+            Type::Bytea => self.string()?.into(),
+            Type::Date => Date::from_raw(self.integer()?.try_into().ok()?).ok()?.into(),
+            Type::Time => Time::new(self.integer()?).ok()?.into(),
+            Type::Timestamp => Value::Timestamp(Timestamp::from_raw(self.integer()?).ok()?),
+            Type::TimestampTz => Value::TimestampTz(Timestamp::from_raw(self.integer()?).ok()?),
+            Type::Interval => Interval::from_length(self.integer()?, self.integer()?)?.into(),
+        })
+    }
+
+    fn byte(&mut self) -> Option<u8> {
+        self.input.split_off_first().map(|byte| byte ^ self.mask)
+    }
+
+    fn append_bytes(&mut self, start: i64, count: u8) -> Option<i64> {
+        (0..count).try_fold(start, |integer, _| Some(integer << 8 | i64::from(self.byte()?)))
+    }
+
+    fn integer(&mut self) -> Option<i64> {
+        match self.byte()? {
+            header @ 0x77..=0x7f => self.append_bytes(-1, 0x7f - header),
+            header @ 0x80..=0x88 => self.append_bytes(0, header - 0x80),
+            _ => None,
+        }
+    }
+
+    fn float(&mut self) -> Option<f64> {
+        self.byte().filter(|byte| *byte == PRESENT)?;
+        Some(float::from_ordered_bits(self.append_bytes(0, 8)? as u64))
+    }
+
+    fn string(&mut self) -> Option<Vec<u8>> {
+        self.byte().filter(|byte| *byte == PRESENT)?;
+        let mut bytes = Vec::new();
+        loop {
+            match self.byte()? {
+                END => return Some(bytes),
+                ESCAPE => bytes.push(self.byte()?.checked_sub(1).filter(|byte| *byte <= ESCAPE)?),
+                byte => bytes.push(byte),
+            }
+        }
+    }
+
+    fn text(&mut self) -> Option<Text> {
+        String::from_utf8(self.string()?).ok().map(Text::from)
+    }
+
+    fn numeric(&mut self) -> Option<Numeric> {
+        let negative = match self.byte()? {
+            class @ (NEGATIVE_INFINITY | INFINITY) => {
+                return Some(Numeric::infinity(class == NEGATIVE_INFINITY));
+            }
+            ZERO => return Some(Numeric::ZERO),
+            NAN => return Some(Numeric::NAN),
+            class @ (NEGATIVE | POSITIVE) => class == NEGATIVE,
+            _ => return None,
+        };
+        if negative {
+            self.mask = !self.mask;
+        }
+        let exponent = i32::try_from(self.integer()?).ok()?;
+        let mut digits = Vec::new();
+        loop {
+            match self.byte()? {
+                END => break,
+                pair @ ..=100 => digits.extend([(pair - 1) / 10, (pair - 1) % 10]),
+                _ => return None,
+            }
+        }
+        digits.pop_if(|digit| *digit == 0);
+        let scale = digits.len() as i64 - 1 - i64::from(exponent);
+        Numeric::from_digits(negative, digits.into_iter(), scale).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::samples::{self, hex};
+
+    fn encoded(value: &Value, order: Order) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        encode(value, order, &mut bytes);
+        bytes
+    }
+
+    fn orders() -> [Order; 4] {
+        [0, 1, 2, 3].map(|bits| Order { descending: bits & 1 != 0, nulls_first: bits & 2 != 0 })
+    }
+
+    #[test]
+    fn the_format_is_fixed() {
+        for (ty, input, expected) in [
+            (Type::Bool, "t", "8101"),
+            (Type::Int4, "0", "80"),
+            (Type::Int4, "258", "820102"),
+            (Type::Int4, "-1", "7f"),
+            (Type::Int8, "-257", "7dfeff"),
+            (Type::Float4, "1", "80bff0000000000000"),
+            (Type::Float8, "-0", "808000000000000000"),
+            (Type::Float8, "NaN", "80ffffffffffffffff"),
+            (Type::Numeric, "0.00", "30"),
+            (Type::Numeric, "12.30", "4081010d1f00"),
+            (Type::Numeric, "-0.5", "2080ccff"),
+            (Type::Numeric, "NaN", "60"),
+            (Type::Text, "ab", "80616200"),
+            (Type::Char, "a  ", "806100"),
+            (Type::Bytea, "\\x000102", "80010101020200"),
+            (Type::Date, "2000-01-03", "8102"),
+            (Type::Time, "00:00:01", "830f4240"),
+            (Type::TimestampTz, "-infinity", "778000000000000000"),
+            (Type::Interval, "1 mon -1 us", "811d85141dd75fff"),
+        ] {
+            assert_eq!(hex(&encoded(&samples::value(ty, input), Order::ASCENDING)), expected, "{input}");
+        }
+        assert_eq!(orders().map(|order| encoded(&Value::Null, order)), [[0xff], [0xff], [0], [0]]);
+        assert_eq!(hex(&encoded(&"a".into(), orders()[1])), "7f9eff");
+    }
+
+    #[test]
+    fn bytes_sort_as_values_do_whatever_follows() {
+        samples::for_pairs(|_, left, right| {
+            for (order, right) in
+                orders().into_iter().flat_map(|order| [(order, right), (order, &Value::Null)])
+            {
+                let (left_key, right_key) = (encoded(left, order), encoded(right, order));
+                assert_eq!(left_key.cmp(&right_key), order.compare(left, right), "{left:?} {right:?}");
+                assert!(left == right || !left_key.starts_with(&right_key));
+                assert!(NOT_NULL.contains(&left_key[0]));
+            }
+        });
+    }
+
+    #[test]
+    fn keys_decode_to_equal_values_unless_cut_short() {
+        samples::for_pairs(|ty, value, _| {
+            for order in orders() {
+                let key = encoded(value, order);
+                let mut input = key.as_slice();
+                assert_eq!((&decode(ty, order, &mut input).unwrap(), input.len()), (value, 0));
+                assert_eq!(decode(ty, order, &mut &key[..key.len() - 1]).unwrap_err().state.code(), "XX001");
+            }
+        });
+    }
+
+    #[test]
+    fn damaged_keys_never_panic() {
+        samples::for_damage(
+            |value| encoded(value, Order::ASCENDING),
+            |ty, mut bytes| decode(ty, Order::ASCENDING, &mut bytes),
+        );
+    }
+}

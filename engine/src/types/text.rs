@@ -1,0 +1,201 @@
+//! The text form of values: what literals, COPY and most clients use.
+
+use std::num::IntErrorKind;
+
+use super::float::{FLOAT4_DIGITS, FLOAT8_DIGITS};
+use super::{FullType, Numeric, Text, TimeZone, Timestamp, Type, Value, bytea, datetime, float};
+use crate::error::{Error, Result, SqlState};
+
+/// The longest `name`, and so the longest identifier.
+pub const MAX_NAME_BYTES: usize = 63;
+
+/// All that a session contributes to reading, writing and casting values.
+#[derive(Clone, Debug)]
+pub struct Format {
+    pub time_zone: TimeZone,
+    /// If positive, floats are written exactly; otherwise with this many digits less than is safe.
+    pub extra_float_digits: i32,
+    pub bytea_output: ByteaOutput,
+    /// The start of the transaction, which is what `now()`, `'now'` and `'today'` mean.
+    pub now: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ByteaOutput {
+    Hex,
+    Escape,
+}
+
+impl Default for Format {
+    fn default() -> Self {
+        Self {
+            time_zone: TimeZone::utc(),
+            extra_float_digits: 1,
+            bytea_output: ByteaOutput::Hex,
+            now: Timestamp::UNIX_EPOCH,
+        }
+    }
+}
+
+/// Reads a value, and applies the type's modifier as an assignment would.
+pub fn parse(ty: impl Into<FullType>, input: &str, format: &Format) -> Result<Value> {
+    let ty = ty.into();
+    ty.enforce(parse_unbounded(ty, input, format)?, false)
+}
+
+/// Reads a value, and leaves it to the caller to apply the type's modifier.
+pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Result<Value> {
+    Ok(match ty.base {
+        Type::Bool => parse_bool(input).ok_or_else(|| invalid_syntax(Type::Bool, input))?.into(),
+        Type::Int2 | Type::Int4 | Type::Int8 => {
+            parse_integer(ty.base, ty.base.integer_range(), input)?.into()
+        }
+        // A negative OID stands for its two's complement.
+        Type::Oid => {
+            (parse_integer(Type::Oid, (i32::MIN.into(), u32::MAX.into()), input)? & 0xffff_ffff).into()
+        }
+        Type::Float4 => Value::Float4(float::parse(ty.base, input)?),
+        Type::Float8 => Value::Float8(float::parse(ty.base, input)?),
+        Type::Numeric => Value::Numeric(input.parse()?),
+        Type::Text | Type::Varchar | Type::Regclass | Type::Unknown | Type::Any => input.into(),
+        Type::Name => input[..input.floor_char_boundary(MAX_NAME_BYTES)].into(),
+        Type::Char => Value::Char(Text::new(input)),
+        Type::Bytea => bytea::parse(input)?.into(),
+        Type::Date => datetime::input::parse_date(input, format)?.into(),
+        Type::Time => datetime::input::parse_time(input, format)?.into(),
+        Type::Timestamp => Value::Timestamp(datetime::input::parse_timestamp(input, format)?),
+        Type::TimestampTz => Value::TimestampTz(datetime::input::parse_instant(input, format)?),
+        Type::Interval => datetime::interval_input::parse(input, ty)?.into(),
+        Type::Void => Value::VOID,
+    })
+}
+
+/// Reads a numeric literal as the first of `integer`, `bigint` and `numeric` that holds it.
+pub fn parse_number(literal: &str) -> Result<(Value, Type)> {
+    Ok(match literal.parse::<i64>() {
+        Ok(integer) if i32::try_from(integer).is_ok() => (integer.into(), Type::Int4),
+        Ok(integer) => (integer.into(), Type::Int8),
+        Err(_) => (literal.parse::<Numeric>()?.into(), Type::Numeric),
+    })
+}
+
+/// Reads `true`, `yes`, `on`, `1`, their opposites, or any prefix that is not ambiguous.
+pub fn parse_bool(input: &str) -> Option<bool> {
+    const WORDS: [(&str, bool); 8] = [
+        ("true", true),
+        ("false", false),
+        ("yes", true),
+        ("no", false),
+        ("on", true),
+        ("off", false),
+        ("1", true),
+        ("0", false),
+    ];
+    let input = trim_space(input);
+    let mut matches = WORDS
+        .iter()
+        .filter(|(word, _)| word.get(..input.len()).is_some_and(|start| start.eq_ignore_ascii_case(input)));
+    matches.next().filter(|_| matches.next().is_none()).map(|(_, meaning)| *meaning)
+}
+
+fn parse_integer(ty: Type, (min, max): (i64, i64), input: &str) -> Result<i64> {
+    match trim_space(input).parse::<i64>() {
+        Ok(integer) if (min..=max).contains(&integer) => Ok(integer),
+        Err(error) if !matches!(error.kind(), IntErrorKind::PosOverflow | IntErrorKind::NegOverflow) => {
+            Err(invalid_syntax(ty, input))
+        }
+        _ => Err(Error::out_of_range(format!("value \"{input}\" is out of range for type {ty}"))),
+    }
+}
+
+/// Checks bytes from a client: they must be UTF-8, and no string may hold a zero byte.
+pub fn from_utf8(bytes: &[u8]) -> Result<&str> {
+    let valid_bytes = match std::str::from_utf8(bytes) {
+        Ok(string) if !bytes.contains(&0) => return Ok(string),
+        Ok(_) => bytes.len(),
+        Err(error) => error.valid_up_to(),
+    };
+    let start = bytes[..valid_bytes].iter().position(|byte| *byte == 0).unwrap_or(valid_bytes);
+    let claimed_length = match bytes[start].leading_ones() {
+        length @ 2..=4 => length as usize,
+        _ => 1,
+    };
+    let shown: Vec<_> =
+        bytes[start..].iter().take(claimed_length).map(|byte| format!("{byte:#04x}")).collect();
+    let message = format!("invalid byte sequence for encoding \"UTF8\": {}", shown.join(" "));
+    Err(Error::new(SqlState::CHARACTER_NOT_IN_REPERTOIRE, message))
+}
+
+pub(super) fn write(value: &Value, format: &Format, out: &mut Vec<u8>) {
+    match value {
+        Value::Null => {}
+        Value::Bool(truth) => out.push(if *truth { b't' } else { b'f' }),
+        Value::Int(integer) => out.extend_from_slice(itoa::Buffer::new().format(*integer).as_bytes()),
+        Value::Float4(number) => float::write(*number, FLOAT4_DIGITS, format.extra_float_digits, out),
+        Value::Float8(number) => float::write(*number, FLOAT8_DIGITS, format.extra_float_digits, out),
+        Value::Numeric(number) => number.write_text(out),
+        Value::Text(string) | Value::Char(string) => out.extend_from_slice(string.as_bytes()),
+        Value::Bytea(bytes) => match format.bytea_output {
+            ByteaOutput::Hex => {
+                out.extend_from_slice(b"\\x");
+                bytea::write_hex(bytes, out);
+            }
+            ByteaOutput::Escape => bytea::write_escaped(bytes, |byte| (b' '..=b'~').contains(&byte), out),
+        },
+        Value::Date(date) => datetime::output::write_date(*date, out),
+        Value::Time(time) => datetime::output::write_clock(time.micros().unsigned_abs(), out),
+        Value::Timestamp(timestamp) => datetime::output::write_timestamp(*timestamp, None, out),
+        Value::TimestampTz(instant) => {
+            datetime::output::write_timestamp(*instant, Some(&format.time_zone), out)
+        }
+        Value::Interval(interval) => datetime::output::write_interval(*interval, out),
+    }
+}
+
+pub(super) fn to_string(value: &Value, format: &Format) -> String {
+    if value.is_null() {
+        return "null".to_owned();
+    }
+    let mut out = Vec::new();
+    write(value, format, &mut out);
+    String::from_utf8(out).expect("every text form is UTF-8")
+}
+
+/// Writes a number with leading zeros up to `width`.
+pub(super) fn write_padded(number: u64, width: usize, out: &mut Vec<u8>) {
+    let mut buffer = itoa::Buffer::new();
+    let digits = buffer.format(number);
+    out.resize(out.len() + width.saturating_sub(digits.len()), b'0');
+    out.extend_from_slice(digits.as_bytes());
+}
+
+/// What counts of a `char(n)`.
+#[inline]
+pub fn unpadded(string: &str) -> &str {
+    string.trim_end_matches(' ')
+}
+
+/// Whether C's `isspace` holds, which unlike Rust's ASCII white space includes the vertical tab.
+pub fn is_space(character: char) -> bool {
+    matches!(character, ' ' | '\t'..='\r')
+}
+
+pub(super) fn trim_space(input: &str) -> &str {
+    input.trim_matches(is_space)
+}
+
+pub(super) fn is_digits(input: &str) -> bool {
+    !input.is_empty() && input.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Whether there is a minus sign, and what follows any sign.
+pub(super) fn split_sign(input: &str) -> (bool, &str) {
+    (input.starts_with('-'), input.strip_prefix(['-', '+']).unwrap_or(input))
+}
+
+pub(super) fn invalid_syntax(ty: Type, input: &str) -> Error {
+    Error::new(
+        SqlState::INVALID_TEXT_REPRESENTATION,
+        format!("invalid input syntax for type {ty}: \"{input}\""),
+    )
+}

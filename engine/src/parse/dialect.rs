@@ -1,0 +1,193 @@
+//! `sqlparser`'s PostgreSQL dialect, corrected where it departs from PostgreSQL 15's grammar.
+//!
+//! Signs bind tighter than `^`, comparisons do not chain, reserved words are not names, and extensions
+//! borrowed from other systems are off.
+
+use std::any::TypeId;
+use std::cell::Cell;
+
+use sqlparser::ast::{BinaryOperator, Expr, Ident, UnaryOperator, Value};
+use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
+use sqlparser::keywords::Keyword;
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::Token;
+
+use super::keywords::{self, Class};
+use super::tokens::word;
+
+const BASE: PostgreSqlDialect = PostgreSqlDialect {};
+
+/// Reserved words that begin an expression.
+const EXPRESSION_WORDS: &str = "array case cast current_catalog current_date current_role current_schema \
+    current_time current_timestamp current_user default false localtime localtimestamp not null session_user \
+    true user";
+
+#[derive(Debug, Default)]
+pub struct Postgres15 {
+    /// The position of the furthest token that any attempt has reached. `sqlparser` backtracks, and reports
+    /// the failure of its last attempt, where PostgreSQL reports the first token that nothing can accept.
+    furthest: Cell<u64>,
+}
+
+impl Postgres15 {
+    pub fn furthest(&self) -> usize {
+        self.furthest.get() as usize
+    }
+
+    fn reach(&self, parser: &Parser) {
+        self.furthest.set(self.furthest.get().max(parser.peek_token_ref().span.start.column));
+    }
+}
+
+macro_rules! inherit {
+    ($($method:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+        $(fn $method(&self, $($argument: $type),*) -> $result { BASE.$method($($argument),*) })*
+    };
+    ($($flag:ident)*) => { inherit! { $($flag() -> bool;)* } };
+}
+
+impl Dialect for Postgres15 {
+    inherit! {
+        dialect() -> TypeId;
+        is_identifier_start(character: char) -> bool;
+        is_identifier_part(character: char) -> bool;
+        is_reserved_for_identifier(keyword: Keyword) -> bool;
+        is_interval_qualifier(keyword: Keyword) -> bool;
+        is_custom_type_typed_string(keyword: Keyword, qualified: bool) -> bool;
+        prec_value(precedence: Precedence) -> u8;
+        supports_string_literal_column_alias(explicit: bool) -> bool;
+        supports_string_literal_table_alias(explicit: bool) -> bool;
+    }
+
+    inherit! {
+        allow_extract_custom allow_extract_single_quotes supports_add_column_if_not_exists
+        supports_alter_column_type_using supports_array_typedef_with_brackets supports_attach_partition_of
+        supports_column_generic_options supports_comma_separated_trim supports_comment_on
+        supports_comparison_in_between_low_bound supports_create_index_with_clause
+        supports_create_table_like_parenthesized supports_cte_materialization supports_detach_partition_of
+        supports_empty_projections supports_exclude_constraint supports_filter_during_aggregation
+        supports_group_by_expr supports_insert_table_alias supports_interval_options
+        supports_left_associative_joins_without_parens supports_named_fn_args_with_assignment_operator
+        supports_notnull_operator supports_order_by_using_operator supports_select_wildcard_with_alias
+        supports_sql_option_without_value supports_table_inheritance_markers supports_xml_expressions
+    }
+
+    fn is_column_alias(&self, _: &Keyword, parser: &mut Parser) -> bool {
+        word(parser.get_current_token()).is_none_or(keywords::is_bare_label)
+    }
+
+    fn is_table_factor_alias(&self, explicit: bool, keyword: &Keyword, parser: &mut Parser) -> bool {
+        // In `UPDATE t SET`, SET is no alias.
+        word(parser.get_current_token()).is_none_or(keywords::is_name)
+            && (explicit || *keyword != Keyword::SET)
+    }
+
+    fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
+        self.reach(parser);
+        let (next, after) = (parser.peek_token_ref(), parser.peek_nth_token_ref(1));
+        match word(next) {
+            Some("operator") if after.token == Token::LParen => {
+                Some(Ok(self.prec_value(Precedence::PgOther)))
+            }
+            Some("operator" | "match") => Some(Ok(self.prec_unknown())),
+            Some("not") if matches!(word(after), Some("null" | "match")) => Some(Ok(self.prec_unknown())),
+            _ => BASE.get_next_precedence(parser),
+        }
+    }
+
+    fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+        self.reach(parser);
+        let next = parser.peek_token_ref();
+        let (operator, precedence) = match &next.token {
+            Token::Minus => (UnaryOperator::Minus, sign_precedence()),
+            Token::Plus => (UnaryOperator::Plus, sign_precedence()),
+            Token::CustomBinaryOperator(symbol) => {
+                (prefix_operator(symbol)?, self.prec_value(Precedence::PgOther))
+            }
+            Token::Colon => return Some(parser.expected_ref("an expression", next)),
+            _ => return prefix_word(parser),
+        };
+        let span = parser.next_token().span;
+        Some(parser.parse_subexpr(precedence).map(|operand| match (operator, number(&operand), &operand) {
+            // The sign belongs to the literal, or the least integer of each type could not be written.
+            (UnaryOperator::Minus, Some(digits), _) => {
+                let negated = digits.strip_prefix('-').map_or_else(|| format!("-{digits}"), str::to_owned);
+                Expr::Value(Value::Number(negated, false).with_span(span))
+            }
+            // Printed side by side, two operators would read as one, or as a comment.
+            (op, _, Expr::UnaryOp { .. } | Expr::Value(_)) => {
+                Expr::UnaryOp { op, expr: Box::new(Expr::Nested(Box::new(operand))) }
+            }
+            (op, ..) => Expr::UnaryOp { op, expr: Box::new(operand) },
+        }))
+    }
+
+    fn parse_infix(
+        &self,
+        parser: &mut Parser,
+        left: &Expr,
+        precedence: u8,
+    ) -> Option<Result<Expr, ParserError>> {
+        use BinaryOperator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+        let left_level = match left {
+            Expr::BinaryOp { op: Eq | NotEq | Lt | LtEq | Gt | GtEq, .. } => Precedence::Eq,
+            Expr::Between { .. } | Expr::Like { .. } | Expr::ILike { .. } => Precedence::Like,
+            Expr::IsDistinctFrom(..) | Expr::IsNotDistinctFrom(..) => Precedence::Is,
+            _ => return None,
+        };
+        let chains = self.prec_value(left_level) == precedence;
+        chains.then(|| parser.expected_ref("an operator that associates", parser.peek_token_ref()))
+    }
+}
+
+/// Only subscripts and `::` bind tighter than a sign.
+fn sign_precedence() -> u8 {
+    BASE.prec_value(Precedence::DoubleColon) - 11
+}
+
+fn prefix_operator(symbol: &str) -> Option<UnaryOperator> {
+    match symbol {
+        "~" => Some(UnaryOperator::BitwiseNot),
+        "@" => Some(UnaryOperator::PGAbs),
+        "|/" => Some(UnaryOperator::PGSquareRoot),
+        "||/" => Some(UnaryOperator::PGCubeRoot),
+        _ => None,
+    }
+}
+
+fn number(mut expression: &Expr) -> Option<&str> {
+    while let Expr::Nested(inner) = expression {
+        expression = inner;
+    }
+    match expression {
+        Expr::Value(literal) if let Value::Number(digits, _) = &literal.value => Some(digits),
+        _ => None,
+    }
+}
+
+fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+    let next = parser.peek_token_ref();
+    let text = word(next)?;
+    if matches!(text, "symmetric" | "asymmetric") && word(parser.get_current_token()) == Some("between") {
+        let prefix = Ident::with_span(next.span, text);
+        parser.advance_token();
+        let low = parser.parse_subexpr(BASE.prec_value(Precedence::Between));
+        return Some(low.map(|low| Expr::Prefixed { prefix, value: Box::new(low) }));
+    }
+    let begins_expression = || EXPRESSION_WORDS.split(' ').any(|listed| listed == text);
+    let after = parser.peek_nth_token_ref(1);
+    let refused = match keywords::class(text)? {
+        Class::Reserved if !begins_expression() => next,
+        Class::FunctionOnly if !begins_expression() && after.token != Token::LParen => after,
+        // Left to itself, a failed CASE, CAST or NOT would be tried again as a column of that name.
+        Class::Reserved if matches!(text, "case" | "cast" | "not") => {
+            return Some(match word(&parser.next_token()) {
+                Some("case") => parser.parse_case_expr(),
+                Some("cast") => parser.parse_cast_expr(sqlparser::ast::CastKind::Cast),
+                _ => parser.parse_not(),
+            });
+        }
+        _ => return None,
+    };
+    Some(parser.expected_ref("an expression", refused))
+}

@@ -1,0 +1,196 @@
+//! The statements that the parser yields.
+//!
+//! Queries, data changes and table definitions are `sqlparser`'s trees. The utility statements, which it
+//! lacks or reads loosely, have the plain forms below.
+
+use sqlparser::ast;
+
+/// One SQL statement. Every identifier in it is final: folded, unquoted and cut to 63 bytes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Statement {
+    /// SELECT, VALUES, TABLE, or WITH in front of one of them.
+    Query(Box<ast::Query>),
+    /// INSERT, UPDATE, DELETE, TRUNCATE, and CREATE, ALTER or DROP of tables, indexes and sequences.
+    Standard(Box<ast::Statement>),
+    Explain {
+        statement: Box<Statement>,
+        costs: bool,
+    },
+    Copy(Box<Copy>),
+
+    /// BEGIN, or START TRANSACTION, which differs only in its command tag.
+    Begin {
+        modes: TransactionModes,
+        start: bool,
+    },
+    /// COMMIT or END.
+    Commit {
+        chain: bool,
+    },
+    /// ROLLBACK or ABORT.
+    Rollback {
+        chain: bool,
+    },
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
+    /// SET TRANSACTION, or with `session`, SET SESSION CHARACTERISTICS AS TRANSACTION.
+    SetTransaction {
+        modes: TransactionModes,
+        session: bool,
+    },
+
+    /// SET. Special spellings arrive under the setting's name: TIME ZONE as `timezone`, NAMES as
+    /// `client_encoding`, SCHEMA as `search_path`, ROLE as `role`, SESSION AUTHORIZATION as
+    /// `session_authorization`. `values` is the comma-separated list, and is empty for DEFAULT.
+    Set {
+        name: String,
+        values: Vec<String>,
+        local: bool,
+    },
+    /// RESET of one setting, or of all.
+    Reset(Option<String>),
+    /// SHOW of one setting, or of all.
+    Show(Option<String>),
+    /// DISCARD, with `all`, `plans`, `sequences` or `temp`.
+    Discard(String),
+    /// DEALLOCATE of one prepared statement, or of all.
+    Deallocate(Option<String>),
+
+    CreateDatabase {
+        name: String,
+        options: Vec<NamedOption>,
+    },
+    DropDatabase {
+        name: String,
+        if_exists: bool,
+        force: bool,
+    },
+    AlterDatabase {
+        name: String,
+        change: DatabaseChange,
+    },
+    CreateSequence {
+        name: ast::ObjectName,
+        if_not_exists: bool,
+        options: Box<SequenceOptions>,
+    },
+    AlterSequence {
+        name: ast::ObjectName,
+        if_exists: bool,
+        change: SequenceChange,
+    },
+
+    /// COMMENT ON. No text removes the comment.
+    Comment {
+        target: CommentTarget,
+        text: Option<String>,
+    },
+
+    /// VACUUM, or ANALYZE alone if `vacuum` is false. No tables means all of them.
+    Vacuum {
+        vacuum: bool,
+        tables: Vec<(ast::ObjectName, Vec<ast::Ident>)>,
+    },
+    Checkpoint,
+}
+
+/// What BEGIN or SET TRANSACTION asked for. `None` leaves a characteristic as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct TransactionModes {
+    pub isolation: Option<ast::TransactionIsolationLevel>,
+    pub read_only: Option<bool>,
+    pub deferrable: Option<bool>,
+}
+
+/// An option of COPY or CREATE DATABASE, under its lower-case name.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NamedOption {
+    pub name: String,
+    pub value: OptionValue,
+    /// Where the name stands in the SQL text.
+    pub position: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum OptionValue {
+    /// No value was written, or DEFAULT was.
+    Absent,
+    /// A word, a string or a number.
+    Text(String),
+    /// A list of column names.
+    Columns(Vec<String>),
+    /// `*`
+    All,
+}
+
+/// COPY. The old unparenthesised options arrive under their modern names: `CSV HEADER` is
+/// `format csv, header`, and `FORCE NOT NULL a` is `force_not_null (a)`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Copy {
+    pub source: CopySource,
+    /// COPY FROM rather than COPY TO.
+    pub inward: bool,
+    pub options: Vec<NamedOption>,
+    /// The WHERE clause of COPY FROM.
+    pub filter: Option<ast::Expr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum CopySource {
+    Table { name: ast::ObjectName, columns: Vec<ast::Ident> },
+    Query(Box<ast::Query>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum CommentTarget {
+    Database(String),
+    Schema(String),
+    /// `kind` is `table`, `index` or `sequence`.
+    Relation {
+        kind: &'static str,
+        name: ast::ObjectName,
+    },
+    Column(ast::ObjectName),
+    Constraint {
+        name: String,
+        table: ast::ObjectName,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum DatabaseChange {
+    /// `values` is empty for DEFAULT.
+    Set {
+        name: String,
+        values: Vec<String>,
+    },
+    /// RESET of one setting, or of all.
+    Reset(Option<String>),
+    Owner(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum SequenceChange {
+    Options(Box<SequenceOptions>),
+    Owner(String),
+    Rename(String),
+}
+
+/// The options of CREATE and ALTER SEQUENCE. The outer `None` means that an option was not given.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct SequenceOptions {
+    pub data_type: Option<ast::DataType>,
+    pub increment: Option<i64>,
+    /// `Some(None)` is NO MINVALUE.
+    pub min: Option<Option<i64>>,
+    /// `Some(None)` is NO MAXVALUE.
+    pub max: Option<Option<i64>>,
+    pub start: Option<i64>,
+    /// `Some(None)` is RESTART without a value.
+    pub restart: Option<Option<i64>>,
+    pub cache: Option<i64>,
+    pub cycle: Option<bool>,
+    /// `table.column`, perhaps with a schema. `Some(None)` is OWNED BY NONE.
+    pub owned_by: Option<Option<ast::ObjectName>>,
+}

@@ -1,0 +1,65 @@
+//! Tells valid PostgreSQL that cannot be parsed here from a syntax error, so that it gets 0A000 and a name.
+
+use sqlparser::tokenizer::TokenWithSpan;
+
+use super::tokens::{start_with, word};
+
+/// Commands that are known by their first words.
+const COMMANDS: &str = "call,close,cluster,commit prepared,declare,do,execute,fetch,grant,\
+    import foreign schema,listen,load,lock,merge,move,notify,prepare transaction,prepare,reassign owned,\
+    refresh materialized view,reindex,revoke,rollback prepared,security label,set constraints,unlisten";
+
+/// What CREATE, ALTER and DROP apply to, besides tables, indexes, sequences and databases.
+const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\
+    domain,event trigger,extension,foreign data wrapper,foreign table,function,group,language,large object,\
+    materialized view,operator,owned,policy,procedure,publication,role,routine,rule,schema,server,statistics,\
+    subscription,system,tablespace,text search,transform,trigger,type,user,view";
+
+/// Words that may stand between CREATE and the kind of object.
+const MODIFIERS: [&str; 10] = [
+    "or",
+    "replace",
+    "global",
+    "local",
+    "temp",
+    "temporary",
+    "unlogged",
+    "recursive",
+    "trusted",
+    "procedural",
+];
+
+/// Clauses that `sqlparser` reads only in part or not at all.
+const CLAUSES: &str = "for no key update,for key share,for read only,overriding system value,\
+    overriding user value,where current of,rows from,search depth first,search breadth first,variadic,uescape,\
+    collation for,exclude current row,exclude group,exclude ties,exclude no others,group by distinct,\
+    grouping sets,with ordinality,tablesample,on conflict,with recursive,partition by,partition of,inherits,\
+    tablespace,set storage,set statistics,set compression,set schema,set logged,set unlogged,set without,\
+    set generated,set increment,drop identity,drop expression,as identity,alter constraint,cluster on,\
+    no inherit,inherit,replica identity,row level security,with no data,with data,using index,including,\
+    nulls not distinct,nulls distinct,restart,alter index,is document";
+
+/// The name of the command that the tokens begin, if it is one that Quire lacks.
+pub fn command(tokens: &[TokenWithSpan]) -> Option<String> {
+    let name = match word(tokens.first()?)? {
+        verb @ ("create" | "alter" | "drop") => {
+            let is_modifier =
+                |token: &&TokenWithSpan| word(token).is_some_and(|word| MODIFIERS.contains(&word));
+            let rest = &tokens[1 + tokens[1..].iter().take_while(is_modifier).count()..];
+            format!("{verb} {}", OBJECTS.split(',').find(|object| start_with(rest, object))?)
+        }
+        _ => COMMANDS.split(',').find(|command| start_with(tokens, command))?.to_owned(),
+    };
+    Some(name.to_uppercase())
+}
+
+/// The name of a clause that Quire lacks, if parsing failed in or just after one.
+pub fn clause(tokens: &[TokenWithSpan], failed_position: usize) -> Option<String> {
+    /// How far past the start of a clause `sqlparser` may get before it fails.
+    const REACH: usize = 6;
+    let failed = tokens.partition_point(|token| (token.span.start.column as usize) < failed_position);
+    let mut starts = failed.saturating_sub(REACH)..(failed + 2).min(tokens.len());
+    let clause =
+        starts.find_map(|start| CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause)));
+    clause.map(str::to_uppercase)
+}

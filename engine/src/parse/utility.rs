@@ -1,0 +1,481 @@
+//! The grammar of the statements that `sqlparser` lacks or reads loosely, and the choice between it and ours.
+
+use sqlparser::ast::TransactionIsolationLevel as Isolation;
+use sqlparser::parser::Parser;
+use sqlparser::tokenizer::Token;
+
+use super::cursor::Cursor;
+use super::statement::{
+    CommentTarget, Copy, CopySource, DatabaseChange, NamedOption, OptionValue, SequenceChange,
+    SequenceOptions, Statement, TransactionModes,
+};
+use crate::error::{Error, Result};
+use crate::types::{Type, text};
+
+type Rule = fn(&mut Cursor) -> Result<Statement>;
+
+/// The first words of each statement of ours, and what parses the rest.
+const RULES: &[(&str, Rule)] = &[
+    ("begin", begin),
+    ("start transaction", |cursor| Ok(Statement::Begin { modes: transaction_modes(cursor)?, start: true })),
+    ("commit", commit),
+    ("end", commit),
+    ("rollback", rollback),
+    ("abort", rollback),
+    ("savepoint", |cursor| cursor.name().map(Statement::Savepoint)),
+    ("release", |cursor| savepoint_name(cursor).map(Statement::Release)),
+    ("set", set),
+    ("reset", |cursor| setting_or_all(cursor).map(Statement::Reset)),
+    ("show", |cursor| setting_or_all(cursor).map(Statement::Show)),
+    ("discard", discard),
+    ("deallocate", deallocate),
+    ("explain", explain),
+    ("copy", copy),
+    ("vacuum", |cursor| vacuum(cursor, true)),
+    ("analyze", |cursor| vacuum(cursor, false)),
+    ("analyse", |cursor| vacuum(cursor, false)),
+    ("comment on", comment),
+    ("checkpoint", |_| Ok(Statement::Checkpoint)),
+    ("create database", create_database),
+    ("drop database", drop_database),
+    ("alter database", alter_database),
+    ("create sequence", create_sequence),
+    ("create unlogged sequence", create_sequence),
+    ("create temp sequence", |_| Err(Error::unsupported("CREATE TEMPORARY SEQUENCE"))),
+    ("create temporary sequence", |_| Err(Error::unsupported("CREATE TEMPORARY SEQUENCE"))),
+    ("alter sequence", alter_sequence),
+];
+
+pub fn statement(cursor: &mut Cursor) -> Result<Statement> {
+    if let Some((_, rule)) = RULES.iter().find(|(words, _)| cursor.accept(words)) {
+        return rule(cursor);
+    }
+    match (cursor.peek_word(0), cursor.peek_word(1)) {
+        (Some("create" | "alter" | "drop"), Some("table" | "index" | "sequence"))
+        | (Some("create"), Some("unique" | "unlogged" | "temp" | "temporary" | "global" | "local"))
+        | (Some("truncate"), _) => standard(cursor),
+        (Some("create" | "alter" | "drop"), _) => {
+            cursor.label()?;
+            Err(cursor.unexpected())
+        }
+        _ => explainable(cursor),
+    }
+}
+
+fn standard(cursor: &mut Cursor) -> Result<Statement> {
+    Ok(Statement::Standard(Box::new(cursor.delegate(Parser::parse_statement)?)))
+}
+
+fn explainable(cursor: &mut Cursor) -> Result<Statement> {
+    match (cursor.peek_word(0), cursor.peek_word(1)) {
+        (Some("insert"), Some("into")) | (Some("delete"), Some("from")) | (Some("update"), _) => {
+            standard(cursor)
+        }
+        (Some("insert" | "delete"), _) => {
+            cursor.label()?;
+            Err(cursor.unexpected())
+        }
+        (Some("merge"), _) => Err(Error::unsupported("MERGE")),
+        _ => cursor.delegate(Parser::parse_query).map(Statement::Query),
+    }
+}
+
+fn explain(cursor: &mut Cursor) -> Result<Statement> {
+    let opens_query = matches!(cursor.peek_word(1), None | Some("select" | "values" | "with"));
+    let mut options = if opens_query { Vec::new() } else { cursor.optional_list(named_option)? };
+    if let Some(name) = cursor.accept_any(&["analyze", "analyse"]) {
+        options.push(NamedOption {
+            name: name.into(),
+            value: OptionValue::Absent,
+            position: cursor.position(),
+        });
+    }
+    cursor.accept("verbose");
+    let mut costs = true;
+    for option in options {
+        let is_on = || match &option.value {
+            OptionValue::Absent => Ok(true),
+            OptionValue::Text(value) if let Some(is_on) = text::parse_bool(value) => Ok(is_on),
+            _ => Err(Error::syntax(format!("{} requires a Boolean value", option.name))),
+        };
+        match option.name.as_str() {
+            "costs" => costs = is_on()?,
+            "analyze" | "analyse" if is_on()? => return Err(Error::unsupported("EXPLAIN ANALYZE")),
+            "analyze" | "analyse" | "verbose" | "settings" | "buffers" | "wal" | "timing" | "summary" => {
+                is_on()?;
+            }
+            "format" if option.value == OptionValue::Text("text".into()) => {}
+            "format" => return Err(Error::unsupported("EXPLAIN in a format other than text")),
+            name => {
+                return Err(
+                    Error::syntax(format!("unrecognized EXPLAIN option \"{name}\"")).at(option.position)
+                );
+            }
+        }
+    }
+    if let Some(command @ ("create" | "declare" | "execute" | "refresh")) = cursor.peek_word(0) {
+        return Err(Error::unsupported(format!("EXPLAIN {}", command.to_uppercase())));
+    }
+    Ok(Statement::Explain { statement: Box::new(explainable(cursor)?), costs })
+}
+
+fn begin(cursor: &mut Cursor) -> Result<Statement> {
+    cursor.accept_any(&["work", "transaction"]);
+    Ok(Statement::Begin { modes: transaction_modes(cursor)?, start: false })
+}
+
+fn transaction_modes(cursor: &mut Cursor) -> Result<TransactionModes> {
+    let mut modes = TransactionModes::default();
+    let mut expected = !cursor.is_finished();
+    while expected {
+        if cursor.accept("isolation") {
+            cursor.expect("level")?;
+            let levels = ["serializable", "repeatable read", "read committed", "read uncommitted"];
+            modes.isolation = Some(match cursor.accept_any(&levels).ok_or_else(|| cursor.unexpected())? {
+                "serializable" => Isolation::Serializable,
+                "repeatable read" => Isolation::RepeatableRead,
+                "read committed" => Isolation::ReadCommitted,
+                _ => Isolation::ReadUncommitted,
+            });
+        } else if let Some(access) = cursor.accept_any(&["read only", "read write"]) {
+            modes.read_only = Some(access == "read only");
+        } else {
+            modes.deferrable = Some(!cursor.accept("not"));
+            cursor.expect("deferrable")?;
+        }
+        expected = cursor.accept_token(Token::Comma) || !cursor.is_finished();
+    }
+    Ok(modes)
+}
+
+fn chain(cursor: &mut Cursor) -> bool {
+    cursor.accept_any(&["and chain", "and no chain"]) == Some("and chain")
+}
+
+fn commit(cursor: &mut Cursor) -> Result<Statement> {
+    cursor.accept_any(&["work", "transaction"]);
+    Ok(Statement::Commit { chain: chain(cursor) })
+}
+
+fn rollback(cursor: &mut Cursor) -> Result<Statement> {
+    cursor.accept_any(&["work", "transaction"]);
+    if cursor.accept("to") {
+        return savepoint_name(cursor).map(Statement::RollbackTo);
+    }
+    Ok(Statement::Rollback { chain: chain(cursor) })
+}
+
+fn savepoint_name(cursor: &mut Cursor) -> Result<String> {
+    if cursor.accept("savepoint") && cursor.is_finished() { Ok("savepoint".into()) } else { cursor.name() }
+}
+
+fn set(cursor: &mut Cursor) -> Result<Statement> {
+    if cursor.accept("session characteristics") {
+        cursor.expect("as transaction")?;
+        return set_transaction(cursor, true);
+    }
+    let local = cursor.accept("local");
+    if !local && cursor.peek_word(1) != Some("authorization") {
+        cursor.accept("session");
+    }
+    if cursor.accept("transaction") {
+        return set_transaction(cursor, false);
+    }
+    let (name, values) = assignment(cursor)?;
+    Ok(Statement::Set { name, values, local })
+}
+
+fn set_transaction(cursor: &mut Cursor, session: bool) -> Result<Statement> {
+    if cursor.accept("snapshot") {
+        return Err(Error::unsupported("SET TRANSACTION SNAPSHOT"));
+    }
+    if cursor.is_finished() {
+        return Err(cursor.unexpected());
+    }
+    Ok(Statement::SetTransaction { modes: transaction_modes(cursor)?, session })
+}
+
+/// A setting that has a spelling of its own, which takes its value without TO.
+fn special_setting(cursor: &mut Cursor) -> Option<&'static str> {
+    const SPELLINGS: [(&str, &str); 7] = [
+        ("time zone", "timezone"),
+        ("names", "client_encoding"),
+        ("schema", "search_path"),
+        ("role", "role"),
+        ("session authorization", "session_authorization"),
+        ("transaction isolation level", "transaction_isolation"),
+        ("xml option", "xmloption"),
+    ];
+    SPELLINGS.into_iter().find(|(words, _)| cursor.accept(words)).map(|(_, name)| name)
+}
+
+fn setting_name(cursor: &mut Cursor) -> Result<String> {
+    Ok(cursor.separated(Token::Period, Cursor::name)?.join(".").to_ascii_lowercase())
+}
+
+fn setting_or_all(cursor: &mut Cursor) -> Result<Option<String>> {
+    match special_setting(cursor) {
+        Some(name) => Ok(Some(name.into())),
+        None if cursor.accept("all") => Ok(None),
+        None => setting_name(cursor).map(Some),
+    }
+}
+
+fn assignment(cursor: &mut Cursor) -> Result<(String, Vec<String>)> {
+    let special = special_setting(cursor);
+    let name = special.map_or_else(|| setting_name(cursor), |name| Ok(name.into()))?;
+    if cursor.accept("from current") {
+        return Err(Error::unsupported("SET FROM CURRENT"));
+    }
+    if !cursor.accept("to") && !cursor.accept_token(Token::Eq) && special.is_none() {
+        return Err(cursor.unexpected());
+    }
+    if special == Some("timezone") && cursor.accept("interval") {
+        return Err(Error::unsupported("SET TIME ZONE INTERVAL"));
+    }
+    if cursor.accept("default") || special == Some("timezone") && cursor.accept("local") {
+        return Ok((name, Vec::new()));
+    }
+    Ok((name, cursor.separated(Token::Comma, Cursor::scalar)?))
+}
+
+fn discard(cursor: &mut Cursor) -> Result<Statement> {
+    match cursor.accept_any(&["all", "plans", "sequences", "temp", "temporary"]) {
+        Some("temporary") => Ok(Statement::Discard("temp".into())),
+        Some(what) => Ok(Statement::Discard(what.into())),
+        None => Err(cursor.unexpected()),
+    }
+}
+
+fn deallocate(cursor: &mut Cursor) -> Result<Statement> {
+    cursor.accept("prepare");
+    Ok(Statement::Deallocate(if cursor.accept("all") { None } else { Some(cursor.name()?) }))
+}
+
+/// An element of a parenthesised list of options.
+fn named_option(cursor: &mut Cursor) -> Result<NamedOption> {
+    let (position, name) = (cursor.position(), cursor.label()?);
+    let value = match cursor.peek() {
+        Token::Comma | Token::RParen => OptionValue::Absent,
+        Token::LParen => OptionValue::Columns(cursor.optional_list(Cursor::scalar)?),
+        Token::Mul => cursor.expect_token(Token::Mul).map(|()| OptionValue::All)?,
+        _ => OptionValue::Text(cursor.scalar()?),
+    };
+    Ok(NamedOption { name, value, position })
+}
+
+fn vacuum(cursor: &mut Cursor, vacuum: bool) -> Result<Statement> {
+    const OPTIONS: &str = "analyze analyse verbose skip_locked full freeze disable_page_skipping index_cleanup \
+        process_toast truncate parallel";
+    for NamedOption { name, value: _, position } in cursor.optional_list(named_option)? {
+        if !OPTIONS.split(' ').any(|known| known == name) {
+            let command = if vacuum { "VACUUM" } else { "ANALYZE" };
+            return Err(Error::syntax(format!("unrecognized {command} option \"{name}\"")).at(position));
+        }
+    }
+    while cursor.accept_any(&["full", "freeze", "verbose", "analyze", "analyse"]).is_some() {}
+    let table =
+        |cursor: &mut Cursor| Ok((cursor.qualified_name()?, cursor.optional_list(Cursor::identifier)?));
+    let tables = if cursor.is_finished() { Vec::new() } else { cursor.separated(Token::Comma, table)? };
+    Ok(Statement::Vacuum { vacuum, tables })
+}
+
+fn copy(cursor: &mut Cursor) -> Result<Statement> {
+    let mut options = Vec::new();
+    if cursor.peek_word(0) == Some("binary") {
+        options.extend(old_copy_option(cursor)?);
+    }
+    let source = if cursor.accept_token(Token::LParen) {
+        let query = cursor.delegate(Parser::parse_query)?;
+        cursor.expect_token(Token::RParen)?;
+        CopySource::Query(query)
+    } else {
+        CopySource::Table {
+            name: cursor.qualified_name()?,
+            columns: cursor.optional_list(Cursor::identifier)?,
+        }
+    };
+    let inward = matches!(source, CopySource::Table { .. }) && cursor.accept("from");
+    if !inward {
+        cursor.expect("to")?;
+    }
+    if cursor.accept("program") || matches!(cursor.peek(), Token::SingleQuotedString(_)) {
+        let hint = "Use COPY with STDIN or STDOUT, or psql's \\copy.";
+        return Err(Error::unsupported("COPY with a file or a program on the server").with_hint(hint));
+    }
+    cursor.accept_any(&["stdin", "stdout"]).ok_or_else(|| cursor.unexpected())?;
+    loop {
+        cursor.accept("with");
+        let Some(option) = old_copy_option(cursor)? else { break };
+        options.push(option);
+    }
+    options.extend(cursor.optional_list(named_option)?);
+    let filtered = inward && cursor.accept("where");
+    let filter = filtered.then(|| cursor.delegate(Parser::parse_expr)).transpose()?;
+    Ok(Statement::Copy(Box::new(Copy { source, inward, options, filter })))
+}
+
+/// One of COPY's options in the spelling without parentheses.
+fn old_copy_option(cursor: &mut Cursor) -> Result<Option<NamedOption>> {
+    let position = cursor.position();
+    let (name, value) = if let Some(format) = cursor.accept_any(&["binary", "csv"]) {
+        ("format".into(), OptionValue::Text(format.into()))
+    } else if let Some(flag) = cursor.accept_any(&["header", "freeze"]) {
+        (flag.into(), OptionValue::Absent)
+    } else if cursor.accept_any(&["using delimiters", "delimiters"]).is_some() {
+        ("delimiter".into(), OptionValue::Text(cursor.scalar()?))
+    } else if let Some(name) = cursor.accept_any(&["delimiter", "null", "quote", "escape", "encoding"]) {
+        cursor.accept("as");
+        (name.into(), OptionValue::Text(cursor.scalar()?))
+    } else if let Some(words) = cursor.accept_any(&["force quote", "force not null", "force null"]) {
+        let value = match cursor.accept_token(Token::Mul) {
+            true => OptionValue::All,
+            false => OptionValue::Columns(cursor.separated(Token::Comma, Cursor::name)?),
+        };
+        (words.replace(' ', "_"), value)
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(NamedOption { name, value, position }))
+}
+
+fn comment(cursor: &mut Cursor) -> Result<Statement> {
+    let target = match cursor.accept_any(&[
+        "database",
+        "schema",
+        "column",
+        "constraint",
+        "table",
+        "index",
+        "sequence",
+    ]) {
+        Some("database") => CommentTarget::Database(cursor.name()?),
+        Some("schema") => CommentTarget::Schema(cursor.name()?),
+        Some("column") => CommentTarget::Column(cursor.qualified_name()?),
+        Some("constraint") => {
+            let name = cursor.name()?;
+            cursor.expect("on")?;
+            CommentTarget::Constraint { name, table: cursor.qualified_name()? }
+        }
+        Some(kind) => CommentTarget::Relation { kind, name: cursor.qualified_name()? },
+        None => {
+            return Err(Error::unsupported(format_args!("COMMENT ON {}", cursor.label()?.to_uppercase())));
+        }
+    };
+    cursor.expect("is")?;
+    let text = match cursor.peek() {
+        Token::SingleQuotedString(_) | Token::EscapedStringLiteral(_) => Some(cursor.scalar()?),
+        _ => cursor.expect("null").map(|()| None)?,
+    };
+    Ok(Statement::Comment { target, text })
+}
+
+fn create_database(cursor: &mut Cursor) -> Result<Statement> {
+    let name = cursor.name()?;
+    cursor.accept("with");
+    let mut options = Vec::new();
+    while !cursor.is_finished() {
+        let position = cursor.position();
+        let name =
+            if cursor.accept("connection limit") { "connection_limit".into() } else { cursor.name()? };
+        cursor.accept_token(Token::Eq);
+        let value =
+            if cursor.accept("default") { OptionValue::Absent } else { OptionValue::Text(cursor.scalar()?) };
+        options.push(NamedOption { name, value, position });
+    }
+    Ok(Statement::CreateDatabase { name, options })
+}
+
+fn drop_database(cursor: &mut Cursor) -> Result<Statement> {
+    let (if_exists, name) = (cursor.accept("if exists"), cursor.name()?);
+    if cursor.accept("with") && *cursor.peek() != Token::LParen {
+        return Err(cursor.unexpected());
+    }
+    let force = !cursor.optional_list(|cursor| cursor.expect("force"))?.is_empty();
+    Ok(Statement::DropDatabase { name, if_exists, force })
+}
+
+fn alter_database(cursor: &mut Cursor) -> Result<Statement> {
+    const LACKING: [&str; 7] = [
+        "rename",
+        "set tablespace",
+        "refresh",
+        "with",
+        "connection limit",
+        "allow_connections",
+        "is_template",
+    ];
+    let name = cursor.name()?;
+    let change = if let Some(form) = cursor.accept_any(&LACKING) {
+        return Err(Error::unsupported(format!("ALTER DATABASE ... {}", form.to_uppercase())));
+    } else if cursor.accept("set") {
+        let (name, values) = assignment(cursor)?;
+        DatabaseChange::Set { name, values }
+    } else if cursor.accept("reset") {
+        DatabaseChange::Reset(setting_or_all(cursor)?)
+    } else {
+        cursor.expect("owner to")?;
+        DatabaseChange::Owner(cursor.label()?)
+    };
+    Ok(Statement::AlterDatabase { name, change })
+}
+
+fn create_sequence(cursor: &mut Cursor) -> Result<Statement> {
+    let (if_not_exists, name) = (cursor.accept("if not exists"), cursor.qualified_name()?);
+    Ok(Statement::CreateSequence { name, if_not_exists, options: sequence_options(cursor)? })
+}
+
+fn alter_sequence(cursor: &mut Cursor) -> Result<Statement> {
+    let (if_exists, name) = (cursor.accept("if exists"), cursor.qualified_name()?);
+    let change = if cursor.accept("owner to") {
+        SequenceChange::Owner(cursor.label()?)
+    } else if cursor.accept("rename to") {
+        SequenceChange::Rename(cursor.name()?)
+    } else if cursor.is_finished() {
+        return Err(cursor.unexpected());
+    } else {
+        SequenceChange::Options(sequence_options(cursor)?)
+    };
+    Ok(Statement::AlterSequence { name, if_exists, change })
+}
+
+fn sequence_options(cursor: &mut Cursor) -> Result<Box<SequenceOptions>> {
+    let mut options = Box::<SequenceOptions>::default();
+    while !cursor.is_finished() {
+        let position = cursor.position();
+        if sequence_option(cursor, &mut options)? {
+            return Err(Error::syntax("conflicting or redundant options").at(position));
+        }
+    }
+    Ok(options)
+}
+
+/// Reads one option, and returns whether it had been given already.
+fn sequence_option(cursor: &mut Cursor, options: &mut SequenceOptions) -> Result<bool> {
+    let integer =
+        |cursor: &mut Cursor| text::parse(Type::Int8, &cursor.number()?, &Default::default())?.as_int();
+    Ok(if cursor.accept("as") {
+        options.data_type.replace(cursor.delegate(Parser::parse_data_type)?).is_some()
+    } else if cursor.accept_any(&["increment by", "increment"]).is_some() {
+        options.increment.replace(integer(cursor)?).is_some()
+    } else if cursor.accept_any(&["start with", "start"]).is_some() {
+        options.start.replace(integer(cursor)?).is_some()
+    } else if let Some(words) = cursor.accept_any(&["restart with", "restart"]) {
+        let bare = words == "restart" && (cursor.is_finished() || cursor.peek_word(0).is_some());
+        options.restart.replace((!bare).then(|| integer(cursor)).transpose()?).is_some()
+    } else if let Some(words) = cursor.accept_any(&["minvalue", "no minvalue"]) {
+        options.min.replace((words == "minvalue").then(|| integer(cursor)).transpose()?).is_some()
+    } else if let Some(words) = cursor.accept_any(&["maxvalue", "no maxvalue"]) {
+        options.max.replace((words == "maxvalue").then(|| integer(cursor)).transpose()?).is_some()
+    } else if let Some(words) = cursor.accept_any(&["cycle", "no cycle"]) {
+        options.cycle.replace(words == "cycle").is_some()
+    } else if cursor.accept("cache") {
+        options.cache.replace(integer(cursor)?).is_some()
+    } else {
+        cursor.expect("owned by")?;
+        options
+            .owned_by
+            .replace((!cursor.accept("none")).then(|| cursor.qualified_name()).transpose()?)
+            .is_some()
+    })
+}

@@ -1,0 +1,78 @@
+//! The places where an expression may stand, and what each allows.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Clause {
+    #[default]
+    Select,
+    From,
+    FromFunction,
+    JoinOn,
+    Where,
+    GroupBy,
+    Having,
+    OrderBy,
+    DistinctOn,
+    Filter,
+    Limit,
+    Offset,
+    Values,
+    UpdateSet,
+    Returning,
+    Default,
+    Check,
+    CopyWhere,
+}
+
+impl Clause {
+    /// As in "argument of WHERE must be type boolean".
+    pub(super) fn keyword(self) -> &'static str {
+        match self {
+            Self::JoinOn => "JOIN/ON",
+            Self::Check => "CHECK",
+            Self::CopyWhere => "WHERE",
+            other => other.description(),
+        }
+    }
+
+    /// As in "aggregate functions are not allowed in WHERE".
+    pub(super) fn description(self) -> &'static str {
+        match self {
+            Self::Select => "SELECT",
+            Self::From => "FROM clause of their own query level",
+            Self::FromFunction => "functions in FROM",
+            Self::JoinOn => "JOIN conditions",
+            Self::Where => "WHERE",
+            Self::GroupBy => "GROUP BY",
+            Self::Having => "HAVING",
+            Self::OrderBy => "ORDER BY",
+            Self::DistinctOn => "DISTINCT ON",
+            Self::Filter => "FILTER",
+            Self::Limit => "LIMIT",
+            Self::Offset => "OFFSET",
+            Self::Values => "VALUES",
+            Self::UpdateSet => "UPDATE",
+            Self::Returning => "RETURNING",
+            Self::Default => "DEFAULT expressions",
+            Self::Check => "check constraints",
+            Self::CopyWhere => "COPY FROM WHERE conditions",
+        }
+    }
+
+    pub(super) fn allows_aggregates(self) -> bool {
+        matches!(self, Self::Select | Self::Having | Self::OrderBy | Self::DistinctOn)
+    }
+
+    pub(super) fn allows_sets(self) -> bool {
+        matches!(self, Self::Select | Self::OrderBy | Self::DistinctOn | Self::FromFunction)
+    }
+
+    /// As in "cannot use subquery in check constraint", if none may stand here.
+    pub(super) fn refuses_subqueries_as(self) -> Option<&'static str> {
+        match self {
+            Self::Default => Some("DEFAULT expression"),
+            Self::Check => Some("check constraint"),
+            Self::CopyWhere => Some("COPY FROM WHERE condition"),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! Gives a syntax tree its meaning: resolves names, settles types, and checks all that PostgreSQL checks
+//! before it plans.
+//!
+//! One [`Binder`] serves one statement. A query becomes a [`Relation`] and an expression an [`Expr`], in which
+//! every column is a [`Slot`]. The grammar's parts each have a module of functions over the binder: `query`,
+//! `select`, `from` and `grouping` for queries; `scalar`, `operator`, `call` and `subquery` for expressions.
+//!
+//! What must stay true: every field of a syntax node is either handled or refused, and nothing that leaves
+//! the binder has the type `unknown`.
+
+mod call;
+mod clause;
+mod coerce;
+mod from;
+mod grouping;
+mod naming;
+mod operator;
+mod query;
+mod relation;
+mod scalar;
+mod scope;
+mod select;
+mod subquery;
+mod write;
+
+use std::sync::Arc;
+
+use sqlparser::ast;
+
+pub use self::clause::Clause;
+use self::coerce::Typed;
+pub use self::naming::{data_type, output_name};
+pub use self::relation::{
+    AggregateCall, CommonTable, Join, JoinKind, Limit, Projection, Relation, SetCall, SetOperator, SortKey,
+    TableReference,
+};
+use self::scope::{Field, Level, Scope};
+use crate::catalog::{Column, Names, Table};
+use crate::error::{Error, Result, SqlState};
+use crate::expr::{Expr, Slot};
+use crate::parse::{self, Place};
+use crate::types::{FullType, Type};
+
+/// Text this short cannot nest deeply enough to endanger the caller's stack.
+const SHALLOW_SQL_BYTES: usize = 300;
+const DEEP_STACK_BYTES: usize = 64 << 20;
+
+/// What `$1`, `$2`, ... may stand for.
+#[derive(Clone, Debug)]
+pub enum Parameters {
+    /// The statement may have none.
+    None,
+    /// The statement may use more than these. A type that is not given is inferred from its first use.
+    Declared(Vec<Option<Type>>),
+}
+
+/// A column of a result.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Output {
+    pub name: String,
+    pub ty: FullType,
+    /// The table's OID and the column's number, if it is a stored column unchanged.
+    pub origin: Option<(u32, i16)>,
+}
+
+/// A bound query.
+#[derive(Debug)]
+pub struct Query {
+    relation: Relation,
+    fields: Vec<Field>,
+}
+
+impl Query {
+    pub fn outputs(&self) -> Vec<Output> {
+        self.fields.iter().map(Field::output).collect()
+    }
+
+    pub fn into_projection(self) -> Projection {
+        let columns = self.fields.into_iter().map(|field| field.value.expr).collect();
+        Projection { relation: self.relation, columns }
+    }
+}
+
+/// What the planner needs besides the tree that it is given.
+#[derive(Debug, Default)]
+pub struct Definitions {
+    /// For each slot, the names of its relation and its column, where it has them.
+    pub labels: Vec<(String, String)>,
+    pub subqueries: Vec<Projection>,
+    /// Each WITH query, and how many FROM items read it.
+    pub common_tables: Vec<(CommonTable, usize)>,
+    /// The table whose rows a statement changes.
+    pub entered: Option<TableReference>,
+}
+
+pub struct Binder<'a> {
+    names: &'a Names<'a>,
+    /// The text that spans refer to.
+    sql: &'a str,
+    parameters: Parameters,
+    scope: Scope,
+    definitions: Definitions,
+    /// How many FROM items and set operations there have been, which bounds how deep the tree of relations is.
+    relations: usize,
+    /// How many expression nodes have been copied, which nesting could otherwise make exponential.
+    copied_nodes: usize,
+    longest_sql_bytes: usize,
+    reusable: bool,
+}
+
+impl<'a> Binder<'a> {
+    pub fn new(names: &'a Names<'a>, sql: &'a str, parameters: Parameters) -> Self {
+        Self {
+            names,
+            sql,
+            parameters,
+            scope: Scope::new(),
+            definitions: Definitions::default(),
+            relations: 0,
+            copied_nodes: 0,
+            longest_sql_bytes: sql.len(),
+            reusable: true,
+        }
+    }
+
+    pub fn query(&mut self, query: &ast::Query) -> Result<Query> {
+        self.with_stack(|binder| query::resolved(binder, query))
+    }
+
+    /// The rows that INSERT adds, cast to the types of `targets`. `named` has the positions of the columns'
+    /// names if they were written. If not, there may be fewer outputs than targets.
+    pub fn inserted_rows(
+        &mut self,
+        source: &ast::Query,
+        targets: &[&Column],
+        named: &[usize],
+    ) -> Result<Query> {
+        let entered = std::mem::take(&mut self.scope.current().items);
+        let query = self.with_stack(|binder| write::inserted_rows(binder, source, targets, named));
+        self.scope.current().items = entered;
+        query
+    }
+
+    /// Brings a table's columns into scope, for the expressions of a statement that changes it.
+    pub fn enter_table(&mut self, table: &Arc<Table>, alias: Option<&str>) {
+        let (reference, item) = from::stored_table(self, table, alias);
+        let level = self.scope.current();
+        level.known.push((reference.alias.clone(), table.name.clone()));
+        level.items = vec![item];
+        self.definitions.entered = Some(reference);
+    }
+
+    pub fn condition(&mut self, condition: &ast::Expr, clause: Clause) -> Result<Expr> {
+        self.with_stack(|binder| scalar::condition(binder, condition, clause))
+    }
+
+    /// The value that SET or a DEFAULT clause gives to a column.
+    pub fn assignment(&mut self, value: &ast::Expr, column: &Column, clause: Clause) -> Result<Expr> {
+        self.with_stack(|binder| write::assignment(binder, value, column, clause))
+    }
+
+    /// A column's default, or NULL if it has none.
+    pub fn default(&mut self, column: &Column) -> Result<Expr> {
+        let Some(sql) = &column.default else { return Ok(Expr::NULL) };
+        self.stored(sql, |binder, value| write::assignment(binder, value, column, Clause::Default))
+    }
+
+    /// A CHECK constraint of the entered table, from its stored text.
+    pub fn stored_condition(&mut self, sql: &str) -> Result<Expr> {
+        // The constraint knows the table by its own name, and not by the statement's alias.
+        let own_name = self.definitions.entered.as_ref().map(|entered| entered.table.name.clone());
+        let alias = self.scope.rename_only_item(own_name);
+        let condition =
+            self.stored(sql, |binder, condition| scalar::condition(binder, condition, Clause::Check));
+        self.scope.rename_only_item(alias);
+        condition
+    }
+
+    pub fn returning(&mut self, items: &[ast::SelectItem]) -> Result<(Vec<Expr>, Vec<Output>)> {
+        let mut fields = self.with_stack(|binder| select::targets(binder, items, Clause::Returning))?;
+        coerce::resolve_fields(self, &mut fields)?;
+        let outputs = fields.iter().map(Field::output).collect();
+        Ok((fields.into_iter().map(|field| field.value.expr).collect(), outputs))
+    }
+
+    /// The positions of the entered table's columns that an expression reads, in order of first use.
+    pub fn table_columns(&self, expression: &Expr) -> Vec<usize> {
+        let mut seen = std::collections::BTreeSet::new();
+        let positions =
+            expression.slots().filter_map(|slot| self.definitions.entered.as_ref()?.position(slot));
+        positions.filter(|position| seen.insert(*position)).collect()
+    }
+
+    /// The type of each parameter, once the whole statement is bound.
+    pub fn parameter_types(&self) -> Result<Vec<Type>> {
+        let Parameters::Declared(types) = &self.parameters else { return Ok(Vec::new()) };
+        let determined = types.iter().zip(1..).map(|(ty, number)| {
+            let message = || format!("could not determine data type of parameter ${number}");
+            ty.ok_or_else(|| Error::new(SqlState::INDETERMINATE_DATATYPE, message()))
+        });
+        determined.collect()
+    }
+
+    /// False if the value of a literal, such as `'now'`, depends on when it was bound.
+    pub fn is_reusable(&self) -> bool {
+        self.reusable
+    }
+
+    pub fn names(&self) -> &Names<'a> {
+        self.names
+    }
+
+    pub fn definitions(&self) -> &Definitions {
+        &self.definitions
+    }
+
+    /// Runs work that recurses over this statement, on a larger stack if it may need one. It must not wait.
+    pub fn with_stack<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        if self.longest_sql_bytes <= SHALLOW_SQL_BYTES {
+            return work(self);
+        }
+        // Calls within the work are on the large stack already.
+        let longest_sql_bytes = std::mem::take(&mut self.longest_sql_bytes);
+        let result = stacker::grow(DEEP_STACK_BYTES, || work(self));
+        self.longest_sql_bytes = self.longest_sql_bytes.max(longest_sql_bytes);
+        result
+    }
+
+    /// Binds an expression from the catalog, whose positions mean nothing to the client.
+    fn stored(
+        &mut self,
+        sql: &str,
+        bind: impl FnOnce(&mut Self, &ast::Expr) -> Result<Expr>,
+    ) -> Result<Expr> {
+        self.longest_sql_bytes = self.longest_sql_bytes.max(sql.len());
+        let clause = self.scope.current().clause;
+        let bound =
+            parse::parse_expression(sql).and_then(|tree| self.with_stack(|binder| bind(binder, &tree)));
+        self.scope.current().clause = clause;
+        bound.map_err(|mut error| {
+            error.position = None;
+            error
+        })
+    }
+
+    /// Binds something as a query level of its own.
+    fn nested<T>(&mut self, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.scope.levels.push(Level::default());
+        let result = bind(self);
+        self.scope.levels.pop();
+        result
+    }
+
+    /// Makes a slot that belongs to the current query level.
+    fn add_slot(&mut self, relation: &str, column: &str) -> Slot {
+        self.definitions.labels.push((relation.into(), column.into()));
+        self.scope.add_slot()
+    }
+
+    fn count_relation(&mut self) -> Result<()> {
+        self.relations += 1;
+        if self.relations > parse::MAX_DEPTH { Err(parse::too_deep()) } else { Ok(()) }
+    }
+
+    fn count_copy(&mut self, value: &Typed) -> Result<()> {
+        const MAX_COPIED_NODES: usize = 2_000_000;
+        self.copied_nodes += value.expr.nodes().count();
+        if self.copied_nodes > MAX_COPIED_NODES { Err(parse::too_deep()) } else { Ok(()) }
+    }
+
+    fn copy(&mut self, value: &Typed) -> Result<Typed> {
+        self.count_copy(value).map(|()| value.clone())
+    }
+
+    fn locate(&self, error: Error, place: Place) -> Error {
+        error.at(place.resolve(self.sql))
+    }
+
+    fn error(&self, state: SqlState, message: impl Into<String>, place: Place) -> Error {
+        self.locate(Error::new(state, message), place)
+    }
+
+    fn unsupported(&self, feature: &str, place: Place) -> Error {
+        self.locate(Error::unsupported(feature), place)
+    }
+
+    /// For syntax that `sqlparser` accepts and PostgreSQL does not.
+    fn syntax_error(&self, place: Place) -> Error {
+        match place.resolve(self.sql) {
+            Some(position) => parse::syntax_error(self.sql, position),
+            None => Error::syntax("syntax error"),
+        }
+    }
+
+    fn checked_name<'n>(&self, identifier: &'n ast::Ident) -> Result<&'n str> {
+        parse::checked_name(self.sql, identifier)
+    }
+}

@@ -1,0 +1,103 @@
+//! Names that follow from syntax alone: of types, and of result columns.
+
+use sqlparser::ast::{self, DataType, Expr, SelectItem, SetExpr, TrimWhereField};
+
+use crate::error::{Error, Result, SqlState};
+use crate::types::FullType;
+
+/// The type that a type name stands for.
+pub fn data_type(data_type: &DataType) -> Result<FullType> {
+    let (name, modifiers) = match data_type {
+        DataType::Array(_) => return Err(Error::unsupported("an array type")),
+        DataType::Custom(name, modifiers) => {
+            let parts: Vec<&ast::Ident> = name.0.iter().filter_map(|part| part.as_ident()).collect();
+            let name = match parts[..] {
+                [name] if name.value == "char" => return Err(Error::unsupported("type \"char\"")),
+                [name] => name,
+                [schema, name] if schema.value == "pg_catalog" && name.value != "char" => name,
+                _ => {
+                    return Err(Error::new(
+                        SqlState::UNDEFINED_OBJECT,
+                        format!("type \"{name}\" does not exist"),
+                    ));
+                }
+            };
+            (name.value.clone(), modifiers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+        }
+        // `sqlparser` has a variant for each spelling in every dialect, and prints each as it was written.
+        built_in => {
+            let text = built_in.to_string().to_ascii_lowercase();
+            match text.split_once('(').and_then(|(before, rest)| Some((before, rest.split_once(')')?))) {
+                Some((before, (modifiers, after))) => {
+                    (format!("{}{after}", before.trim_end()), modifiers.into())
+                }
+                None => (text, String::new()),
+            }
+        }
+    };
+    let modifiers = modifiers.split_terminator(',').map(|modifier| {
+        modifier
+            .trim()
+            .parse()
+            .map_err(|_| Error::syntax("type modifiers must be simple constants or identifiers"))
+    });
+    FullType::from_name(&name, &modifiers.collect::<Result<Vec<i64>>>()?)
+}
+
+/// The name of a result column that has no alias.
+pub fn output_name(expression: &Expr) -> String {
+    suggested_name(expression).map_or_else(|| "?column?".into(), |(name, _)| name)
+}
+
+/// A name, and whether it is firm: one that is not gives way to that of an enclosing cast or CASE.
+fn suggested_name(expression: &Expr) -> Option<(String, bool)> {
+    let firm = |name: &str| Some((name.to_owned(), true));
+    let weak = |name: &str| Some((name.to_owned(), false));
+    let firm_within = |inner: &Expr| suggested_name(inner).filter(|(_, firm)| *firm);
+    let type_name = |name: &DataType| weak(data_type(name).ok()?.base.internal_name());
+    match expression {
+        Expr::Identifier(name) => firm(&name.value),
+        Expr::CompoundIdentifier(names) => firm(&names.last()?.value),
+        Expr::Function(function) => firm(&function.name.0.last()?.as_ident()?.value),
+        Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => suggested_name(inner),
+        Expr::Cast { expr, data_type, .. } => firm_within(expr).or_else(|| type_name(data_type)),
+        Expr::TypedString(literal) => type_name(&literal.data_type),
+        Expr::Interval(_) => weak("interval"),
+        Expr::Case { else_result, .. } => {
+            else_result.as_deref().and_then(firm_within).or_else(|| weak("case"))
+        }
+        Expr::Exists { negated: false, .. } => firm("exists"),
+        Expr::Subquery(query) => firm(&first_column_name(&query.body)?),
+        Expr::Extract { .. } => firm("extract"),
+        Expr::AtTimeZone { .. } => firm("timezone"),
+        Expr::Position { .. } => firm("position"),
+        Expr::Substring { .. } => firm("substring"),
+        Expr::Overlay { .. } => firm("overlay"),
+        Expr::Trim { trim_where, .. } => firm(trim_function(trim_where.as_ref())),
+        _ => None,
+    }
+}
+
+fn first_column_name(mut body: &SetExpr) -> Option<String> {
+    loop {
+        body = match body {
+            SetExpr::Query(query) => &query.body,
+            SetExpr::SetOperation { left, .. } => left,
+            SetExpr::Values(_) => return Some("column1".into()),
+            SetExpr::Select(select) => match select.projection.first()? {
+                SelectItem::UnnamedExpr(expression) => return Some(output_name(expression)),
+                SelectItem::ExprWithAlias { alias, .. } => return Some(alias.value.clone()),
+                _ => return None,
+            },
+            _ => return None,
+        };
+    }
+}
+
+pub(super) fn trim_function(side: Option<&TrimWhereField>) -> &'static str {
+    match side {
+        Some(TrimWhereField::Leading) => "ltrim",
+        Some(TrimWhereField::Trailing) => "rtrim",
+        Some(TrimWhereField::Both) | None => "btrim",
+    }
+}

@@ -1,0 +1,277 @@
+//! Binds whole queries: WITH, set operations, VALUES, and the ORDER BY and LIMIT that may follow any of them.
+
+use sqlparser::ast::{self, SetExpr, SetQuantifier};
+
+use super::scope::{CommonName, Field, Item};
+use super::{
+    Binder, Clause, CommonTable, Projection, Query, Relation, SetOperator, Typed, coerce, scalar, select,
+};
+use crate::error::{Error, Result, SqlState};
+use crate::expr::Expr;
+use crate::parse::Place;
+
+/// The clauses that follow a query's body. Parentheses around the body do not part them from it.
+#[derive(Clone, Copy, Default)]
+pub struct Tail<'t> {
+    pub order: &'t [ast::OrderByExpr],
+    pub offset: Option<&'t ast::Expr>,
+    pub count: Option<&'t ast::Expr>,
+    pub fetch: Option<&'t ast::Fetch>,
+}
+
+impl<'t> Tail<'t> {
+    pub fn is_empty(&self) -> bool {
+        self.order.is_empty() && self.offset.is_none() && self.count.is_none() && self.fetch.is_none()
+    }
+
+    /// Adds the clauses of `tree` to those from outside its parentheses.
+    pub fn including(mut self, binder: &Binder, tree: &'t ast::Query) -> Result<Self> {
+        let ast::Query {
+            with: _,
+            body: _,
+            order_by,
+            limit_clause,
+            fetch,
+            locks,
+            for_clause,
+            settings,
+            format_clause,
+            pipe_operators,
+        } = tree;
+        let foreign = || binder.syntax_error(Place::of_query(tree));
+        let repeated = |clause| Error::syntax(format!("multiple {clause} clauses not allowed"));
+        if let Some(lock) = locks.first() {
+            return Err(Error::unsupported(format_args!("FOR {}", lock.lock_type)));
+        } else if for_clause.is_some()
+            || settings.is_some()
+            || format_clause.is_some()
+            || !pipe_operators.is_empty()
+        {
+            return Err(foreign());
+        }
+        match order_by {
+            None => {}
+            Some(_) if !self.order.is_empty() => return Err(repeated("ORDER BY")),
+            Some(ast::OrderBy { kind: ast::OrderByKind::Expressions(order), interpolate: None }) => {
+                self.order = order
+            }
+            Some(_) => return Err(foreign()),
+        }
+        let (count, offset) = match limit_clause {
+            None => (None, None),
+            Some(ast::LimitClause::LimitOffset { limit, offset, limit_by }) if limit_by.is_empty() => {
+                (limit.as_ref(), offset.as_ref().map(|ast::Offset { value, rows: _ }| value))
+            }
+            Some(_) => return Err(Error::syntax("LIMIT #,# syntax is not supported")),
+        };
+        if self.offset.and(offset).is_some() {
+            return Err(repeated("OFFSET"));
+        }
+        let limits = [self.count.is_some(), self.fetch.is_some(), count.is_some(), fetch.is_some()];
+        if limits.into_iter().filter(|given| *given).count() > 1 {
+            return Err(repeated("LIMIT"));
+        }
+        Ok(Self {
+            offset: self.offset.or(offset),
+            count: self.count.or(count),
+            fetch: self.fetch.or(fetch.as_ref()),
+            ..self
+        })
+    }
+}
+
+/// Binds a query, leaving columns of unknown type for the caller to settle.
+pub fn bind(binder: &mut Binder, tree: &ast::Query) -> Result<Query> {
+    with_tail(binder, tree, Tail::default())
+}
+
+/// Binds a query, making text of columns that have no other type.
+pub fn resolved(binder: &mut Binder, tree: &ast::Query) -> Result<Query> {
+    let mut query = bind(binder, tree)?;
+    coerce::resolve_fields(binder, &mut query.fields)?;
+    Ok(query)
+}
+
+fn with_tail<'t>(binder: &mut Binder, tree: &'t ast::Query, outer: Tail<'t>) -> Result<Query> {
+    let tail = outer.including(binder, tree)?;
+    let Some(with) = &tree.with else { return body(binder, &tree.body, tail) };
+    binder.nested(|binder| {
+        let ids = common_tables(binder, with)?;
+        let mut query = body(binder, &tree.body, tail)?;
+        if !ids.is_empty() {
+            query.relation = Relation::With { input: Box::new(query.relation), ids };
+        }
+        Ok(query)
+    })
+}
+
+/// Brings the queries of a WITH into scope. Returns those that read outer columns.
+fn common_tables(binder: &mut Binder, with: &ast::With) -> Result<Vec<usize>> {
+    let ast::With { with_token, recursive, cte_tables } = with;
+    if *recursive {
+        return Err(binder.unsupported("WITH RECURSIVE", with_token.0.span.into()));
+    }
+    let mut correlated = Vec::new();
+    for ast::Cte { alias, query, from, materialized, closing_paren_token: _ } in cte_tables {
+        let (name, place) = (binder.checked_name(&alias.name)?, Place::from(alias.name.span));
+        if from.is_some() {
+            return Err(binder.syntax_error(place));
+        } else if binder.scope.current().common_names.iter().any(|other| other.name == name) {
+            let message = format!("WITH query name \"{name}\" specified more than once");
+            return Err(binder.error(SqlState::DUPLICATE_ALIAS, message, place));
+        }
+        let mut query = resolved(binder, query)?;
+        rename(binder, &mut query.fields, alias, "WITH query")
+            .map_err(|error| binder.locate(error, place))?;
+        let (id, outputs) = (binder.definitions.common_tables.len(), query.outputs());
+        let query = query.into_projection();
+        if !query.outer_slots().is_empty() {
+            correlated.push(id);
+        }
+        let materialized = *materialized == Some(ast::CteAsMaterialized::Materialized) || query.is_volatile();
+        binder.definitions.common_tables.push((CommonTable { name: name.into(), query, materialized }, 0));
+        binder.scope.current().common_names.push(CommonName { name: name.into(), id, outputs });
+    }
+    Ok(correlated)
+}
+
+/// Gives the first columns the names that an alias lists.
+pub fn rename(binder: &Binder, fields: &mut [Field], alias: &ast::TableAlias, kind: &str) -> Result<()> {
+    let ast::TableAlias { explicit: _, name, columns, at } = alias;
+    if columns.len() > fields.len() {
+        let (name, available, specified) = (&name.value, fields.len(), columns.len());
+        let message =
+            format!("{kind} \"{name}\" has {available} columns available but {specified} columns specified");
+        return Err(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message));
+    } else if let Some(at) = at {
+        return Err(binder.syntax_error(Place::from(at.span).back(1)));
+    }
+    for (field, ast::TableAliasColumnDef { name, data_type }) in fields.iter_mut().zip(columns) {
+        if data_type.is_some() {
+            return Err(binder.syntax_error(name.span.into()));
+        }
+        field.name = binder.checked_name(name)?.into();
+    }
+    Ok(())
+}
+
+fn body<'t>(binder: &mut Binder, body: &'t SetExpr, tail: Tail<'t>) -> Result<Query> {
+    match body {
+        SetExpr::Query(inner) => with_tail(binder, inner, tail),
+        SetExpr::Select(select) => binder.nested(|binder| select::bind(binder, select, tail)),
+        SetExpr::Values(tree) => binder.nested(|binder| {
+            let query = values(binder, tree)?;
+            finish(binder, query, tail, Some("*VALUES*"))
+        }),
+        SetExpr::SetOperation { left, op, set_quantifier, right } => binder.nested(|binder| {
+            let query = set_operation(binder, left, op, set_quantifier, right)?;
+            finish(binder, query, tail, None)
+        }),
+        SetExpr::Table(_) => Err(Error::unsupported("TABLE in this position")),
+        SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) | SetExpr::Merge(_) => {
+            Err(Error::unsupported("a data-modifying statement with or in WITH"))
+        }
+    }
+}
+
+/// Sorts and limits a query that is not a SELECT. Without a `name`, only its own columns can be sorted by.
+fn finish(binder: &mut Binder, query: Query, tail: Tail, name: Option<&str>) -> Result<Query> {
+    if tail.is_empty() {
+        return Ok(query);
+    }
+    let item = Item { name: name.map(Into::into), fields: query.fields.clone(), ..Item::default() };
+    binder.scope.current().items = vec![item];
+    select::sort_result(binder, query, tail, name.is_some())
+}
+
+/// The rows of VALUES, which all have one length.
+pub fn value_rows<'t>(binder: &Binder, tree: &'t ast::Values) -> Result<Vec<&'t [ast::Expr]>> {
+    let ast::Values { explicit_row, value_keyword, rows } = tree;
+    let checked = rows.iter().map(|row| match row.content.first() {
+        Some(_) if *explicit_row || *value_keyword => {
+            Err(binder.syntax_error(Place::from(row.opening_token.0.span).back(1)))
+        }
+        None => Err(binder.syntax_error(row.closing_token.0.span.into())),
+        Some(first) if row.content.len() != rows[0].content.len() => Err(binder.error(
+            SqlState::SYNTAX_ERROR,
+            "VALUES lists must all be the same length",
+            Place::of(first),
+        )),
+        Some(_) => Ok(row.content.as_slice()),
+    });
+    checked.collect()
+}
+
+fn values(binder: &mut Binder, tree: &ast::Values) -> Result<Query> {
+    let trees = value_rows(binder, tree)?;
+    let mut columns = vec![Vec::new(); trees.first().map_or(0, |row| row.len())];
+    select::check_width(columns.len())?;
+    for row in &trees {
+        for (column, tree) in columns.iter_mut().zip(*row) {
+            column.push(scalar::in_clause(binder, tree, Clause::Values)?);
+        }
+    }
+    let (mut rows, mut slots, mut fields) = (vec![Vec::new(); trees.len()], Vec::new(), Vec::new());
+    for (column, number) in columns.into_iter().zip(1..) {
+        let (name, place) = (format!("column{number}"), column[0].place);
+        let (column, ty) = coerce::unify(binder, "VALUES", column)?;
+        rows.iter_mut().zip(column).for_each(|(row, value)| row.push(value));
+        let slot = binder.add_slot("*VALUES*", &name);
+        slots.push(slot);
+        fields.push(Field::new(name, Typed { expr: Expr::Slot(slot), ty, place }));
+    }
+    Ok(Query { relation: Relation::Values { rows, slots }, fields })
+}
+
+fn set_operation(
+    binder: &mut Binder,
+    left: &SetExpr,
+    operator: &ast::SetOperator,
+    quantifier: &SetQuantifier,
+    right: &SetExpr,
+) -> Result<Query> {
+    let (name, operator) = match operator {
+        ast::SetOperator::Union => ("UNION", SetOperator::Union),
+        ast::SetOperator::Intersect => ("INTERSECT", SetOperator::Intersect),
+        ast::SetOperator::Except | ast::SetOperator::Minus => ("EXCEPT", SetOperator::Except),
+    };
+    let all = match quantifier {
+        SetQuantifier::All => true,
+        SetQuantifier::Distinct | SetQuantifier::None => false,
+        _ => return Err(Error::syntax("syntax error at or near \"by\"")),
+    };
+    let (left, right) = (body(binder, left, Tail::default())?, body(binder, right, Tail::default())?);
+    if left.fields.len() != right.fields.len() {
+        let place = right.fields.first().map_or_else(Place::default, |field| field.value.place);
+        let message = format!("each {name} query must have the same number of columns");
+        return Err(binder.error(SqlState::SYNTAX_ERROR, message, place));
+    }
+    let mut inputs =
+        [left.relation, right.relation].map(|relation| Projection { relation, columns: Vec::new() });
+    let (mut slots, mut fields) = (Vec::new(), Vec::new());
+    for (left, right) in left.fields.into_iter().zip(right.fields) {
+        let place = left.value.place;
+        let (columns, ty) = coerce::unify(binder, name, vec![left.value, right.value])?;
+        inputs.iter_mut().zip(columns).for_each(|(input, column)| input.columns.push(column));
+        let slot = binder.add_slot("", &left.name);
+        slots.push(slot);
+        fields.push(Field::new(left.name, Typed { expr: Expr::Slot(slot), ty, place }));
+    }
+    let [left, right] = inputs;
+    let mut inputs = match left.relation {
+        // A chain of unions is one union, however long it is.
+        Relation::Combine { operator: SetOperator::Union, all: left_all, inputs, slots }
+            if operator == SetOperator::Union
+                && (left_all || !all)
+                && left.columns.iter().map(Expr::as_slot).eq(slots.iter().copied().map(Some)) =>
+        {
+            inputs
+        }
+        relation => {
+            binder.count_relation()?;
+            vec![Projection { relation, columns: left.columns }]
+        }
+    };
+    inputs.push(right);
+    Ok(Query { relation: Relation::Combine { operator, all, inputs, slots }, fields })
+}

@@ -1,0 +1,301 @@
+//! What a query means, as a tree of relational operators. The planner decides how to run it.
+//!
+//! No operator lists its output: each puts values in the slots that it defines and leaves the rest alone.
+
+use std::sync::Arc;
+
+use crate::catalog::{Table, VirtualTable};
+use crate::expr::{Expr, Slot, Slots};
+use crate::functions::{Function, Volatility};
+use crate::types::key::Order;
+
+#[derive(Debug)]
+pub enum Relation {
+    Table(TableReference),
+    Virtual {
+        table: Arc<VirtualTable>,
+        alias: String,
+        slots: Vec<Slot>,
+    },
+    Values {
+        rows: Vec<Vec<Expr>>,
+        slots: Vec<Slot>,
+    },
+    /// Reads a WITH query, which in turn reads `outer`.
+    Common {
+        id: usize,
+        alias: String,
+        slots: Vec<Slot>,
+        outer: Slots,
+    },
+    /// Owns WITH queries that read an outer query's columns, so that they start afresh whenever it does.
+    With {
+        input: Box<Relation>,
+        ids: Vec<usize>,
+    },
+    Filter {
+        input: Box<Relation>,
+        condition: Expr,
+    },
+    Compute {
+        input: Box<Relation>,
+        columns: Vec<(Slot, Expr)>,
+    },
+    /// For each input row, runs set-returning functions side by side until all have ended.
+    Expand {
+        input: Box<Relation>,
+        calls: Vec<SetCall>,
+    },
+    Join(Box<Join>),
+    /// A key that is a plain column keeps that column's slot.
+    Aggregate {
+        input: Box<Relation>,
+        keys: Vec<(Slot, Expr)>,
+        calls: Vec<AggregateCall>,
+    },
+    /// Keeps the first row for each value of the keys.
+    Distinct {
+        input: Box<Relation>,
+        keys: Vec<Slot>,
+    },
+    Sort {
+        input: Box<Relation>,
+        keys: Vec<SortKey>,
+    },
+    Limit {
+        input: Box<Relation>,
+        limit: Limit,
+    },
+    /// INTERSECT and EXCEPT have two inputs, and UNION any number.
+    Combine {
+        operator: SetOperator,
+        all: bool,
+        inputs: Vec<Projection>,
+        slots: Vec<Slot>,
+    },
+}
+
+/// A stored table, whose columns have consecutive slots.
+#[derive(Clone, Debug)]
+pub struct TableReference {
+    pub table: Arc<Table>,
+    pub alias: String,
+    pub first: Slot,
+}
+
+/// Expressions over each row of a relation.
+#[derive(Debug)]
+pub struct Projection {
+    pub relation: Relation,
+    pub columns: Vec<Expr>,
+}
+
+/// A query named by WITH.
+#[derive(Debug)]
+pub struct CommonTable {
+    pub name: String,
+    pub query: Projection,
+    /// Whether it must be computed apart, however few read it.
+    pub materialized: bool,
+}
+
+#[derive(Debug)]
+pub struct Join {
+    pub kind: JoinKind,
+    pub left: Relation,
+    pub right: Relation,
+    pub condition: Expr,
+    /// Whether the right side reads the left side's columns.
+    pub lateral: bool,
+}
+
+/// A right join is a left join with its sides exchanged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    Inner,
+    Left,
+    Full,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetOperator {
+    Union,
+    Intersect,
+    Except,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SortKey {
+    pub slot: Slot,
+    pub order: Order,
+}
+
+/// NULL is no offset and no limit.
+#[derive(Clone, Debug)]
+pub struct Limit {
+    pub offset: Expr,
+    pub count: Expr,
+    /// For WITH TIES, the sort keys: rows that equal the last one in these are kept too.
+    pub ties: Vec<Slot>,
+}
+
+#[derive(Clone, Debug)]
+pub struct SetCall {
+    pub slot: Slot,
+    pub function: &'static Function,
+    pub arguments: Vec<Expr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AggregateCall {
+    pub slot: Slot,
+    pub function: &'static Function,
+    pub arguments: Vec<Expr>,
+    pub distinct: bool,
+    pub filter: Expr,
+    pub order: Vec<(Expr, Order)>,
+}
+
+impl AggregateCall {
+    pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        self.arguments.iter().chain([&self.filter]).chain(self.order.iter().map(|(key, _)| key))
+    }
+}
+
+impl TableReference {
+    pub fn slot(&self, position: usize) -> Slot {
+        Slot(self.first.0 + position)
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.table.columns.len()).map(|position| self.slot(position))
+    }
+
+    /// The position of the column that has this slot, if it is one of this table's.
+    pub fn position(&self, slot: Slot) -> Option<usize> {
+        slot.0.checked_sub(self.first.0).filter(|position| *position < self.table.columns.len())
+    }
+}
+
+impl Projection {
+    /// The slots that it reads and that something outside it must fill.
+    pub fn outer_slots(&self) -> Slots {
+        let defined = self.relation.defined_slots();
+        let read = self.columns.iter().flat_map(Expr::slots).filter(|slot| !defined.contains(slot));
+        read.chain(self.relation.outer_slots()).collect()
+    }
+
+    pub fn is_volatile(&self) -> bool {
+        self.relation.is_volatile() || self.columns.iter().any(Expr::is_volatile)
+    }
+}
+
+impl Relation {
+    /// One row with no columns: what a SELECT without FROM reads.
+    pub fn single_row() -> Self {
+        Self::Values { rows: vec![Vec::new()], slots: Vec::new() }
+    }
+
+    pub fn computing(self, columns: Vec<(Slot, Expr)>) -> Self {
+        if columns.is_empty() { self } else { Self::Compute { input: Box::new(self), columns } }
+    }
+
+    pub fn filtered(self, condition: Option<Expr>) -> Self {
+        match condition {
+            Some(condition) => Self::Filter { input: Box::new(self), condition },
+            None => self,
+        }
+    }
+
+    /// Every slot that this or any operator under it fills.
+    pub fn defined_slots(&self) -> Slots {
+        let mut defined = Slots::new();
+        for operator in self.operators() {
+            match operator {
+                Self::Table(table) => defined.extend(table.slots()),
+                Self::Virtual { slots, .. }
+                | Self::Values { slots, .. }
+                | Self::Common { slots, .. }
+                | Self::Combine { slots, .. } => defined.extend(slots),
+                Self::Compute { columns, .. } => defined.extend(columns.iter().map(|(slot, _)| slot)),
+                Self::Expand { calls, .. } => defined.extend(calls.iter().map(|call| call.slot)),
+                Self::Aggregate { keys, calls, .. } => {
+                    defined
+                        .extend(keys.iter().map(|(slot, _)| *slot).chain(calls.iter().map(|call| call.slot)));
+                }
+                Self::With { .. }
+                | Self::Filter { .. }
+                | Self::Join(_)
+                | Self::Distinct { .. }
+                | Self::Sort { .. }
+                | Self::Limit { .. } => {}
+            }
+        }
+        defined
+    }
+
+    /// The slots that it reads and that something outside it must fill.
+    pub fn outer_slots(&self) -> Slots {
+        let mut read = Slots::new();
+        for operator in self.operators() {
+            operator.for_each_expression(|expression| read.extend(expression.slots()));
+            if let Self::Common { outer, .. } = operator {
+                read.extend(outer);
+            }
+        }
+        if read.is_empty() { read } else { &read - &self.defined_slots() }
+    }
+
+    pub fn is_volatile(&self) -> bool {
+        self.operators().any(|operator| {
+            let mut volatile = matches!(operator, Self::Expand { calls, .. }
+                if calls.iter().any(|call| call.function.volatility == Volatility::Volatile));
+            operator.for_each_expression(|expression| volatile |= expression.is_volatile());
+            volatile
+        })
+    }
+
+    fn operators(&self) -> impl Iterator<Item = &Relation> {
+        let mut pending = vec![self];
+        std::iter::from_fn(move || {
+            let operator = pending.pop()?;
+            match operator {
+                Self::Table(_) | Self::Virtual { .. } | Self::Values { .. } | Self::Common { .. } => {}
+                Self::With { input, .. }
+                | Self::Filter { input, .. }
+                | Self::Compute { input, .. }
+                | Self::Expand { input, .. }
+                | Self::Aggregate { input, .. }
+                | Self::Distinct { input, .. }
+                | Self::Sort { input, .. }
+                | Self::Limit { input, .. } => pending.push(input),
+                Self::Join(join) => pending.extend([&join.left, &join.right]),
+                Self::Combine { inputs, .. } => pending.extend(inputs.iter().map(|input| &input.relation)),
+            }
+            Some(operator)
+        })
+    }
+
+    /// Visits this operator's own expressions.
+    fn for_each_expression<'a>(&'a self, mut visit: impl FnMut(&'a Expr)) {
+        match self {
+            Self::Values { rows, .. } => rows.iter().flatten().for_each(visit),
+            Self::Filter { condition, .. } => visit(condition),
+            Self::Compute { columns, .. } => columns.iter().map(|(_, column)| column).for_each(visit),
+            Self::Expand { calls, .. } => calls.iter().flat_map(|call| &call.arguments).for_each(visit),
+            Self::Join(join) => visit(&join.condition),
+            Self::Aggregate { keys, calls, .. } => {
+                let arguments = calls.iter().flat_map(AggregateCall::expressions);
+                keys.iter().map(|(_, key)| key).chain(arguments).for_each(visit);
+            }
+            Self::Limit { limit, .. } => [&limit.offset, &limit.count].into_iter().for_each(visit),
+            Self::Combine { inputs, .. } => inputs.iter().flat_map(|input| &input.columns).for_each(visit),
+            Self::Table(_)
+            | Self::Virtual { .. }
+            | Self::Common { .. }
+            | Self::With { .. }
+            | Self::Distinct { .. }
+            | Self::Sort { .. } => {}
+        }
+    }
+}

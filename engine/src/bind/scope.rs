@@ -1,0 +1,176 @@
+//! Which names an expression can see, and what they stand for.
+//!
+//! Each query has a level, and a name is sought from the innermost level outwards. Errors from here have no
+//! position: the caller knows it.
+
+use super::relation::{AggregateCall, SetCall, TableReference};
+use super::{Clause, Output, Typed};
+use crate::error::{Error, Result, SqlState};
+use crate::expr::Slot;
+use crate::parse::Place;
+
+/// A named value: a column of a FROM item or of a query's result.
+#[derive(Clone, Debug)]
+pub struct Field {
+    pub name: String,
+    pub value: Typed,
+    pub origin: Option<(u32, i16)>,
+}
+
+impl Field {
+    pub fn new(name: impl Into<String>, value: Typed) -> Self {
+        Self { name: name.into(), value, origin: None }
+    }
+
+    pub fn output(&self) -> Output {
+        Output { name: self.name.clone(), ty: self.value.ty, origin: self.origin }
+    }
+}
+
+/// A table, subquery, function or join of a FROM clause.
+#[derive(Clone, Debug, Default)]
+pub struct Item {
+    /// What qualifies its columns. A join has no name unless it is given one.
+    pub name: Option<String>,
+    /// The schema that may qualify the name, which only a table without an alias has.
+    pub schema: Option<String>,
+    pub fields: Vec<Field>,
+    /// Whether a join above it offers its columns, so that they are reached here only when qualified.
+    pub joined: bool,
+    pub table: Option<TableReference>,
+}
+
+/// A WITH query in scope.
+#[derive(Debug)]
+pub struct CommonName {
+    pub name: String,
+    pub id: usize,
+    pub outputs: Vec<Output>,
+}
+
+#[derive(Debug, Default)]
+pub struct Level {
+    /// The FROM items that are visible at this point.
+    pub items: Vec<Item>,
+    /// The alias and the own name of every FROM item so far, visible or not, for better errors.
+    pub known: Vec<(String, String)>,
+    pub common_names: Vec<CommonName>,
+    /// What is being bound at this level, even while a subquery in it is.
+    pub clause: Clause,
+    pub aggregates: Vec<(AggregateCall, Place)>,
+    pub set_calls: Vec<(SetCall, Place)>,
+    /// The columns read after grouping and outside aggregates: where, and whether by a subquery.
+    pub uses: Vec<(Slot, Place, bool)>,
+}
+
+#[derive(Debug)]
+pub struct Scope {
+    /// Outermost first. The first is the statement's own, and is always there.
+    pub levels: Vec<Level>,
+    /// For each slot, the level whose rows it belongs to.
+    pub slot_levels: Vec<usize>,
+}
+
+impl Scope {
+    pub fn new() -> Self {
+        Self { levels: vec![Level::default()], slot_levels: Vec::new() }
+    }
+
+    pub fn depth(&self) -> usize {
+        self.levels.len() - 1
+    }
+
+    pub fn current(&mut self) -> &mut Level {
+        self.levels.last_mut().expect("the statement's level is never removed")
+    }
+
+    pub fn add_slot(&mut self) -> Slot {
+        self.slot_levels.push(self.depth());
+        Slot(self.slot_levels.len() - 1)
+    }
+
+    /// Whether a slot belongs to the current query, and not to one around it.
+    pub fn is_local(&self, slot: Slot) -> bool {
+        self.slot_levels[slot.0] >= self.depth()
+    }
+
+    /// Renames the entered table, and returns the name that it had.
+    pub fn rename_only_item(&mut self, name: Option<String>) -> Option<String> {
+        std::mem::replace(&mut self.current().items.first_mut()?.name, name)
+    }
+
+    /// Notes where a column was read, in case grouping forbids it.
+    pub fn note_use(&mut self, value: &Typed) {
+        let depth = self.depth();
+        for slot in value.expr.slots() {
+            let level = self.slot_levels[slot.0];
+            if let Some(owner) = self.levels.get_mut(level).filter(|owner| owner.clause.allows_aggregates()) {
+                owner.uses.push((slot, value.place, level < depth));
+            }
+        }
+    }
+
+    pub fn common_name(&self, name: &str) -> Option<&CommonName> {
+        self.levels.iter().rev().flat_map(|level| &level.common_names).find(|common| common.name == name)
+    }
+
+    /// The column that a bare name stands for, if any.
+    pub fn column(&self, name: &str) -> Result<Option<&Field>> {
+        let mut found = self.levels.iter().rev().map(|level| level.column(name));
+        found.find(|found| !matches!(found, Ok(None))).unwrap_or(Ok(None))
+    }
+
+    pub fn item(&self, schema: Option<&str>, name: &str) -> Result<&Item> {
+        for level in self.levels.iter().rev() {
+            let mut named = level.items.iter().filter(|item| {
+                item.name.as_deref() == Some(name) && (schema.is_none() || item.schema.as_deref() == schema)
+            });
+            match (named.next(), named.next()) {
+                (Some(item), None) => return Ok(item),
+                (Some(_), Some(_)) => {
+                    let message = format!("table reference \"{name}\" is ambiguous");
+                    return Err(Error::new(SqlState::AMBIGUOUS_ALIAS, message));
+                }
+                (None, _) => {}
+            }
+        }
+        Err(self.missing_item(name))
+    }
+
+    fn missing_item(&self, name: &str) -> Error {
+        let mut known = self.levels.iter().rev().flat_map(|level| &level.known);
+        let hint = match known.find(|(alias, own_name)| alias == name || own_name == name) {
+            None => {
+                let message = format!("missing FROM-clause entry for table \"{name}\"");
+                return Error::new(SqlState::UNDEFINED_TABLE, message);
+            }
+            Some((alias, _)) if alias != name => {
+                format!("Perhaps you meant to reference the table alias \"{alias}\".")
+            }
+            Some(_) => format!(
+                "There is an entry for table \"{name}\", but it cannot be referenced from this part of the query."
+            ),
+        };
+        let message = format!("invalid reference to FROM-clause entry for table \"{name}\"");
+        Error::new(SqlState::UNDEFINED_TABLE, message).with_hint(hint)
+    }
+}
+
+impl Level {
+    /// What `*` stands for.
+    pub fn fields(&self) -> impl Iterator<Item = &Field> {
+        self.items.iter().filter(|item| !item.joined).flat_map(|item| &item.fields)
+    }
+
+    pub fn column(&self, name: &str) -> Result<Option<&Field>> {
+        only_field(self.fields(), name)
+    }
+}
+
+pub fn only_field<'a>(fields: impl IntoIterator<Item = &'a Field>, name: &str) -> Result<Option<&'a Field>> {
+    let mut named = fields.into_iter().filter(|field| field.name == name);
+    match (named.next(), named.next()) {
+        (found, None) => Ok(found),
+        _ => Err(Error::new(SqlState::AMBIGUOUS_COLUMN, format!("column reference \"{name}\" is ambiguous"))),
+    }
+}

@@ -1,0 +1,93 @@
+//! Binds the values that INSERT and UPDATE assign to columns.
+
+use sqlparser::ast::{self, SetExpr};
+
+use super::query::{self, Tail};
+use super::scope::Field;
+use super::{Binder, Clause, Query, Relation, Typed, coerce, scalar};
+use crate::catalog::Column;
+use crate::error::{Error, Result, SqlState};
+use crate::expr::Expr;
+use crate::functions::Coercion;
+use crate::parse::Place;
+
+pub fn assignment(binder: &mut Binder, tree: &ast::Expr, column: &Column, clause: Clause) -> Result<Expr> {
+    if clause != Clause::Default
+        && let ast::Expr::Identifier(ast::Ident { value, quote_style: None, span: _ }) =
+            scalar::unparenthesized(tree)
+        && value == "default"
+    {
+        return binder.default(column);
+    }
+    let value = scalar::in_clause(binder, tree, clause)?;
+    assign(binder, value, column, if clause == Clause::Default { "default expression" } else { "expression" })
+}
+
+fn assign(binder: &mut Binder, value: Typed, column: &Column, what: &str) -> Result<Expr> {
+    coerce::convert(binder, value, column.data_type, Coercion::Assignment, |_, source| {
+        let (name, target) = (&column.name, column.data_type.base);
+        let message = format!("column \"{name}\" is of type {target} but {what} is of type {source}");
+        Error::new(SqlState::DATATYPE_MISMATCH, message)
+            .with_hint("You will need to rewrite or cast the expression.")
+    })
+}
+
+pub fn inserted_rows(
+    binder: &mut Binder,
+    source: &ast::Query,
+    targets: &[&Column],
+    named: &[usize],
+) -> Result<Query> {
+    // In a bare VALUES, each expression is converted on its own, and may be DEFAULT.
+    if let (None, SetExpr::Values(values)) = (&source.with, &*source.body)
+        && Tail::default().including(binder, source)?.is_empty()
+    {
+        return binder.nested(|binder| inserted_values(binder, values, targets, named));
+    }
+    let mut query = query::bind(binder, source)?;
+    check_count(binder, query.fields.iter().map(|field| field.value.place).collect(), targets, named)?;
+    for (field, column) in query.fields.iter_mut().zip(targets) {
+        field.value = Typed::new(assign(binder, field.value.take(), column, "expression")?, column.data_type);
+    }
+    Ok(query)
+}
+
+fn inserted_values(
+    binder: &mut Binder,
+    values: &ast::Values,
+    targets: &[&Column],
+    named: &[usize],
+) -> Result<Query> {
+    let trees = query::value_rows(binder, values)?;
+    check_count(binder, trees[0].iter().map(Place::of).collect(), targets, named)?;
+    let targets = &targets[..trees[0].len()];
+    let mut bind_row = |row: &&[ast::Expr]| -> Result<Vec<Expr>> {
+        row.iter()
+            .zip(targets)
+            .map(|(tree, column)| assignment(binder, tree, column, Clause::Values))
+            .collect()
+    };
+    let mut rows = trees.iter().map(&mut bind_row).collect::<Result<Vec<_>>>()?;
+    let (relation, columns) = if rows.len() == 1 {
+        (Relation::single_row(), rows.remove(0))
+    } else {
+        let slots: Vec<_> = targets.iter().map(|column| binder.add_slot("*VALUES*", &column.name)).collect();
+        let columns = slots.iter().copied().map(Expr::Slot).collect();
+        (Relation::Values { rows, slots }, columns)
+    };
+    let field =
+        |(value, column): (Expr, &&Column)| Field::new(&column.name, Typed::new(value, column.data_type));
+    Ok(Query { relation, fields: columns.into_iter().zip(targets).map(field).collect() })
+}
+
+fn check_count(binder: &Binder, values: Vec<Place>, targets: &[&Column], named: &[usize]) -> Result<()> {
+    match (values.get(targets.len()), named.get(values.len())) {
+        (Some(extra), _) => Err(binder.error(
+            SqlState::SYNTAX_ERROR,
+            "INSERT has more expressions than target columns",
+            *extra,
+        )),
+        (_, Some(extra)) => Err(Error::syntax("INSERT has more target columns than expressions").at(*extra)),
+        (None, None) => Ok(()),
+    }
+}

@@ -1,0 +1,119 @@
+//! Runs plans, a row at a time.
+//!
+//! An execution has one array of slots, in its [`Frame`]. An [`Operator`] gives a row by filling the slots that
+//! it defines, so a row that passes through a filter or a join is never copied. Between two calls an operator
+//! may rely on its slots staying as it left them: the operators above write to them only once it has ended.
+//!
+//! An executor owns its state and borrows the context only for a call, so a portal can stop between rows. Every
+//! loop ticks the context, or pulls from something that does.
+
+mod aggregate;
+mod buffer;
+mod frame;
+mod join;
+mod scan;
+mod set;
+mod sort;
+mod source;
+mod stream;
+mod subquery;
+
+use self::frame::{Frame, Run};
+use crate::context::Context;
+use crate::error::Result;
+use crate::expr::Slot;
+use crate::plan::node::{Node, Step};
+use crate::plan::{Formula, Plan};
+use crate::table::Locator;
+use crate::types::Value;
+
+trait Operator {
+    /// Fills its slots with the next row, or returns false. After that it is not called until it is rewound.
+    fn next(&mut self, run: &mut Run) -> Result<bool>;
+
+    /// Starts again, perhaps with other values in the outer slots that it reads.
+    fn rewind(&mut self);
+}
+
+fn start(node: &Node) -> Box<dyn Operator> {
+    match &node.step {
+        Step::Nothing => Box::new(source::Nothing),
+        Step::Scan(plan) => Box::new(scan::Scan::new(plan)),
+        Step::Virtual(plan) => Box::new(source::Virtual::new(plan)),
+        Step::Values(plan) => Box::new(source::Values::new(plan)),
+        Step::Common(plan) => Box::new(source::Common::new(plan)),
+        Step::With(plan) => Box::new(source::With::new(plan)),
+        Step::Filter(plan) => Box::new(stream::Filter::new(plan)),
+        Step::Compute(plan) => Box::new(stream::Compute::new(plan)),
+        Step::Expand(plan) => Box::new(stream::Expand::new(plan)),
+        Step::Limit(plan) => Box::new(stream::Limit::new(plan)),
+        Step::LoopJoin(plan) => Box::new(join::LoopJoin::new(plan)),
+        Step::HashJoin(plan) => Box::new(join::HashJoin::new(plan)),
+        Step::Aggregate(plan) => Box::new(aggregate::Aggregate::new(plan)),
+        Step::Sort(plan) => Box::new(sort::Sort::new(plan)),
+        Step::Distinct(plan) => Box::new(set::Distinct::new(plan)),
+        Step::Append(plan) => Box::new(set::Append::new(plan)),
+        Step::SetOperation(plan) => Box::new(set::SetOperation::new(plan)),
+    }
+}
+
+/// One execution of a plan.
+pub struct Executor {
+    plan: Plan,
+    /// `None` once it has ended.
+    root: Option<Box<dyn Operator>>,
+    frame: Frame,
+    row: Vec<Value>,
+}
+
+impl Executor {
+    pub fn new(plan: &Plan) -> Self {
+        let program = plan.program();
+        Self {
+            plan: plan.clone(),
+            root: Some(start(&program.main.node)),
+            frame: Frame::new(program),
+            row: Vec::new(),
+        }
+    }
+
+    pub fn next(&mut self, cx: &mut Context) -> Result<Option<&[Value]>> {
+        let Some(root) = &mut self.root else { return Ok(None) };
+        let program = self.plan.program();
+        let mut run = Run { program, frame: &mut self.frame, cx };
+        if !root.next(&mut run)? {
+            self.root = None;
+            return Ok(None);
+        }
+        run.evaluate_into(&program.main.columns, &mut self.row)?;
+        Ok(Some(&self.row))
+    }
+
+    /// Takes the identity of the row that a plan for matching rows last gave.
+    pub fn locator(&mut self) -> Option<Locator> {
+        self.frame.locator.take()
+    }
+}
+
+/// Evaluates a formula during one statement, for which it keeps the results of uncorrelated subqueries.
+pub struct Evaluator {
+    formula: Formula,
+    frame: Frame,
+}
+
+impl Evaluator {
+    pub fn new(formula: &Formula) -> Self {
+        Self { formula: formula.clone(), frame: Frame::new(formula.program()) }
+    }
+
+    /// Sets the row that the expressions read: a value for each column of the entered table.
+    pub fn load(&mut self, row: &[Value]) {
+        let Slot(first) = self.formula.first_slot();
+        self.frame.slots[first..].iter_mut().zip(row).for_each(|(slot, value)| slot.clone_from(value));
+    }
+
+    pub fn evaluate(&mut self, index: usize, cx: &mut Context) -> Result<Value> {
+        let program = self.formula.program();
+        Run { program, frame: &mut self.frame, cx }.evaluate(&program.main.columns[index])
+    }
+}

@@ -1,0 +1,137 @@
+//! Evaluates subqueries in expressions.
+//!
+//! One that reads outer columns is run again for each evaluation, and stops as soon as its result is known. Any
+//! other runs once, when it is first needed, and its rows are kept in a hash set.
+
+use super::buffer::Keys;
+use super::{Operator, Run, start};
+use crate::error::{Error, Result, SqlState};
+use crate::expr::{Expr, Subquery, Test, compare_rows};
+use crate::functions::Comparison;
+use crate::plan::Subplan;
+use crate::types::Value;
+
+pub enum SubqueryState {
+    Correlated(Box<dyn Operator>),
+    /// The result of EXISTS, or the only row if there is one.
+    Row(Option<Vec<Value>>),
+    /// The rows without NULLs, and those with.
+    Set(Box<[Keys; 2]>),
+}
+
+pub fn evaluate(run: &mut Run, subquery: Subquery, arguments: &[Expr]) -> Result<Value> {
+    let Subquery { id, test, volatility: _ } = subquery;
+    let plan =
+        run.program.subqueries[id].as_ref().ok_or_else(|| Error::internal("a subquery has no plan"))?;
+    let mut left = Vec::new();
+    if matches!(test, Test::Row(_) | Test::Any(_)) {
+        run.evaluate_into(&arguments[..plan.branch.columns.len()], &mut left)?;
+    }
+    let mut state = run.frame.subqueries[id].take().map_or_else(|| first_state(run, plan, test), Ok)?;
+    let result = match (&mut state, test) {
+        (SubqueryState::Correlated(operator), Test::Any(comparison)) => {
+            operator.rewind();
+            any_row(run, plan, &mut **operator, comparison, &left)?
+        }
+        (SubqueryState::Correlated(operator), _) => {
+            operator.rewind();
+            result_of_row(test, &left, only_row(run, plan, &mut **operator, test)?.as_deref())
+        }
+        (SubqueryState::Set(rows), Test::Any(comparison)) => any_stored(run, rows, comparison, &left)?,
+        (SubqueryState::Set(_), _) => return Err(Error::internal("a subquery changed its test")),
+        (SubqueryState::Row(row), _) => result_of_row(test, &left, row.as_deref()),
+    };
+    run.frame.subqueries[id] = Some(state);
+    Ok(result)
+}
+
+fn first_state(run: &mut Run, plan: &Subplan, test: Test) -> Result<SubqueryState> {
+    let mut operator = start(&plan.branch.node);
+    if plan.correlated {
+        return Ok(SubqueryState::Correlated(operator));
+    } else if !matches!(test, Test::Any(_)) {
+        return only_row(run, plan, &mut *operator, test).map(SubqueryState::Row);
+    }
+    let (mut rows, mut row) = (Box::<[Keys; 2]>::default(), Vec::new());
+    while operator.next(run)? {
+        run.evaluate_into(&plan.branch.columns, &mut row)?;
+        rows[usize::from(row.iter().any(Value::is_null))].insert(&row)?;
+    }
+    Ok(SubqueryState::Set(rows))
+}
+
+fn only_row(
+    run: &mut Run,
+    plan: &Subplan,
+    operator: &mut dyn Operator,
+    test: Test,
+) -> Result<Option<Vec<Value>>> {
+    if !operator.next(run)? {
+        return Ok(None);
+    }
+    let mut row = Vec::new();
+    run.evaluate_into(&plan.branch.columns, &mut row)?;
+    if test != Test::Exists && operator.next(run)? {
+        let message = "more than one row returned by a subquery used as an expression";
+        return Err(Error::new(SqlState::CARDINALITY_VIOLATION, message));
+    }
+    Ok(Some(row))
+}
+
+fn result_of_row(test: Test, left: &[Value], row: Option<&[Value]>) -> Value {
+    match (test, row) {
+        (Test::Exists, _) => Value::Bool(row.is_some()),
+        (_, None) => Value::Null,
+        (Test::Scalar, Some(row)) => row[0].clone(),
+        (Test::Row(comparison) | Test::Any(comparison), Some(row)) => {
+            compare_rows(comparison, left, row).map_or(Value::Null, Value::Bool)
+        }
+    }
+}
+
+/// Folds one comparison into the result of ANY. Returns whether that settles it.
+fn settles(result: &mut Value, holds: Option<bool>) -> bool {
+    if holds != Some(false) {
+        *result = holds.map_or(Value::Null, Value::Bool);
+    }
+    holds == Some(true)
+}
+
+fn any_row(
+    run: &mut Run,
+    plan: &Subplan,
+    operator: &mut dyn Operator,
+    comparison: Comparison,
+    left: &[Value],
+) -> Result<Value> {
+    let (mut result, mut row) = (Value::Bool(false), Vec::new());
+    while operator.next(run)? {
+        run.evaluate_into(&plan.branch.columns, &mut row)?;
+        if settles(&mut result, compare_rows(comparison, left, &row)) {
+            break;
+        }
+    }
+    Ok(result)
+}
+
+fn any_stored(
+    run: &mut Run,
+    [complete, with_nulls]: &[Keys; 2],
+    comparison: Comparison,
+    left: &[Value],
+) -> Result<Value> {
+    let (is_equality, has_null) = (comparison == Comparison::Equal, left.iter().any(Value::is_null));
+    if is_equality && complete.find(left).is_some() {
+        return Ok(Value::Bool(true));
+    }
+    // After the lookup, equality can only be false or unknown, and only a NULL can make it unknown.
+    let compared = (!is_equality || has_null).then(|| complete.iter());
+    let mut result = Value::Bool(false);
+    for row in with_nulls.iter().chain(compared.into_iter().flatten()) {
+        run.cx.tick()?;
+        if settles(&mut result, compare_rows(comparison, left, row)) || is_equality && result.is_null() {
+            break;
+        }
+    }
+    Ok(result)
+}

@@ -1,0 +1,303 @@
+//! Chooses how to read one table: all of it, or a part of an index, forwards or backwards.
+//!
+//! Anything that reads no column of the table and has no effects can bound an index: a constant, a parameter,
+//! `now()`, or a column of an outer row. That is all there is to index joins and correlated lookups.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use quire_storage::Direction;
+
+use super::estimate::{self, RANGE_SELECTIVITY};
+use super::node::{self, Branch, Node, Probe, Step};
+use super::planner::{self, Planner, Request};
+use super::pushdown::rejects_nulls;
+use crate::bind::{AggregateCall, Relation, SortKey, TableReference};
+use crate::catalog::{Index, IndexColumn};
+use crate::error::Result;
+use crate::expr::{Expr, Operation, Slots};
+use crate::functions::{Comparison, like_prefix, preserves_order};
+use crate::table::Reader;
+use crate::types::key::Order;
+use crate::types::{Type, Value};
+
+/// The cost of finding a key, in rows read in sequence.
+const SEEK_COST: f64 = 4.0;
+
+/// What one filter says of one column.
+struct Restriction {
+    filter: usize,
+    position: usize,
+    kind: Kind,
+    /// Whether an index that applies it makes the filter needless.
+    exact: bool,
+}
+
+enum Kind {
+    OneOf(Vec<Expr>),
+    Bound(Comparison, Expr),
+}
+
+/// One way to read the table.
+pub struct Path {
+    probe: Option<Probe>,
+    /// The filters that the probe draws on, and whether it makes each needless.
+    applied: Vec<(usize, bool)>,
+    direction: Option<Direction>,
+    pub rows: f64,
+    pub cost: f64,
+}
+
+pub fn scan(planner: &mut Planner, table: &TableReference, request: Request, locates: bool) -> Node {
+    let filters: Vec<&Expr> = request.filters.iter().collect();
+    let Path { mut probe, applied, direction, rows, cost } =
+        best_path(planner, table, &filters, &request.order, request.limit);
+    let Request { filters: all_filters, mut needed, order: _, limit: _ } = request;
+    let mut filters = Vec::new();
+    for (index, filter) in all_filters.into_iter().enumerate() {
+        let uses = || applied.iter().filter(|(used, _)| *used == index);
+        if let Some(probe) = probe.as_mut().filter(|_| uses().next().is_some()) {
+            probe.conditions.push(filter.clone());
+        }
+        if !uses().any(|(_, exact)| *exact) {
+            needed.extend(filter.slots());
+            filters.push(filter);
+        }
+    }
+    filters.sort_by_key(Expr::has_subquery);
+    let (positions, slots): (Vec<_>, _) =
+        table.slots().enumerate().filter(|(_, slot)| needed.contains(slot)).unzip();
+    let scan = node::Scan {
+        reader: Reader::new(table.table.clone(), &positions),
+        alias: table.alias.clone(),
+        slots,
+        probe,
+        direction: direction.unwrap_or(Direction::Forward),
+        filters,
+        locates,
+    };
+    Node { ordered: direction.is_some(), ..Node::new(Step::Scan(Arc::new(scan)), rows, cost) }
+}
+
+pub fn best_path(
+    planner: &mut Planner,
+    table: &TableReference,
+    filters: &[&Expr],
+    order: &[SortKey],
+    limit: Option<f64>,
+) -> Path {
+    let table_rows = planner.statistics.table_rows(table);
+    let rows = (table_rows * planner.statistics.selectivity(filters.iter().copied())).max(1.0);
+    let restrictions: Vec<_> =
+        filters.iter().enumerate().flat_map(|(index, filter)| restrictions(table, index, filter)).collect();
+    let mut best = Path { probe: None, applied: Vec::new(), direction: None, rows, cost: table_rows };
+    // What a path costs the query as a whole: a sort if it lacks the order, or less if it can stop early.
+    let burden = |path: &Path| match (path.direction, limit) {
+        (None, _) if !order.is_empty() => path.cost + estimate::sort_cost(rows),
+        (_, Some(limit)) => SEEK_COST + path.cost * (limit / rows).min(1.0),
+        (_, None) => path.cost,
+    };
+    for (number, index) in table.table.indexes.iter().enumerate() {
+        let (probe, applied) = probe(number, index, &restrictions);
+        let direction = direction(table, index, &probe, filters, order).filter(|_| !order.is_empty());
+        if applied.is_empty() && direction.is_none() {
+            continue;
+        }
+        let seeks: f64 = probe.equal.iter().map(|values| values.len() as f64).product();
+        let matched = if index.is_unique() && probe.equal.len() == index.columns.len() {
+            seeks
+        } else {
+            let equalities = applied[..probe.equal.len()].iter().map(|(filter, _)| filters[*filter]);
+            let fraction = planner.statistics.selectivity(equalities)
+                * RANGE_SELECTIVITY.powi(probe.bounds.len() as i32);
+            // Never as few as a unique key gives, so that one is preferred.
+            (table_rows * fraction).max(1.5)
+        };
+        let cost = seeks * SEEK_COST + matched * if index.is_primary() { 1.0 } else { 3.0 };
+        let path = Path { probe: Some(probe), applied, direction, rows: rows.min(matched), cost };
+        if burden(&path) < burden(&best) {
+            best = path;
+        }
+    }
+    best
+}
+
+fn probe(number: usize, index: &Index, restrictions: &[Restriction]) -> (Probe, Vec<(usize, bool)>) {
+    let (mut probe, mut applied) = (Probe { index: number, ..Probe::default() }, Vec::new());
+    for position in index.positions() {
+        let relevant = || restrictions.iter().filter(|restriction| restriction.position == position);
+        let has_list = probe.equal.iter().any(|values| values.len() > 1);
+        let equalities = relevant().filter_map(|restriction| match &restriction.kind {
+            Kind::OneOf(values) if values.len() == 1 || !has_list => Some((restriction, values)),
+            _ => None,
+        });
+        if let Some((restriction, values)) = equalities.min_by_key(|(_, values)| values.len()) {
+            probe.equal.push(values.clone());
+            applied.push((restriction.filter, restriction.exact));
+            continue;
+        }
+        for is_lower in [true, false] {
+            let bound = relevant().find_map(|restriction| match &restriction.kind {
+                Kind::Bound(comparison, value) if comparison.holds(Ordering::Greater) == is_lower => {
+                    Some((restriction, (*comparison, value.clone())))
+                }
+                _ => None,
+            });
+            if let Some((restriction, bound)) = bound {
+                probe.bounds.push(bound);
+                applied.push((restriction.filter, restriction.exact));
+            }
+        }
+        break;
+    }
+    (probe, applied)
+}
+
+/// Which way to read an index to get the rows in `order`, if either does.
+fn direction(
+    table: &TableReference,
+    index: &Index,
+    probe: &Probe,
+    filters: &[&Expr],
+    order: &[SortKey],
+) -> Option<Direction> {
+    let is_fixed = |number: usize| probe.equal.get(number).is_some_and(|values| values.len() == 1);
+    let (fixed, varying): (Vec<_>, Vec<_>) =
+        index.columns.iter().enumerate().partition(|(number, _)| is_fixed(*number));
+    if index.is_unique() && varying.is_empty() {
+        return Some(Direction::Forward);
+    }
+    let is_key = |column: &IndexColumn, key: &SortKey| table.slot(column.position) == key.slot;
+    let (mut varying, mut backward) = (varying.into_iter(), None);
+    for key in order.iter().filter(|key| !fixed.iter().any(|(_, column)| is_key(column, key))) {
+        let Some((_, column)) = varying.next() else {
+            // After the whole primary key, no further key can matter.
+            if index.is_primary() { break } else { return None }
+        };
+        let reverses = column.descending != key.order.descending;
+        let excludes_nulls = |filter: &&Expr| rejects_nulls(filter, &[key.slot].into());
+        let has_nulls = !table.table.columns[column.position].not_null && !filters.iter().any(excludes_nulls);
+        let misplaces_nulls = has_nulls && (column.nulls_first != key.order.nulls_first) != reverses;
+        if !is_key(column, key) || misplaces_nulls || *backward.get_or_insert(reverses) != reverses {
+            return None;
+        }
+    }
+    Some(if backward == Some(true) { Direction::Backward } else { Direction::Forward })
+}
+
+fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<Restriction> {
+    let is_known =
+        |value: &Expr| !value.is_volatile() && value.slots().all(|slot| table.position(slot).is_none());
+    let restriction = |position, kind, exact| Restriction { filter, position, kind, exact };
+    let Expr::Apply(operation, arguments) = condition else { return Vec::new() };
+    match (operation, &arguments[..]) {
+        (Operation::Compare(comparison), [left, right]) => {
+            let ways = [(left, *comparison, right), (right, comparison.flipped(), left)];
+            let usable = ways.into_iter().filter(|(_, _, value)| is_known(value));
+            let found = usable.filter_map(|(operand, comparison, value)| {
+                let position = column(table, operand)?;
+                match comparison {
+                    Comparison::NotEqual => None,
+                    Comparison::Equal => Some(restriction(position, Kind::OneOf(vec![value.clone()]), true)),
+                    // A bound beyond all that the column can hold bounds nothing, and lets NULLs through.
+                    bound => {
+                        let exact = table.table.columns[position].not_null;
+                        Some(restriction(position, Kind::Bound(bound, value.clone()), exact))
+                    }
+                }
+            });
+            found.collect()
+        }
+        (Operation::In { .. }, [operand, values @ ..]) if values.iter().all(is_known) => Vec::from_iter(
+            column(table, operand).map(|position| restriction(position, Kind::OneOf(values.into()), true)),
+        ),
+        // `a = 1 OR a = 2` is a list too.
+        (Operation::Or, terms) => {
+            let (mut shared, mut all_values) = (None, Vec::new());
+            for term in terms {
+                match restrictions(table, filter, term).pop() {
+                    Some(Restriction { position, kind: Kind::OneOf(values), .. })
+                        if *shared.get_or_insert(position) == position =>
+                    {
+                        all_values.extend(values);
+                    }
+                    _ => return Vec::new(),
+                }
+            }
+            Vec::from_iter(shared.map(|position| restriction(position, Kind::OneOf(all_values), true)))
+        }
+        (Operation::Call(function), [Expr::Slot(slot), Expr::Constant(Value::Text(pattern))])
+            if function.name == "~~" =>
+        {
+            let is_text = |position: &usize| table.table.columns[*position].data_type.base != Type::Char;
+            let Some(position) = table.position(*slot).filter(is_text) else { return Vec::new() };
+            let bounds = prefix_bounds(like_prefix(pattern)).into_iter();
+            bounds
+                .map(|(bound, text)| {
+                    restriction(position, Kind::Bound(bound, Expr::Constant(Value::text(text))), false)
+                })
+                .collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// The position of the column that an operand is, perhaps under a cast that keeps its order.
+fn column(table: &TableReference, operand: &Expr) -> Option<usize> {
+    match operand {
+        Expr::Apply(Operation::Cast(cast), arguments) if cast.target() == cast.target().base.into() => {
+            let position = table.position(arguments[0].as_slot()?)?;
+            let ty = table.table.columns[position].data_type.base;
+            (cast.source() == ty && preserves_order(ty, cast.target().base)).then_some(position)
+        }
+        _ => table.position(operand.as_slot()?),
+    }
+}
+
+/// Bounds that hold all the strings with a prefix.
+fn prefix_bounds(prefix: String) -> Vec<(Comparison, String)> {
+    let mut after = prefix.clone();
+    let Some(last) = after.pop() else { return Vec::new() };
+    let upper = (last..=char::MAX).nth(1).map(|next| (Comparison::Less, format!("{after}{next}")));
+    [(Comparison::GreaterOrEqual, prefix)].into_iter().chain(upper).collect()
+}
+
+/// If the aggregates are all `min` or `max` of indexed columns of one table, a plan for just the first row in
+/// each one's order. Aggregating those few rows gives what aggregating them all would.
+pub fn extremes(
+    planner: &mut Planner,
+    input: &Relation,
+    calls: &[AggregateCall],
+    needed: &Slots,
+) -> Result<Option<Node>> {
+    let is_table = match input {
+        Relation::Filter { input, condition } => {
+            matches!(**input, Relation::Table(_)) && !condition.is_volatile()
+        }
+        other => matches!(other, Relation::Table(_)),
+    };
+    let mut branches = Vec::new();
+    for call in calls {
+        let ([Expr::Slot(slot)], "min" | "max", true) =
+            (&call.arguments[..], call.function.name, is_table && call.filter == Expr::TRUE)
+        else {
+            return Ok(None);
+        };
+        let order = Order { descending: call.function.name == "max", nulls_first: false };
+        let request = Request {
+            filters: vec![Operation::Is(None).of([Expr::Slot(*slot)]).negated_if(true)],
+            needed: needed.clone(),
+            order: vec![SortKey { slot: *slot, order }],
+            limit: Some(1.0),
+        };
+        let node = planner.plan(input, request)?;
+        if !node.ordered {
+            return Ok(None);
+        }
+        branches.push(Branch { node: planner::first_row(node), columns: Vec::new() });
+    }
+    Ok(match branches.len() {
+        0 | 1 => branches.pop().map(|branch| branch.node),
+        _ => Some(planner::append(branches, Vec::new())),
+    })
+}

@@ -1,0 +1,211 @@
+//! The steps of a physical plan.
+//!
+//! Each step's description is behind an `Arc`, so that the operator that runs it can hold on to it. A step that
+//! stores rows lists the slots to `carry`: those that anything above it still reads.
+
+use std::sync::Arc;
+
+use quire_storage::Direction;
+
+use crate::bind::{AggregateCall, SetCall, SetOperator, SortKey};
+use crate::catalog::VirtualTable;
+use crate::expr::{Expr, Slot};
+use crate::functions::Comparison;
+use crate::table::Reader;
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub step: Step,
+    /// How many rows it is expected to give.
+    pub rows: f64,
+    /// The work expected for all of them, in rows read from a table.
+    pub cost: f64,
+    /// Whether the rows come in the order that the planner asked of it.
+    pub ordered: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    /// No rows.
+    Nothing,
+    Scan(Arc<Scan>),
+    Virtual(Arc<Virtual>),
+    Values(Arc<Values>),
+    Common(Arc<Common>),
+    With(Arc<With>),
+    Filter(Arc<Filter>),
+    Compute(Arc<Compute>),
+    Expand(Arc<Expand>),
+    LoopJoin(Arc<LoopJoin>),
+    HashJoin(Arc<HashJoin>),
+    Aggregate(Arc<Aggregate>),
+    Distinct(Arc<Distinct>),
+    Sort(Arc<Sort>),
+    Limit(Arc<Limit>),
+    Append(Arc<Append>),
+    SetOperation(Arc<SetOperation>),
+}
+
+/// Expressions over each row of a node.
+#[derive(Clone, Debug)]
+pub struct Branch {
+    pub node: Node,
+    pub columns: Vec<Expr>,
+}
+
+#[derive(Debug)]
+pub struct Scan {
+    pub reader: Reader,
+    pub alias: String,
+    /// Where each of the reader's columns goes.
+    pub slots: Vec<Slot>,
+    /// `None` reads the whole table.
+    pub probe: Option<Probe>,
+    pub direction: Direction,
+    pub filters: Vec<Expr>,
+    /// Whether to note which stored row each is, for UPDATE and DELETE.
+    pub locates: bool,
+}
+
+/// The part of an index to read. Its expressions are computed each time that the scan starts.
+#[derive(Clone, Debug, Default)]
+pub struct Probe {
+    pub index: usize,
+    /// For each leading column, the values that it may equal. At most one column has several.
+    pub equal: Vec<Vec<Expr>>,
+    /// Bounds on the next column.
+    pub bounds: Vec<(Comparison, Expr)>,
+    /// The conditions that all this comes from, for EXPLAIN.
+    pub conditions: Vec<Expr>,
+}
+
+#[derive(Debug)]
+pub struct Virtual {
+    pub table: Arc<VirtualTable>,
+    pub alias: String,
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Debug)]
+pub struct Values {
+    pub rows: Vec<Vec<Expr>>,
+    pub slots: Vec<Slot>,
+}
+
+/// Reads the rows of a WITH query, which are computed once for all its readers.
+#[derive(Debug)]
+pub struct Common {
+    pub id: usize,
+    pub alias: String,
+    pub slots: Vec<Slot>,
+}
+
+/// Forgets the rows of these WITH queries whenever it starts.
+#[derive(Debug)]
+pub struct With {
+    pub input: Node,
+    pub ids: Vec<usize>,
+}
+
+#[derive(Debug)]
+pub struct Filter {
+    pub input: Node,
+    pub filters: Vec<Expr>,
+}
+
+#[derive(Debug)]
+pub struct Compute {
+    pub input: Node,
+    pub columns: Vec<(Slot, Expr)>,
+}
+
+#[derive(Debug)]
+pub struct Expand {
+    pub input: Node,
+    pub calls: Vec<SetCall>,
+}
+
+/// Runs `inner` again for each row of `outer`, whose slots it reads.
+#[derive(Debug)]
+pub struct LoopJoin {
+    pub outer: Node,
+    pub inner: Node,
+    /// For a left join, the inner slots to make NULL for an outer row that matches nothing.
+    pub nulled: Option<Vec<Slot>>,
+}
+
+/// Stores the rows of `build` by key, and looks up each row of `probe`. Without keys, it tries every pair.
+#[derive(Debug)]
+pub struct HashJoin {
+    pub probe: JoinSide,
+    pub build: JoinSide,
+    pub filters: Vec<Expr>,
+    /// Whether the stored rows are the same every time that the join starts.
+    pub build_is_fixed: bool,
+}
+
+#[derive(Debug)]
+pub struct JoinSide {
+    pub node: Node,
+    pub keys: Vec<Expr>,
+    pub carry: Vec<Slot>,
+    /// Whether this side's rows are kept even when they match nothing.
+    pub preserved: bool,
+}
+
+#[derive(Debug)]
+pub struct Aggregate {
+    pub input: Node,
+    pub keys: Vec<(Slot, Expr)>,
+    pub calls: Vec<AggregateCall>,
+}
+
+#[derive(Debug)]
+pub struct Distinct {
+    pub input: Node,
+    pub keys: Vec<Slot>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Sort {
+    pub input: Node,
+    pub keys: Vec<SortKey>,
+    pub carry: Vec<Slot>,
+    /// The limit above it, if only the first rows are wanted.
+    pub top: Option<crate::bind::Limit>,
+}
+
+#[derive(Debug)]
+pub struct Limit {
+    pub input: Node,
+    pub limit: crate::bind::Limit,
+}
+
+#[derive(Debug)]
+pub struct Append {
+    pub inputs: Vec<Branch>,
+    pub slots: Vec<Slot>,
+}
+
+/// INTERSECT or EXCEPT.
+#[derive(Debug)]
+pub struct SetOperation {
+    pub operator: SetOperator,
+    pub all: bool,
+    pub left: Branch,
+    pub right: Branch,
+    pub slots: Vec<Slot>,
+}
+
+impl Node {
+    pub fn new(step: Step, rows: f64, cost: f64) -> Self {
+        // The ceiling keeps a product of many tables finite, so that costs still compare.
+        Self { step, rows: rows.clamp(1.0, 1e100), cost, ordered: false }
+    }
+
+    /// A step that passes on its input's rows in their order, for a little work on each.
+    pub fn over(input: Node, fraction: f64, step: impl FnOnce(Node) -> Step) -> Self {
+        let (rows, cost, ordered) = (input.rows * fraction, input.cost + input.rows * 0.1, input.ordered);
+        Self { ordered, ..Self::new(step(input), rows, cost) }
+    }
+}

@@ -2,7 +2,6 @@
 
 use std::num::IntErrorKind;
 
-use super::float::{FLOAT4_DIGITS, FLOAT8_DIGITS};
 use super::{FullType, Numeric, Text, TimeZone, Timestamp, Type, Value, bytea, datetime, float};
 use crate::error::{Error, Result, SqlState};
 
@@ -131,8 +130,8 @@ pub(super) fn write(value: &Value, format: &Format, out: &mut Vec<u8>) {
         Value::Null => {}
         Value::Bool(truth) => out.push(if *truth { b't' } else { b'f' }),
         Value::Int(integer) => out.extend_from_slice(itoa::Buffer::new().format(*integer).as_bytes()),
-        Value::Float4(number) => float::write(*number, FLOAT4_DIGITS, format.extra_float_digits, out),
-        Value::Float8(number) => float::write(*number, FLOAT8_DIGITS, format.extra_float_digits, out),
+        Value::Float4(number) => float::write(*number, format.extra_float_digits, out),
+        Value::Float8(number) => float::write(*number, format.extra_float_digits, out),
         Value::Numeric(number) => number.write_text(out),
         Value::Text(string) | Value::Char(string) => out.extend_from_slice(string.as_bytes()),
         Value::Bytea(bytes) => match format.bytea_output {

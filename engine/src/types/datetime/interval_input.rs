@@ -13,7 +13,7 @@ pub fn parse(input: &str, ty: FullType) -> Result<Interval> {
         None => read_words(&input.to_ascii_lowercase(), ty),
     };
     match total {
-        Ok(Total { months, days, micros }) => Interval::new(months, days, micros),
+        Ok(Total { years, months, days, micros }) => Interval::new(years * 12 + months, days, micros),
         Err(Fault::FieldRange) => Err(Error::new(
             SqlState::INTERVAL_FIELD_OVERFLOW,
             format!("interval field value out of range: \"{input}\""),
@@ -24,6 +24,7 @@ pub fn parse(input: &str, ty: FullType) -> Result<Interval> {
 
 #[derive(Default)]
 struct Total {
+    years: i128,
     months: i128,
     days: i128,
     micros: i128,
@@ -59,12 +60,12 @@ impl Total {
             }
             (Unit::Quarter, ..) => return Err(Fault::Syntax),
             (Unit::Month, ..) => {
-                self.months += i128::from(i32::try_from(whole).map_err(|_| Fault::FieldRange)?);
+                self.months += whole;
                 self.add_days(fraction * DAYS_PER_MONTH as f64);
             }
             (_, _, Some(months)) => {
-                let years = i32::try_from(whole * i128::from(months / 12)).map_err(|_| Fault::FieldRange)?;
-                self.months += i128::from(years) * 12 + (fraction * months as f64).round_ties_even() as i128;
+                self.years += whole * i128::from(months / 12);
+                self.months += (fraction * months as f64).round_ties_even() as i128;
             }
             _ => {
                 let days = if unit == Unit::Week { 7 } else { 1 };
@@ -85,7 +86,9 @@ impl Total {
     }
 
     fn check(&self) -> Parsed<()> {
-        Interval::new(0, self.days, self.micros).map(drop).map_err(|_| Fault::FieldRange)
+        let fits =
+            i32::try_from(self.years).is_ok() && Interval::new(self.months, self.days, self.micros).is_ok();
+        if fits { Ok(()) } else { Err(Fault::FieldRange) }
     }
 }
 
@@ -138,7 +141,8 @@ fn read_words(input: &str, ty: FullType) -> Parsed<Total> {
         units_seen |= units;
     }
     if ago {
-        total = Total { months: -total.months, days: -total.days, micros: -total.micros };
+        total =
+            Total { years: -total.years, months: -total.months, days: -total.days, micros: -total.micros };
         total.check()?;
     }
     if units_seen == 0 { Err(Fault::Syntax) } else { Ok(total) }

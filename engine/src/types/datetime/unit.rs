@@ -40,7 +40,7 @@ impl Unit {
             "y" | "yr" | "yrs" | "year" | "years" => Self::Year,
             "dec" | "decs" | "decade" | "decades" => Self::Decade,
             "c" | "cent" | "century" | "centuries" => Self::Century,
-            "mil" | "mils" | "millennium" | "millennia" => Self::Millennium,
+            "mil" | "mils" | "millennium" | "millenniums" | "millennia" => Self::Millennium,
             _ => return None,
         })
     }

@@ -34,14 +34,14 @@ const ABBREVIATIONS: &[(i64, &str)] = &[
     (0, "utc ut uct gmt z zulu wet"),
     (60, "cet met mez bst wat wetdst"),
     (120, "eet cest mest mesz metdst cetdst sast ist"),
-    (180, "eest eetdst eat msk idt"),
+    (180, "eest eetdst eat idt"),
     (210, "irt"),
     (240, "msd"),
     (300, "pkt"),
     (345, "npt"),
     (390, "mmt"),
     (420, "ict"),
-    (480, "hkt sgt pht myt awst"),
+    (480, "hkt pht myt awst"),
     (540, "jst kst"),
     (570, "acst"),
     (600, "aest"),
@@ -50,6 +50,9 @@ const ABBREVIATIONS: &[(i64, &str)] = &[
     (720, "nzst nzt"),
     (780, "nzdt"),
 ];
+
+/// Abbreviations whose offset has changed over the years.
+const SHIFTING_ABBREVIATIONS: &[(&str, &str)] = &[("msk", "Europe/Moscow"), ("sgt", "Asia/Singapore")];
 
 #[derive(Clone, Debug)]
 pub struct TimeZone {
@@ -118,6 +121,11 @@ impl TimeZone {
     }
 
     fn from_abbreviation(name: &str) -> Option<Self> {
+        if let Some((_, zone)) =
+            SHIFTING_ABBREVIATIONS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name))
+        {
+            return Self::from_name(zone);
+        }
         let is_listed = |names: &str| names.split(' ').any(|known| known.eq_ignore_ascii_case(name));
         let (minutes, _) = ABBREVIATIONS.iter().find(|(_, names)| is_listed(names))?;
         Self::fixed(minutes * 60)

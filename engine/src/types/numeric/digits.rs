@@ -105,8 +105,11 @@ impl Numeric {
 
     pub fn write_text(&self, out: &mut Vec<u8>) {
         let Some(digits) = self.digits() else {
-            let name = [["Infinity", "-Infinity"][usize::from(self.is_negative())], "NaN"];
-            return out.extend_from_slice(name[usize::from(self.is_nan())].as_bytes());
+            return out.extend_from_slice(match self.0 {
+                Repr::Infinite { negative: true } => b"-Infinity",
+                Repr::Infinite { negative: false } => b"Infinity",
+                _ => b"NaN",
+            });
         };
         if digits.negative {
             out.push(b'-');

@@ -147,6 +147,9 @@ impl Numeric {
 
     /// Both coefficients at the greater scale, if that is cheap.
     fn align(&self, other: &Self) -> Option<(i128, i128, i32)> {
+        if self.scale() == other.scale() {
+            return Some((self.wide()?, other.wide()?, self.scale()));
+        }
         let scale = self.scale().max(other.scale());
         Some((
             shift(self.wide()?, scale - self.scale())?,

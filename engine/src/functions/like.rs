@@ -5,7 +5,7 @@ use super::registry::Registry;
 use super::string::{lower, raw_bytes};
 use crate::error::{Error, Result, SqlState};
 use crate::types::Type::{Bool, Bytea, Char, Name, Text};
-use crate::types::Value;
+use crate::types::{self, Value};
 
 pub(super) fn register(r: &mut Registry) {
     for pair in [[Text, Text], [Char, Text], [Name, Text], [Bytea, Bytea]] {
@@ -67,9 +67,8 @@ fn like(a: &[Value], context: &mut dyn CallContext) -> Result<bool> {
 }
 
 fn ilike(a: &[Value], context: &mut dyn CallContext) -> Result<bool> {
-    let folded = |value: &Value| {
-        value.as_str().map(|string| string.chars().map(lower).collect::<crate::types::Text>())
-    };
+    let folded =
+        |value: &Value| value.as_str().map(|string| string.chars().map(lower).collect::<types::Text>());
     matches(folded(&a[0])?.as_bytes(), folded(&a[1])?.as_bytes(), true, context)
 }
 

@@ -26,6 +26,7 @@ mod bytes;
 mod cast;
 mod comparison;
 mod datetime;
+mod formatting;
 mod like;
 mod math;
 mod missing;
@@ -36,6 +37,8 @@ mod resolve;
 mod series;
 mod string;
 mod system;
+#[cfg(test)]
+mod testing;
 
 use std::time::Duration;
 

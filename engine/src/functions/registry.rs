@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::{
     Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, aggregate, arithmetic, bytes,
-    comparison, datetime, like, math, quoting, regexp, series, string, system,
+    comparison, datetime, formatting, like, math, quoting, regexp, series, string, system,
 };
 use crate::types::Type;
 
@@ -17,6 +17,7 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
         bytes::register,
         comparison::register,
         datetime::register,
+        formatting::register,
         like::register,
         math::register,
         quoting::register,

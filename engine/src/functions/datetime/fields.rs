@@ -62,10 +62,7 @@ impl Field {
             "timezone" => Self::Offset,
             "timezone_hour" | "timezone_h" => Self::OffsetHour,
             "timezone_minute" | "timezone_m" => Self::OffsetMinute,
-            unit => Self::Unit(
-                Unit::parse(unit)
-                    .ok_or_else(|| refuse(SqlState::INVALID_PARAMETER_VALUE, "recognized", name, source))?,
-            ),
+            unit => Self::Unit(Unit::parse(unit).ok_or_else(|| unrecognized(name, source))?),
         })
     }
 
@@ -86,6 +83,10 @@ fn refuse(state: SqlState, verdict: &str, name: &Value, source: &Value) -> Error
     };
     let name = name.as_str().unwrap_or_default().to_ascii_lowercase();
     Error::new(state, format!("unit \"{name}\" not {verdict} for type {ty}"))
+}
+
+fn unrecognized(name: &Value, source: &Value) -> Error {
+    refuse(SqlState::INVALID_PARAMETER_VALUE, "recognized", name, source)
 }
 
 fn unsupported(name: &Value, source: &Value) -> Error {
@@ -188,7 +189,11 @@ fn elapsed_micros(interval: Interval) -> i128 {
 }
 
 fn truncate(name: &Value, source: &Value, zone: &TimeZone) -> Result<Value> {
-    let Field::Unit(unit) = Field::parse(name, source)? else { return Err(unsupported(name, source)) };
+    let unit = match Field::parse(name, source)? {
+        Field::Unit(unit) => unit,
+        Field::Offset | Field::OffsetHour | Field::OffsetMinute => return Err(unsupported(name, source)),
+        _ => return Err(unrecognized(name, source)),
+    };
     let instant = match source {
         Value::Interval(_) if unit == Unit::Week => {
             return Err(unsupported(name, source).with_detail("Months usually have fractional weeks."));

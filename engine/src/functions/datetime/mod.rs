@@ -258,6 +258,10 @@ fn register_constructors(r: &mut Registry) {
         let zone = match a.get(6).map(Value::as_str).transpose()? {
             // Unlike in AT TIME ZONE, a bare offset here counts east.
             Some(offset) if offset.starts_with(['+', '-']) => TimeZone::from_offset(offset)?,
+            Some(name) if name.starts_with(|first: char| first.is_ascii_digit()) => {
+                let message = format!("invalid input syntax for numeric time zone: \"{name}\"");
+                return Err(Error::invalid_parameter(message));
+            }
             Some(name) => TimeZone::lookup(name)?,
             None => context.format().time_zone.clone(),
         };

@@ -15,7 +15,7 @@ use super::string::{self, optional_int};
 use super::{ValueStream, like};
 use crate::error::{Error, Result};
 use crate::types::Type::{Bool, Char, Int4, Name, Text};
-use crate::types::Value;
+use crate::types::{self, Value};
 
 const CACHED_PATTERNS: usize = 32;
 
@@ -186,7 +186,7 @@ fn expand(mut template: &str, captures: &Captures, out: &mut String) -> Result<(
 /// Splits at each match, except at an empty one that would make an empty piece.
 fn split(a: &[Value]) -> Result<ValueStream> {
     let regex = compile(a[1].as_str()?, flags(a, 2, "regexp_split_to_table")?)?;
-    let input = crate::types::Text::new(a[0].as_str()?);
+    let input = types::Text::new(a[0].as_str()?);
     let mut next = Some(0);
     Ok(Box::new(std::iter::from_fn(move || {
         let start = next?;

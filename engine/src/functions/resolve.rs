@@ -9,6 +9,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::types::{Category, Type};
 
 const MAX_ARGUMENTS: usize = 100;
+const TRY_CASTS: &str = "You might need to add explicit type casts.";
 
 /// The overload that a call means.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,20 +29,14 @@ pub fn resolve_function(schema: Option<&str>, name: &str, arguments: &[Type]) ->
     candidates.retain(|function| function.schema == searched && !function.is_operator());
     let call = || {
         let types: Vec<_> = arguments.iter().map(|ty| ty.name()).collect();
-        format!(
-            "{}{name}({})",
-            schema.map(|schema| format!("{schema}.")).unwrap_or_default(),
-            types.join(", ")
-        )
+        let schema = schema.map(|schema| format!("{schema}.")).unwrap_or_default();
+        format!("{schema}{name}({})", types.join(", "))
     };
     match best(candidates, arguments)[..] {
         [function] => Ok(resolved(function, arguments)),
-        [] if missing::is_function(searched, name) => Err(Error::unsupported(format_args!("function {}", call()))),
-        [] => Err(Error::new(SqlState::UNDEFINED_FUNCTION, format!("function {} does not exist", call())).with_hint(
-            "No function matches the given name and argument types. You might need to add explicit type casts.",
-        )),
-        _ => Err(Error::new(SqlState::AMBIGUOUS_FUNCTION, format!("function {} is not unique", call()))
-            .with_hint("Could not choose a best candidate function. You might need to add explicit type casts.")),
+        [] if missing::is_function(searched, name) => Err(Error::unsupported(format!("function {}", call()))),
+        [] => Err(undefined("function", format!("function {} does not exist", call()))),
+        _ => Err(ambiguous("function", format!("function {} is not unique", call()))),
     }
 }
 
@@ -62,16 +57,22 @@ pub fn resolve_operator(symbol: &str, left: Option<Type>, right: Type) -> Result
     let call = || format!("{}{symbol} {right}", left.map(|left| format!("{left} ")).unwrap_or_default());
     match best(candidates(symbol, arguments), arguments)[..] {
         [function] => Ok(resolved(function, arguments)),
-        [] if missing::is_operator(symbol, arguments) => Err(Error::unsupported(format_args!("operator {}", call()))),
-        [] => Err(Error::new(SqlState::UNDEFINED_FUNCTION, format!("operator does not exist: {}", call())).with_hint(
-            match left {
-                Some(_) => "No operator matches the given name and argument types. You might need to add explicit type casts.",
-                None => "No operator matches the given name and argument type. You might need to add an explicit type cast.",
-            },
-        )),
-        _ => Err(Error::new(SqlState::AMBIGUOUS_FUNCTION, format!("operator is not unique: {}", call()))
-            .with_hint("Could not choose a best candidate operator. You might need to add explicit type casts.")),
+        [] if missing::is_operator(symbol, arguments) => {
+            Err(Error::unsupported(format!("operator {}", call())))
+        }
+        [] => Err(undefined("operator", format!("operator does not exist: {}", call()))),
+        _ => Err(ambiguous("operator", format!("operator is not unique: {}", call()))),
     }
+}
+
+fn undefined(kind: &str, message: String) -> Error {
+    Error::new(SqlState::UNDEFINED_FUNCTION, message)
+        .with_hint(format!("No {kind} matches the given name and argument types. {TRY_CASTS}"))
+}
+
+fn ambiguous(kind: &str, message: String) -> Error {
+    Error::new(SqlState::AMBIGUOUS_FUNCTION, message)
+        .with_hint(format!("Could not choose a best candidate {kind}. {TRY_CASTS}"))
 }
 
 /// The type that the branches of a `construct` such as UNION or CASE are all cast to.

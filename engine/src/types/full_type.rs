@@ -48,11 +48,12 @@ const INTERVAL_FIELDS: &[(&str, i32, Unit)] = &[
 ];
 
 /// PostgreSQL's built-in types that Quire lacks.
-const MISSING_TYPES: &str = "aclitem bit box cid cidr circle datemultirange daterange inet int2vector \
-    int4multirange int4range int8multirange int8range json jsonb jsonpath line lseg macaddr macaddr8 money \
-    nummultirange numrange oidvector path pg_lsn pg_snapshot point polygon record refcursor regcollation \
-    regconfig regdictionary regnamespace regoper regoperator regproc regprocedure regrole regtype tid timetz \
-    tsmultirange tsquery tsrange tstzmultirange tstzrange tsvector txid_snapshot uuid varbit xid xid8 xml";
+const MISSING_TYPES: &str = "\
+    aclitem bit box cid cidr circle datemultirange daterange inet int2vector int4multirange int4range \
+    int8multirange int8range json jsonb jsonpath line lseg macaddr macaddr8 money nummultirange numrange \
+    oidvector path pg_lsn pg_snapshot point polygon record refcursor regcollation regconfig regdictionary \
+    regnamespace regoper regoperator regproc regprocedure regrole regtype tid timetz tsmultirange tsquery \
+    tsrange tstzmultirange tstzrange tsvector txid_snapshot uuid varbit xid xid8 xml";
 
 impl FullType {
     /// Looks up a type by any of its lower-case names (`int4`, `double precision`, `timestamp with time

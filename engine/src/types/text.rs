@@ -198,3 +198,48 @@ pub(super) fn invalid_syntax(ty: Type, input: &str) -> Error {
         format!("invalid input syntax for type {ty}: \"{input}\""),
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_session_decides_what_relative_dates_mean_and_how_bytes_look() {
+        let format = Format {
+            time_zone: TimeZone::from_setting("Asia/Tokyo").unwrap(),
+            bytea_output: ByteaOutput::Escape,
+            now: Timestamp::from_unix_micros(1_700_000_000_000_000),
+            ..Format::default()
+        };
+        for (ty, input, expected) in [
+            (Type::TimestampTz, "now", "2023-11-15 07:13:20+09"),
+            (Type::Time, "NOW", "07:13:20"),
+            (Type::Date, "today", "2023-11-15"),
+            (Type::Timestamp, "yesterday 13:00", "2023-11-14 13:00:00"),
+            (Type::Bytea, r"\x615c7f", r"a\\\177"),
+        ] {
+            assert_eq!(parse(ty, input, &format).unwrap().to_text(&format), expected);
+        }
+    }
+
+    #[test]
+    fn an_interval_qualifier_gives_bare_numbers_their_unit() {
+        let format = Format::default();
+        for (name, input, expected) in [
+            ("interval day", "90", "90 days"),
+            ("interval year", "1-11", "1 year"),
+            ("interval day to hour", "1 2", "1 day 02:00:00"),
+            ("interval minute to second", "2:03", "00:02:03"),
+        ] {
+            let ty = FullType::from_name(name, &[]).unwrap();
+            assert_eq!(parse(ty, input, &format).unwrap().to_text(&format), expected);
+        }
+    }
+
+    #[test]
+    fn a_literal_takes_the_narrowest_type_that_holds_it() {
+        let literals = ["-2147483648", "2147483648", "9223372036854775808", "1.", "1e0"];
+        let expected = [Type::Int4, Type::Int8, Type::Numeric, Type::Numeric, Type::Numeric];
+        assert_eq!(literals.map(|literal| parse_number(literal).unwrap().1), expected);
+    }
+}

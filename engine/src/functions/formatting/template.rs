@@ -5,9 +5,10 @@ use crate::error::{Error, Result, SqlState};
 const MAX_TEMPLATE_BYTES: usize = 1 << 16;
 
 /// Where one keyword starts another, the longer comes first.
-const TIME_KEYWORDS: &str = "A.D. A.M. AD AM B.C. BC CC DAY DDD DD DY D FF1 FF2 FF3 FF4 FF5 FF6 FM FX HH24 HH12 HH \
-    IDDD ID IW IYYY IYY IY I J MI MM MONTH MON MS OF P.M. PM Q RM SSSSS SSSS SS TH TM TZH TZM TZ US WW W Y,YYY YYYY YYY \
-    YY Y";
+const TIME_KEYWORDS: &str = "\
+    A.D. A.M. AD AM B.C. BC CC DAY DDD DD DY D FF1 FF2 FF3 FF4 FF5 FF6 FM FX HH24 HH12 HH IDDD ID IW IYYY \
+    IYY IY I J MI MM MONTH MON MS OF P.M. PM Q RM SSSSS SSSS SS TH TM TZH TZM TZ US WW W Y,YYY YYYY YYY YY \
+    Y";
 const NUMBER_KEYWORDS: &str = ", . 0 9 B C D EEEE FM G L MI PL PR RN SG S TH V";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,214 @@
+//! All that a running statement can reach: its transaction, its snapshot, its parameters and its session.
+//!
+//! A statement has two views of the database. It reads through its snapshot, and is planned against the
+//! catalog as of that snapshot. It locks, checks constraints and writes against the *latest* state.
+
+use std::future::Future;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quire_storage::{Lock, LockMode, Resource, SpaceId, View};
+
+use crate::catalog::{Catalog, Names, Oid, Sequence};
+use crate::error::{Error, Notice, Result};
+use crate::functions::{CallContext, QualifiedName};
+use crate::host::Waiter;
+use crate::session::{Connection, Transaction, sequences, settings};
+use crate::types::{Format, Timestamp, Value};
+
+/// How many rows a statement handles between looks at its cancel flag.
+const TICKS_PER_PAUSE: u32 = 1024;
+
+pub struct Context<'a> {
+    pub waiter: &'a dyn Waiter,
+    pub connection: &'a mut Connection,
+    pub transaction: &'a mut Transaction,
+    pub frame: Frame,
+    ticks: u32,
+}
+
+/// The part of a context that belongs to one statement, which a suspended portal keeps.
+#[derive(Default)]
+pub struct Frame {
+    pub parameters: Vec<Value>,
+    /// The sequences that the statement has locked, by the names it used.
+    pub locked_sequences: Vec<(QualifiedName, Arc<Sequence>)>,
+    view: Option<View>,
+    catalog: Option<Arc<Catalog>>,
+}
+
+impl Frame {
+    pub fn with_parameters(parameters: Vec<Value>) -> Frame {
+        Frame { parameters, ..Frame::default() }
+    }
+}
+
+impl<'a> Context<'a> {
+    pub fn new(
+        waiter: &'a dyn Waiter,
+        connection: &'a mut Connection,
+        transaction: &'a mut Transaction,
+    ) -> Self {
+        Context { waiter, connection, transaction, frame: Frame::default(), ticks: 0 }
+    }
+
+    /// `$1` is the first.
+    pub fn parameters(&self) -> &[Value] {
+        &self.frame.parameters
+    }
+
+    /// Counts one row's worth of work. Now and then it pauses.
+    #[inline]
+    pub fn tick(&mut self) -> Result<()> {
+        self.ticks = self.ticks.wrapping_add(1);
+        if self.ticks.is_multiple_of(TICKS_PER_PAUSE) { self.pause() } else { Ok(()) }
+    }
+
+    /// Lets others run, and fails if the statement must stop.
+    pub fn pause(&self) -> Result<()> {
+        self.waiter.pause();
+        self.connection.interrupts.check()
+    }
+
+    /// Waits for `future`, unless the statement is cancelled or times out first.
+    pub fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T> {
+        self.connection.interrupts.wait(self.waiter, None, future)
+    }
+
+    pub fn notice(&mut self, notice: Notice) {
+        self.connection.notice(notice);
+    }
+
+    /// Gives the statement its snapshot: a fresh one, or the one that REPEATABLE READ holds on to.
+    pub fn take_snapshot(&mut self) -> Result<()> {
+        let snapshot = match &self.transaction.pinned {
+            Some(pinned) => pinned.clone(),
+            None => self.wait(self.transaction.storage.snapshot(self.connection.freshness()))??,
+        };
+        if self.transaction.is_repeatable() {
+            self.transaction.pinned = Some(snapshot.clone());
+        }
+        self.transaction.has_queried = true;
+        self.frame.catalog = Some(self.transaction.catalog_at(&snapshot)?);
+        self.frame.view = Some(self.transaction.storage.view(snapshot));
+        Ok(())
+    }
+
+    /// Makes the statement do without a snapshot, on what this node knows of the catalog by now.
+    pub fn forgo_snapshot(&mut self) {
+        (self.frame.view, self.frame.catalog) = (None, None);
+    }
+
+    pub fn view(&self) -> Result<&View> {
+        self.frame.view.as_ref().ok_or_else(|| Error::internal("a table was read without a snapshot"))
+    }
+
+    /// The catalog that the statement is planned against.
+    pub fn catalog(&mut self) -> Result<Arc<Catalog>> {
+        let catalog = match (&self.frame.catalog, &self.transaction.pinned) {
+            (Some(catalog), _) => return Ok(catalog.clone()),
+            (None, Some(pinned)) => self.transaction.catalog_at(pinned)?,
+            (None, None) => self.transaction.latest_catalog()?,
+        };
+        Ok(self.frame.catalog.insert(catalog).clone())
+    }
+
+    /// What the binder and the planner need.
+    pub fn names(&mut self) -> Result<Names<'_>> {
+        Ok(Names::new(self.catalog()?, self.connection, &self.transaction.storage))
+    }
+
+    /// Takes locks until the transaction ends, in one request.
+    pub fn lock(&mut self, locks: &[Lock]) -> Result<()> {
+        if locks.is_empty() {
+            return Ok(());
+        }
+        let limit = self.connection.settings.current().lock_timeout;
+        Ok(self.connection.interrupts.wait(self.waiter, limit, self.transaction.storage.lock(locks))??)
+    }
+
+    /// A number that nothing else in this database has had.
+    pub fn next_id(&self) -> Result<u64> {
+        Ok(self.wait(self.transaction.storage.next_id())??)
+    }
+
+    /// Locks a table or a sequence as a whole.
+    pub fn lock_object(&mut self, oid: Oid, mode: LockMode) -> Result<()> {
+        self.lock(&[Lock { resource: Resource::Space(SpaceId(oid.0)), mode }])
+    }
+}
+
+impl CallContext for Context<'_> {
+    fn format(&self) -> &Format {
+        self.connection.settings.format()
+    }
+
+    fn statement_time(&self) -> Timestamp {
+        self.connection.statement_time
+    }
+
+    fn clock_time(&self) -> Timestamp {
+        Timestamp::from_unix_micros(self.connection.engine.env().clock.now_micros())
+    }
+
+    fn random(&mut self) -> u64 {
+        self.connection.engine.env().random.next_u64()
+    }
+
+    fn sleep(&mut self, duration: Duration) -> Result<()> {
+        self.wait(self.connection.engine.env().clock.sleep(duration))
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        Context::tick(self)
+    }
+
+    fn user(&self) -> &str {
+        crate::engine::SUPERUSER
+    }
+
+    fn database(&self) -> &str {
+        &self.connection.database.name
+    }
+
+    fn current_schema(&self) -> Option<String> {
+        self.connection.search_path().current_schema().map(str::to_owned)
+    }
+
+    fn backend_pid(&self) -> i32 {
+        self.connection.process_id
+    }
+
+    fn setting(&self, name: &str) -> Result<Option<String>> {
+        Ok(settings::show(self, name))
+    }
+
+    fn set_setting(&mut self, name: &str, value: Option<&str>, local: bool) -> Result<String> {
+        settings::set(self, name, value, local)?;
+        Ok(settings::show(self, name).unwrap_or_default())
+    }
+
+    fn next_value(&mut self, sequence: &QualifiedName) -> Result<i64> {
+        sequences::next_value(self, sequence)
+    }
+
+    fn current_value(&mut self, sequence: &QualifiedName) -> Result<i64> {
+        sequences::current_value(self, sequence)
+    }
+
+    fn set_value(&mut self, sequence: &QualifiedName, value: i64, is_called: bool) -> Result<()> {
+        sequences::set_value(self, sequence, value, is_called)
+    }
+
+    fn last_value(&mut self) -> Result<i64> {
+        sequences::last_value(self)
+    }
+
+    fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>> {
+        sequences::owned_by(self, table, column)
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        self.wait(self.connection.engine.host().sync())?
+    }
+}

@@ -1,0 +1,72 @@
+//! One statement's changes to one table.
+
+use super::foreign_keys::{self, Obligation};
+use super::rules::Rules;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::exec::Evaluator;
+use crate::table::{StoredRow, Writer};
+use crate::types::Value;
+
+/// Takes changes to a table on which the caller holds a ROW EXCLUSIVE lock.
+pub struct Changer {
+    rules: Rules,
+    checks: Vec<Evaluator>,
+    writer: Writer,
+    obligations: Vec<Obligation>,
+}
+
+impl Changer {
+    pub fn new(cx: &mut Context, rules: &Rules) -> Result<Changer> {
+        // Keys that have come to refer to the table since a pinned snapshot must be honoured too.
+        let catalog = match cx.transaction.pinned {
+            Some(_) => cx.transaction.catalog_for_locked(rules.table.oid)?,
+            None => cx.catalog()?,
+        };
+        Ok(Changer::with_obligations(rules, Obligation::of_table(&catalog, &rules.table)))
+    }
+
+    pub(super) fn with_obligations(rules: &Rules, obligations: Vec<Obligation>) -> Changer {
+        let writer = Writer::new(rules.table.clone());
+        Changer { rules: rules.clone(), checks: rules.evaluators(), writer, obligations }
+    }
+
+    /// Checks NOT NULL and CHECK, as must be done before a row is staged.
+    pub fn check(&mut self, cx: &mut Context, row: &[Value]) -> Result<()> {
+        self.rules.check(cx, &mut self.checks, row)
+    }
+
+    /// As [`Writer::stage`].
+    pub fn stage(&mut self, cx: &mut Context, old: Option<StoredRow>, new: Option<Vec<Value>>) -> Result<()> {
+        for obligation in &mut self.obligations {
+            obligation.note(old.as_ref().map(|old| &old.values[..]), new.as_deref());
+        }
+        self.writer.stage(cx, old, new)
+    }
+
+    pub fn flush(&mut self, cx: &mut Context) -> Result<()> {
+        self.writer.flush(cx)
+    }
+
+    /// As [`Writer::applied`].
+    pub fn applied(&self) -> u64 {
+        self.writer.applied()
+    }
+
+    /// Given an error in one row, the error that comes first: a staged row before it may be a duplicate.
+    pub fn earliest_error(&mut self, cx: &mut Context, error: Error) -> Error {
+        self.flush(cx).err().unwrap_or(error)
+    }
+
+    /// Ends the statement: checks the foreign keys, and carries out their actions.
+    pub fn finish(self, cx: &mut Context) -> Result<()> {
+        let obligations = self.into_obligations(cx)?;
+        foreign_keys::discharge(cx, obligations)
+    }
+
+    pub(super) fn into_obligations(mut self, cx: &mut Context) -> Result<Vec<Obligation>> {
+        self.flush(cx)?;
+        self.obligations.retain(|obligation| !obligation.is_empty());
+        Ok(self.obligations)
+    }
+}

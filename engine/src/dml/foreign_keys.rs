@@ -1,0 +1,293 @@
+//! Enforcing foreign keys, when a statement ends.
+//!
+//! Two rules keep them under concurrency. A child takes a KEY SHARE lock on the key that it refers to, and
+//! then finds it in the latest state. A parent that gives up a key has an UPDATE lock on it, and then looks
+//! for children in the latest state. Whichever comes second waits, and then sees what the first did.
+//!
+//! An action's own changes bring further obligations, which join one queue, so a cascade of any length needs
+//! no recursion. PostgreSQL works through such a queue row by row; here each constraint takes all of a
+//! statement's rows at once, so a child table without an index is scanned once and not once for each row.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::sync::Arc;
+
+use foldhash::fast::FixedState;
+use quire_storage::{Lock, LockMode, Resource};
+
+use super::changer::Changer;
+use super::link::{Child, Link};
+use super::rules::Rules;
+use super::statement::Filler;
+use super::targets::{lock_all, lock_rows};
+use crate::bind::{Binder, Parameters};
+use crate::catalog::{Action, Catalog, Oid, Table};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::functions::CallContext;
+use crate::session::concurrent_change;
+use crate::types::Value;
+
+/// What changes to one table have left to be done about one foreign key.
+pub struct Obligation {
+    child: Arc<Table>,
+    /// Which of the child's foreign keys.
+    key_index: usize,
+    /// Where the key's columns are in the changed table.
+    positions: Vec<usize>,
+    duty: Duty,
+}
+
+enum Duty {
+    /// Children have taken these keys, which must exist. Each is listed once.
+    Verify { keys: Vec<Vec<Value>>, seen: HashSet<Vec<Value>, FixedState> },
+    /// Parents have given up these keys, for others or (`None`) by being deleted.
+    Release { changes: Vec<(Vec<Value>, Option<Vec<Value>>)> },
+}
+
+impl Obligation {
+    /// An empty obligation for each foreign key that refers to the table, and then for each that it has.
+    pub fn of_table(catalog: &Catalog, table: &Arc<Table>) -> Vec<Obligation> {
+        let incoming = catalog.references_to(table.oid).filter_map(|(child, key)| {
+            Some(Obligation {
+                child: child.clone(),
+                key_index: child.foreign_keys.iter().position(|other| other.name == key.name)?,
+                positions: key.parent_columns.iter().filter_map(|id| table.position_of(*id)).collect(),
+                duty: Duty::Release { changes: Vec::new() },
+            })
+        });
+        let outgoing = table.foreign_keys.iter().enumerate().map(|(key_index, key)| Obligation {
+            child: table.clone(),
+            key_index,
+            positions: key.columns.clone(),
+            duty: Duty::Verify { keys: Vec::new(), seen: HashSet::default() },
+        });
+        incoming.chain(outgoing).collect()
+    }
+
+    /// Takes note of one row's change.
+    pub fn note(&mut self, old: Option<&[Value]>, new: Option<&[Value]>) {
+        if let (Some(old), Some(new)) = (old, new)
+            && self.positions.iter().all(|position| old[*position] == new[*position])
+        {
+            return;
+        }
+        let key_of =
+            |row: &[Value]| self.positions.iter().map(|position| row[*position].clone()).collect::<Vec<_>>();
+        match &mut self.duty {
+            Duty::Verify { keys, seen } => {
+                if let Some(key) = new.map(key_of).filter(|key| !seen.contains(key)) {
+                    seen.insert(key.clone());
+                    keys.push(key);
+                }
+            }
+            Duty::Release { changes } => {
+                if let Some(key) = old.map(key_of).filter(|key| !key.iter().any(Value::is_null)) {
+                    changes.push((key, new.map(key_of)));
+                }
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        match &self.duty {
+            Duty::Verify { keys, .. } => keys.is_empty(),
+            Duty::Release { changes } => changes.is_empty(),
+        }
+    }
+}
+
+/// Meets the obligations, and those that doing so brings about.
+pub fn discharge(cx: &mut Context, obligations: Vec<Obligation>) -> Result<()> {
+    let mut enforcer = Enforcer { queue: obligations.into(), rules: BTreeMap::new() };
+    while let Some(obligation) = enforcer.queue.pop_front() {
+        cx.tick()?;
+        enforcer.meet(cx, obligation)?;
+    }
+    Ok(())
+}
+
+struct Enforcer {
+    queue: VecDeque<Obligation>,
+    /// The tables that actions have changed. They are locked, so their rules stay as planned.
+    rules: BTreeMap<Oid, Rules>,
+}
+
+impl Enforcer {
+    fn meet(&mut self, cx: &mut Context, obligation: Obligation) -> Result<()> {
+        let Obligation { child, key_index, positions: _, duty } = obligation;
+        let key = &child.foreign_keys[key_index];
+        let action = match &duty {
+            Duty::Verify { .. } => None,
+            // One statement, or one action, either deletes or updates.
+            Duty::Release { changes } if changes.iter().any(|(_, new)| new.is_none()) => Some(key.on_delete),
+            Duty::Release { .. } => Some(key.on_update),
+        };
+        let (other, mode) = match action {
+            None => (key.parent, LockMode::RowShare),
+            Some(Action::NoAction | Action::Restrict) => (child.oid, LockMode::RowShare),
+            Some(_) => (child.oid, LockMode::RowExclusive),
+        };
+        cx.lock_object(other, mode)?;
+        let catalog = cx.transaction.catalog_for_locked(other)?;
+        // While we waited, the child may have been dropped, or its constraint dropped or renamed.
+        let mut references = catalog.references_to(key.parent);
+        let found = references.find(|(table, latest)| table.oid == child.oid && latest.id == key.id);
+        let Some(((child, key), parent)) = found.zip(catalog.table(key.parent)) else { return Ok(()) };
+        let link = Link::new(key, child, parent)?;
+        match (duty, action) {
+            (Duty::Verify { keys, .. }, _) => verify(cx, &link, &keys),
+            (
+                Duty::Release { changes },
+                Some(action @ (Action::Cascade | Action::SetNull | Action::SetDefault)),
+            ) => self.act(cx, &catalog, &link, action, &changes),
+            (Duty::Release { changes }, _) => {
+                forbid_orphans(cx, &link, &changes, action == Some(Action::Restrict))
+            }
+        }
+    }
+
+    /// Deletes or updates the children of keys that have gone.
+    fn act(
+        &mut self,
+        cx: &mut Context,
+        catalog: &Catalog,
+        link: &Link,
+        action: Action,
+        changes: &[(Vec<Value>, Option<Vec<Value>>)],
+    ) -> Result<()> {
+        let deletes = action == Action::Cascade && changes.iter().any(|(_, new)| new.is_none());
+        let keys: Vec<_> = changes.iter().map(|(old, _)| &old[..]).collect();
+        let children =
+            lock_children(cx, link, &keys, if deletes { LockMode::UPDATE } else { LockMode::NO_KEY_UPDATE })?;
+        if children.is_empty() {
+            return Ok(());
+        }
+        require_visible(cx, link, &children)?;
+
+        let table = &link.child;
+        let rules = match self.rules.get(&table.oid) {
+            Some(rules) => rules.clone(),
+            None => Rules::new(&cx.names()?, table.clone())?,
+        };
+        self.rules.insert(table.oid, rules.clone());
+        let mut defaults = match action {
+            Action::SetDefault => Some(key_defaults(cx, link)?).map(|filler| (filler.evaluator(), filler)),
+            _ => None,
+        };
+        let mut changer = Changer::with_obligations(&rules, Obligation::of_table(catalog, table));
+        for Child { key_index, locator } in children {
+            let stored = cx.transaction.storage.get_latest(table.space, &locator.key)?;
+            let old = rules
+                .decode(locator.key, stored.ok_or_else(|| Error::internal("a locked row is gone"))?.value)?;
+            let key = match (action, &changes[key_index].1, &mut defaults) {
+                (Action::Cascade, None, _) => None,
+                (Action::Cascade, Some(new), _) => Some(link.assign_to_child(new, cx.format())?),
+                (_, _, Some((evaluator, filler))) => {
+                    let row = filler.fill(cx, evaluator, std::iter::empty())?;
+                    Some(link.key.columns.iter().map(|position| row[*position].clone()).collect())
+                }
+                _ => Some(vec![Value::Null; link.key.columns.len()]),
+            };
+            let new = key.map(|key| {
+                let mut row = old.values.clone();
+                link.key.columns.iter().zip(key).for_each(|(position, value)| row[*position] = value);
+                row
+            });
+            if let Some(row) = &new {
+                changer.check(cx, row)?;
+            }
+            changer.stage(cx, Some(old), new)?;
+        }
+        self.queue.extend(changer.into_obligations(cx)?);
+        // A default, or a new key once rounded to the child's type, may be the very key that went.
+        if deletes || action == Action::SetNull { Ok(()) } else { forbid_orphans(cx, link, changes, false) }
+    }
+}
+
+/// Fills in the defaults of the key's columns, and of no others.
+fn key_defaults(cx: &mut Context, link: &Link) -> Result<Filler> {
+    let others = (0..link.child.columns.len()).filter(|position| !link.key.columns.contains(position));
+    Filler::new(&mut Binder::new(&cx.names()?, "", Parameters::None), &link.child, others.collect())
+}
+
+/// Makes sure that each of the children's keys has a parent, and will until this transaction ends.
+fn verify(cx: &mut Context, link: &Link, child_keys: &[Vec<Value>]) -> Result<()> {
+    let format = cx.format().clone();
+    let as_parent =
+        |key: &Vec<Value>| link.as_parent(key, &format).filter(|key| !key.iter().any(Value::is_null));
+    let lock = |key: Vec<Value>| Lock {
+        resource: Resource::Key(link.parent_index.space, link.index_key(&key)),
+        mode: LockMode::KEY_SHARE,
+    };
+    lock_all(cx, child_keys.iter().filter_map(as_parent).map(lock))?;
+
+    let (latest, pinned) = (cx.transaction.latest_view(), cx.transaction.pinned_view());
+    for child_key in child_keys {
+        cx.tick()?;
+        if !link.needs_parent(child_key)? {
+            continue;
+        }
+        let Some(key) = as_parent(child_key) else { return Err(link.missing_parent(child_key, &format)) };
+        let exists = link.has_parent(cx, &latest, &key)?;
+        let is_visible = pinned.as_ref().map_or(Ok(exists), |view| link.has_parent(cx, view, &key))?;
+        if is_visible && !exists {
+            return Err(concurrent_change("update"));
+        }
+        // An action may have changed or deleted the child since it was noted.
+        if !is_visible && !link.children(cx, &latest, &[&key])?.is_empty() {
+            return Err(link.missing_parent(child_key, &format));
+        }
+    }
+    Ok(())
+}
+
+/// Fails if a key that has gone has children. Unless `restrict`, another row may have taken the key over.
+fn forbid_orphans(
+    cx: &mut Context,
+    link: &Link,
+    changes: &[(Vec<Value>, Option<Vec<Value>>)],
+    restrict: bool,
+) -> Result<()> {
+    let latest = cx.transaction.latest_view();
+    let mut keys = Vec::new();
+    for (key, _) in changes {
+        cx.tick()?;
+        if restrict || !link.has_parent(cx, &latest, key)? {
+            keys.push(&key[..]);
+        }
+    }
+    // The lock waits out a transaction that is deleting the child.
+    match lock_children(cx, link, &keys, LockMode::KEY_SHARE)?.first() {
+        Some(child) => Err(link.still_referenced(keys[child.key_index], cx.format())),
+        None => Ok(()),
+    }
+}
+
+/// Finds and locks the latest children of keys that are locked, so that they can gain no others.
+fn lock_children(cx: &mut Context, link: &Link, keys: &[&[Value]], mode: LockMode) -> Result<Vec<Child>> {
+    'search: while !keys.is_empty() {
+        let children = link.children(cx, &cx.transaction.latest_view(), keys)?;
+        lock_rows(cx, &link.child, children.iter().map(|child| &child.locator), mode)?;
+        let latest = cx.transaction.latest_view();
+        for Child { locator, .. } in &children {
+            let stored = cx.transaction.storage.get(&latest, link.child.space, &locator.key)?;
+            if stored.is_none_or(|stored| stored.timestamp != locator.timestamp) {
+                continue 'search;
+            }
+        }
+        return Ok(children);
+    }
+    Ok(Vec::new())
+}
+
+/// REPEATABLE READ may change only the versions that its snapshot has.
+fn require_visible(cx: &Context, link: &Link, children: &[Child]) -> Result<()> {
+    let Some(pinned) = cx.transaction.pinned_view() else { return Ok(()) };
+    for Child { locator, .. } in children {
+        let seen = cx.transaction.storage.get(&pinned, link.child.space, &locator.key)?;
+        if seen.is_none_or(|seen| seen.timestamp != locator.timestamp) {
+            return Err(concurrent_change("update"));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,183 @@
+//! INSERT, UPDATE and DELETE, and the constraints that they must keep.
+//!
+//! `statement` plans them. An UPDATE or a DELETE runs in two steps: `targets` finds its rows on the snapshot
+//! and locks them all, and only then is anything written. Every change, COPY's too, goes through a
+//! [`Changer`], which checks the row's own constraints (`rules`), hands it to `table::Writer`, and notes what
+//! `foreign_keys` must look into when the statement ends.
+
+mod changer;
+mod foreign_keys;
+mod link;
+mod rules;
+mod statement;
+mod targets;
+
+use std::sync::Arc;
+
+pub use self::changer::Changer;
+pub use self::link::{Link, can_reference};
+pub use self::rules::{Rules, compile_checks};
+pub use self::statement::{Filler, target_columns};
+use self::targets::lock_targets;
+use crate::bind::Output;
+use crate::catalog::Table;
+use crate::client::CommandTag;
+use crate::context::Context;
+use crate::error::Result;
+use crate::exec::{Evaluator, Executor};
+use crate::plan::{Formula, Plan};
+use crate::types::Value;
+
+/// A planned INSERT, UPDATE or DELETE.
+pub struct Modification {
+    rules: Rules,
+    action: Action,
+    returning: Option<(Formula, Vec<Output>)>,
+}
+
+enum Action {
+    /// No source means DEFAULT VALUES.
+    Insert {
+        source: Option<Plan>,
+        filler: Filler,
+    },
+    Update {
+        search: Search,
+        columns: Vec<usize>,
+        values: Formula,
+    },
+    Delete {
+        search: Search,
+    },
+}
+
+/// How to find the rows that a WHERE clause picks.
+struct Search {
+    rows: Plan,
+    /// The clause again, for a row that has changed since the snapshot.
+    recheck: Option<Formula>,
+}
+
+pub enum Outcome {
+    Done {
+        tag: CommandTag,
+        returned: Vec<Vec<Value>>,
+    },
+    /// Nothing was written, and the statement must run again on a new snapshot.
+    Restart,
+}
+
+impl Modification {
+    pub fn table(&self) -> &Arc<Table> {
+        &self.rules.table
+    }
+
+    pub fn command(&self) -> &'static str {
+        match self.action {
+            Action::Insert { .. } => "INSERT",
+            Action::Update { .. } => "UPDATE",
+            Action::Delete { .. } => "DELETE",
+        }
+    }
+
+    /// Whether it looks for rows in the table that it changes.
+    pub fn reads_table(&self) -> bool {
+        !matches!(self.action, Action::Insert { .. })
+    }
+
+    pub fn outputs(&self) -> Option<&[Output]> {
+        self.returning.as_ref().map(|(_, outputs)| &outputs[..])
+    }
+
+    pub fn explain(&self, costs: bool) -> Vec<String> {
+        let (verb, plan) = match &self.action {
+            Action::Insert { source, .. } => ("Insert", source.as_ref()),
+            Action::Update { search, .. } => ("Update", Some(&search.rows)),
+            Action::Delete { search } => ("Delete", Some(&search.rows)),
+        };
+        let heading = format!("{verb} on {}", self.table().name);
+        plan.map_or_else(|| vec![heading.clone()], |plan| plan.explain(Some(&heading), costs))
+    }
+
+    /// Runs to the end. The caller has locked the table, and knows the plan to be current.
+    pub fn run(&self, cx: &mut Context) -> Result<Outcome> {
+        let mut changer = Changer::new(cx, &self.rules)?;
+        let mut returning = Returning::new(self.returning.as_ref().map(|(formula, _)| formula));
+        match self.stage(cx, &mut changer, &mut returning) {
+            Ok(true) => {}
+            Ok(false) => return Ok(Outcome::Restart),
+            Err(error) => return Err(changer.earliest_error(cx, error)),
+        }
+        changer.flush(cx)?;
+        let tag = CommandTag::counted(self.command(), changer.applied());
+        changer.finish(cx)?;
+        Ok(Outcome::Done { tag, returned: returning.rows })
+    }
+
+    /// Hands every change to `changer`, or none if the statement must restart.
+    fn stage(&self, cx: &mut Context, changer: &mut Changer, returning: &mut Returning) -> Result<bool> {
+        match &self.action {
+            Action::Insert { source, filler } => {
+                let mut defaults = filler.evaluator();
+                let mut insert = |cx: &mut Context, given: &[Value]| {
+                    let row = filler.fill(cx, &mut defaults, given.iter().cloned())?;
+                    changer.check(cx, &row)?;
+                    returning.add(cx, &row)?;
+                    changer.stage(cx, None, Some(row))
+                };
+                let Some(source) = source else { return insert(cx, &[]).map(|()| true) };
+                let mut executor = Executor::new(source);
+                while let Some(given) = executor.next(cx)? {
+                    insert(cx, given)?;
+                }
+            }
+            Action::Update { search, columns, values } => {
+                let Some(targets) = lock_targets(cx, &self.rules, search, false)? else { return Ok(false) };
+                let mut evaluator = Evaluator::new(values);
+                for (key, bytes) in targets {
+                    let old = self.rules.decode(key, bytes)?;
+                    let mut row = old.values.clone();
+                    evaluator.load(&row);
+                    for (index, column) in columns.iter().enumerate() {
+                        row[*column] = evaluator.evaluate(index, cx)?;
+                    }
+                    changer.check(cx, &row)?;
+                    returning.add(cx, &row)?;
+                    changer.stage(cx, Some(old), Some(row))?;
+                }
+            }
+            Action::Delete { search } => {
+                let Some(targets) = lock_targets(cx, &self.rules, search, true)? else { return Ok(false) };
+                for (key, bytes) in targets {
+                    let old = self.rules.decode(key, bytes)?;
+                    returning.add(cx, &old.values)?;
+                    changer.stage(cx, Some(old), None)?;
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// The rows of a RETURNING clause, which are held back until every constraint has passed.
+struct Returning {
+    evaluator: Option<(Evaluator, usize)>,
+    rows: Vec<Vec<Value>>,
+}
+
+impl Returning {
+    fn new(formula: Option<&Formula>) -> Returning {
+        Returning {
+            evaluator: formula.map(|formula| (Evaluator::new(formula), formula.len())),
+            rows: Vec::new(),
+        }
+    }
+
+    fn add(&mut self, cx: &mut Context, row: &[Value]) -> Result<()> {
+        if let Some((evaluator, width)) = &mut self.evaluator {
+            evaluator.load(row);
+            self.rows.push((0..*width).map(|index| evaluator.evaluate(index, cx)).collect::<Result<_>>()?);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! What the engine needs from the program around it: a way to wait, and a cluster.
+
+use std::future::Future;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use async_trait::async_trait;
+use quire_storage::{Coordinator, GroupId, Local, Store};
+
+use crate::error::{Error, Result};
+use crate::types::{Type, Value};
+
+/// How a session waits. The engine is synchronous code, and calls this wherever it needs a future's result.
+pub trait Waiter {
+    /// Returns once `future` is complete.
+    fn wait(&self, future: Pin<&mut dyn Future<Output = ()>>);
+
+    /// Lets others use the thread for a moment. Long statements call it now and then.
+    fn pause(&self);
+}
+
+impl dyn Waiter + '_ {
+    /// The future's result. The waiter is not troubled if that is ready at once, as an uncontended lock is.
+    pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
+        let mut future = pin!(future);
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return output;
+        }
+        let mut output = None;
+        self.wait(pin!(async { output = Some(future.await) }));
+        output.expect("a waiter returns only when the future is complete")
+    }
+}
+
+/// Waits by blocking the thread.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Blocking;
+
+impl Waiter for Blocking {
+    fn wait(&self, future: Pin<&mut dyn Future<Output = ()>>) {
+        futures::executor::block_on(future);
+    }
+
+    fn pause(&self) {}
+}
+
+/// A view in the schema `quire`.
+#[derive(Clone, Debug)]
+pub struct HostView {
+    pub name: &'static str,
+    pub columns: Vec<(&'static str, Type)>,
+}
+
+/// The cluster, as far as SQL can see it. Settings are named in full, as in `quire.mode`.
+#[async_trait]
+pub trait Host: Send + Sync {
+    /// Who orders this database's transactions. Asked anew for each transaction.
+    fn coordinator(&self, group: GroupId) -> Arc<dyn Coordinator>;
+
+    /// Makes a group ready for use, before the database's catalog row commits.
+    async fn create_database(&self, group: GroupId) -> Result<()>;
+
+    /// Forgets a group, after DROP DATABASE has committed.
+    async fn dropped_database(&self, group: GroupId);
+
+    /// A database's setting, or `None` if there is no such setting. For `quire.read_consistency` this is the
+    /// default that the database's mode implies, asked at each snapshot.
+    fn setting(&self, group: GroupId, name: &str) -> Option<String>;
+
+    /// Checks and stores ALTER DATABASE SET or, given `None`, RESET.
+    async fn alter_setting(&self, group: GroupId, name: &str, value: Option<&str>) -> Result<()>;
+
+    fn views(&self) -> &[HostView];
+
+    fn view_rows(&self, group: GroupId, name: &str) -> Result<Vec<Vec<Value>>>;
+
+    /// Returns when every node that is up has applied all that this one has.
+    async fn sync(&self) -> Result<()>;
+}
+
+/// The host of an embedded engine: one store and no cluster.
+pub(crate) struct Alone(pub Store);
+
+#[async_trait]
+impl Host for Alone {
+    fn coordinator(&self, group: GroupId) -> Arc<dyn Coordinator> {
+        Arc::new(Local::new(self.0.group(group)))
+    }
+
+    async fn create_database(&self, _: GroupId) -> Result<()> {
+        Ok(())
+    }
+
+    async fn dropped_database(&self, _: GroupId) {}
+
+    fn setting(&self, _: GroupId, _: &str) -> Option<String> {
+        None
+    }
+
+    async fn alter_setting(&self, _: GroupId, name: &str, _: Option<&str>) -> Result<()> {
+        Err(Error::unsupported(format!("setting \"{name}\" without a server")))
+    }
+
+    fn views(&self) -> &[HostView] {
+        &[]
+    }
+
+    fn view_rows(&self, _: GroupId, _: &str) -> Result<Vec<Vec<Value>>> {
+        Ok(Vec::new())
+    }
+
+    async fn sync(&self) -> Result<()> {
+        Ok(())
+    }
+}

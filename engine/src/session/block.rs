@@ -1,0 +1,264 @@
+//! Transaction control: BEGIN, COMMIT, ROLLBACK, savepoints, and what an error does.
+//!
+//! Outside a block, a transaction starts with the first statement and lasts to the end of the query string
+//! or to the pipeline's Sync. BEGIN adopts that transaction, with what it has done. An error rolls back at
+//! once, to the innermost savepoint if there is one, so a failed block holds no locks that it cannot use.
+
+use std::ops::Range;
+
+use super::connection::Connection;
+use super::settings::SettingsState;
+use super::transaction::{Modes, Transaction};
+use crate::context::Context;
+use crate::error::{Error, Notice, Result, SqlState};
+use crate::host::Waiter;
+use crate::parse::{Statement, TransactionModes};
+
+/// Where a session stands between queries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Status {
+    #[default]
+    Idle,
+    InTransaction,
+    Failed,
+}
+
+/// A session's transaction, and the connection that it runs on.
+pub struct Block {
+    // Declared first, so that its locks are freed before the session is seen to have ended.
+    transaction: Option<Transaction>,
+    pub connection: Connection,
+    pub status: Status,
+    /// Whether the statements in hand came in one query string with others.
+    pub is_multiple: bool,
+    /// Whether a statement of a pipeline has run in this transaction.
+    is_pipelined: bool,
+    savepoints: Vec<Savepoint>,
+    /// The modes of a block that failed, for AND CHAIN.
+    failed_modes: Modes,
+    next_portal: u64,
+    /// Portals before this one, and those in the ranges, have outlived what they were reading.
+    first_open_portal: u64,
+    closed_portals: Vec<Range<u64>>,
+}
+
+struct Savepoint {
+    name: String,
+    storage: quire_storage::Savepoint,
+    settings: SettingsState,
+    modes: Modes,
+    next_portal: u64,
+}
+
+impl Block {
+    pub fn new(connection: Connection) -> Block {
+        Block {
+            transaction: None,
+            connection,
+            status: Status::Idle,
+            is_multiple: false,
+            is_pipelined: false,
+            savepoints: Vec::new(),
+            failed_modes: Modes::default(),
+            next_portal: 0,
+            first_open_portal: 0,
+            closed_portals: Vec::new(),
+        }
+    }
+
+    /// A context for a statement, in a transaction that starts here if none is open.
+    pub fn context<'a>(&'a mut self, waiter: &'a dyn Waiter) -> Result<Context<'a>> {
+        self.refuse_if_failed()?;
+        let transaction = match &mut self.transaction {
+            Some(transaction) => transaction,
+            none => none.insert(self.connection.begin()?),
+        };
+        Ok(Context::new(waiter, &mut self.connection, transaction))
+    }
+
+    pub fn refuse_if_failed(&self) -> Result<()> {
+        if self.status == Status::Failed {
+            let message = "current transaction is aborted, commands ignored until end of transaction block";
+            return Err(Error::new(SqlState::IN_FAILED_SQL_TRANSACTION, message));
+        }
+        Ok(())
+    }
+
+    /// Whether a failed block takes this statement.
+    pub fn is_exit(statement: &Statement) -> bool {
+        matches!(statement, Statement::Commit { .. } | Statement::Rollback { .. } | Statement::RollbackTo(_))
+    }
+
+    /// Notes that a portal has run, so that what follows it before Sync shares its transaction.
+    pub fn note_pipelined(&mut self) {
+        self.is_pipelined = self.transaction.is_some();
+    }
+
+    /// For commands that no rollback could undo.
+    pub fn require_alone(&self, command: &str) -> Result<()> {
+        let message = if self.status != Status::Idle || self.is_multiple {
+            format!("{command} cannot run inside a transaction block")
+        } else if self.is_pipelined {
+            format!("{command} cannot be executed within a pipeline")
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(SqlState::ACTIVE_SQL_TRANSACTION, message))
+    }
+
+    /// For commands whose effect would end with them.
+    pub fn warn_if_alone(&mut self, command: &str) {
+        if self.status == Status::Idle && !self.is_multiple {
+            let error = only_in_block(command);
+            self.connection.notice(Notice::warning(error.state, &error.message));
+        }
+    }
+
+    pub fn begin(&mut self, waiter: &dyn Waiter, modes: TransactionModes) -> Result<()> {
+        if self.status == Status::InTransaction {
+            let message = "there is already a transaction in progress";
+            self.connection.notice(Notice::warning(SqlState::ACTIVE_SQL_TRANSACTION, message));
+        }
+        self.context(waiter)?.transaction.change_modes(modes)?;
+        self.status = Status::InTransaction;
+        Ok(())
+    }
+
+    /// COMMIT or ROLLBACK. Returns which of them it came to.
+    pub fn end(&mut self, waiter: &dyn Waiter, commit: bool, chain: bool) -> Result<&'static str> {
+        let commit = commit && self.status != Status::Failed;
+        let command = if commit { "COMMIT" } else { "ROLLBACK" };
+        if self.status == Status::Idle {
+            if chain {
+                return Err(only_in_block(&format!("{command} AND CHAIN")));
+            }
+            let message = "there is no transaction in progress";
+            self.connection.notice(Notice::warning(SqlState::NO_ACTIVE_SQL_TRANSACTION, message));
+        }
+        let modes = self.transaction.as_ref().map_or(self.failed_modes, |transaction| transaction.modes);
+        self.status = Status::Idle;
+        if commit {
+            self.commit(waiter)?;
+        } else {
+            self.finish(false);
+        }
+        if chain {
+            self.context(waiter)?.transaction.modes = modes;
+            self.status = Status::InTransaction;
+        }
+        Ok(command)
+    }
+
+    /// Commits, unless a block is open.
+    pub fn commit_implicit(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        if self.status == Status::Idle { self.commit(waiter) } else { Ok(()) }
+    }
+
+    fn commit(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        let outcome = match self.transaction.take() {
+            Some(transaction) if transaction.storage.has_writes() => {
+                let canceller = &self.connection.interrupts.canceller;
+                canceller.check_terminated().and_then(|()| Ok(waiter.block_on(transaction.storage.commit())?))
+            }
+            _ => Ok(()),
+        };
+        self.finish(outcome.is_ok());
+        outcome
+    }
+
+    fn finish(&mut self, committed: bool) {
+        self.transaction = None;
+        self.savepoints.clear();
+        self.connection.settings.end_transaction(committed);
+        self.is_pipelined = false;
+        self.first_open_portal = self.next_portal;
+        self.closed_portals.clear();
+    }
+
+    /// What follows any error.
+    pub fn fail(&mut self) {
+        match self.savepoints.len().checked_sub(1) {
+            Some(innermost) => self.return_to(innermost),
+            None => {
+                self.failed_modes =
+                    self.transaction.as_ref().map_or(self.failed_modes, |failed| failed.modes);
+                self.finish(false);
+            }
+        }
+        if self.status == Status::InTransaction {
+            self.status = Status::Failed;
+        }
+    }
+
+    pub fn savepoint(&mut self, waiter: &dyn Waiter, name: &str) -> Result<()> {
+        if self.status == Status::Idle {
+            return Err(only_in_block("SAVEPOINT"));
+        }
+        let next_portal = self.next_portal;
+        let cx = self.context(waiter)?;
+        cx.transaction.has_savepoints = true;
+        let (storage, modes) = (cx.transaction.storage.savepoint(), cx.transaction.modes);
+        let settings = cx.connection.settings.save();
+        self.savepoints.push(Savepoint { name: name.to_owned(), storage, settings, modes, next_portal });
+        Ok(())
+    }
+
+    pub fn release(&mut self, waiter: &dyn Waiter, name: &str) -> Result<()> {
+        let depth = self.find_savepoint("RELEASE SAVEPOINT", name)?;
+        let modes = self.savepoints[depth].modes;
+        self.savepoints.truncate(depth);
+        let transaction = self.context(waiter)?.transaction;
+        (transaction.modes, transaction.has_savepoints) = (modes, depth > 0);
+        Ok(())
+    }
+
+    pub fn rollback_to(&mut self, name: &str) -> Result<()> {
+        let depth = self.find_savepoint("ROLLBACK TO SAVEPOINT", name)?;
+        self.return_to(depth);
+        self.status = Status::InTransaction;
+        Ok(())
+    }
+
+    fn find_savepoint(&self, command: &str, name: &str) -> Result<usize> {
+        if self.status == Status::Idle {
+            return Err(only_in_block(command));
+        }
+        self.savepoints.iter().rposition(|savepoint| savepoint.name == name).ok_or_else(|| {
+            Error::new(
+                SqlState::INVALID_SAVEPOINT_SPECIFICATION,
+                format!("savepoint \"{name}\" does not exist"),
+            )
+        })
+    }
+
+    fn return_to(&mut self, depth: usize) {
+        self.savepoints.truncate(depth + 1);
+        let savepoint = &self.savepoints[depth];
+        if let Some(transaction) = &mut self.transaction {
+            transaction.rollback_to(savepoint.storage);
+            transaction.modes = savepoint.modes;
+        }
+        self.connection.settings.restore(savepoint.settings.clone());
+        self.closed_portals.retain(|closed| closed.start < savepoint.next_portal);
+        self.closed_portals.push(savepoint.next_portal..self.next_portal);
+    }
+
+    /// Numbers a portal, which lives until the work that it was opened in ends or is rolled back.
+    pub fn open_portal(&mut self) -> u64 {
+        self.next_portal += 1;
+        self.next_portal - 1
+    }
+
+    pub fn is_portal_open(&self, portal: u64) -> bool {
+        // The ranges are in ascending order, and a recent portal is past them all.
+        let last_before = self.closed_portals.iter().rfind(|closed| closed.start <= portal);
+        portal >= self.first_open_portal && !last_before.is_some_and(|closed| closed.contains(&portal))
+    }
+}
+
+fn only_in_block(command: &str) -> Error {
+    Error::new(
+        SqlState::NO_ACTIVE_SQL_TRANSACTION,
+        format!("{command} can only be used in transaction blocks"),
+    )
+}

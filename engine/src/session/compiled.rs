@@ -1,0 +1,229 @@
+//! Planned statements, and keeping them true to the catalog.
+//!
+//! A statement is planned against what this node knows of the catalog, which costs no waiting. Before it runs
+//! it locks the table that it writes, takes its snapshot, and is planned again if the catalog there is another.
+
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use quire_storage::LockMode;
+use sqlparser::ast;
+
+use super::results::Results;
+use super::transaction::concurrent_change;
+use crate::bind::{Binder, Parameters};
+use crate::catalog::{Catalog, Names, Oid, SearchPath};
+use crate::client::{ColumnDescription, CommandTag};
+use crate::context::Context;
+use crate::dml::{Modification, Outcome};
+use crate::error::{Error, Result, SqlState};
+use crate::parse::Statement;
+use crate::plan::{self, Plan};
+use crate::types::{Type, Value};
+
+/// A query, a data change or an EXPLAIN of either, with its latest plan.
+pub struct Plannable {
+    sql: String,
+    statement: Statement,
+    origin: Origin,
+    compiled: Mutex<Arc<Compiled>>,
+}
+
+/// Where a statement came from, with the declared types of its parameters. `None` is left to be inferred.
+pub enum Origin {
+    /// A query string, which has no parameters.
+    Text,
+    /// The client is told its parameters and its columns, so neither may change.
+    Prepared(Vec<Option<Type>>),
+    /// The shape of a query string, whose positions mean nothing to the client.
+    Shape(Vec<Option<Type>>),
+}
+
+pub struct Compiled {
+    command: Command,
+    pub parameters: Vec<Type>,
+    pub columns: Option<Arc<[ColumnDescription]>>,
+    /// Unset if a literal's value depended on the clock or on a setting.
+    pub is_reusable: bool,
+    needs_snapshot: bool,
+    catalog: Weak<Catalog>,
+    search_path: SearchPath,
+}
+
+enum Command {
+    Query(Plan),
+    Modify(Modification),
+    Explain(Vec<String>),
+}
+
+impl Plannable {
+    pub fn accepts(statement: &Statement) -> bool {
+        use ast::Statement::{Delete, Insert, Update};
+        match statement {
+            Statement::Standard(inner) => matches!(**inner, Insert(_) | Update(_) | Delete(_)),
+            _ => matches!(statement, Statement::Query(_) | Statement::Explain { .. }),
+        }
+    }
+
+    /// Plans a statement for the first time. `sql` is the text that its positions refer to.
+    pub fn new(cx: &mut Context, sql: &str, statement: Statement, mut origin: Origin) -> Result<Plannable> {
+        let compiled = match Compiled::new(cx, sql, &statement, &origin) {
+            // This node may not yet have heard of what the statement names.
+            Err(error)
+                if matches!(error.state, SqlState::UNDEFINED_TABLE | SqlState::UNDEFINED_COLUMN)
+                    && !matches!(origin, Origin::Shape(_)) =>
+            {
+                let known = cx.catalog()?;
+                cx.take_snapshot()?;
+                if Arc::ptr_eq(&known, &cx.catalog()?) {
+                    return Err(error);
+                }
+                Compiled::new(cx, sql, &statement, &origin)?
+            }
+            outcome => outcome?,
+        };
+        if let Origin::Prepared(types) = &mut origin {
+            *types = compiled.parameters.iter().copied().map(Some).collect();
+        }
+        Ok(Plannable { sql: sql.to_owned(), statement, origin, compiled: Mutex::new(Arc::new(compiled)) })
+    }
+
+    pub fn compiled(&self) -> Arc<Compiled> {
+        self.compiled.lock().clone()
+    }
+
+    /// Starts the statement on the parameters in `cx`. A data change runs to its end here.
+    pub fn start(&self, cx: &mut Context) -> Result<Results> {
+        let mut compiled = self.compiled();
+        if !compiled.is_reusable && matches!(self.origin, Origin::Prepared(_)) {
+            compiled = self.replan(cx, &compiled)?;
+        }
+        loop {
+            compiled = self.make_current(cx, compiled)?;
+            let columns = compiled.columns.clone();
+            match &compiled.command {
+                Command::Query(plan) => return Ok(Results::of_query(columns, plan)),
+                Command::Explain(lines) => {
+                    let rows = lines.iter().map(|line| vec![Value::text(line)]).collect();
+                    return Ok(Results::of_rows(columns, rows, CommandTag::new("EXPLAIN")));
+                }
+                Command::Modify(modification) => match modification.run(cx)? {
+                    Outcome::Done { tag, returned } => return Ok(Results::of_rows(columns, returned, tag)),
+                    Outcome::Restart => cx.connection.interrupts.check()?,
+                },
+            }
+        }
+    }
+
+    /// Takes the statement's table lock and then its snapshot, and returns a plan that suits both.
+    fn make_current(&self, cx: &mut Context, mut compiled: Arc<Compiled>) -> Result<Arc<Compiled>> {
+        cx.transaction.has_queried = true;
+        loop {
+            let prepared_for = (compiled.target(), compiled.needs_snapshot);
+            if let Command::Modify(modification) = &compiled.command {
+                cx.transaction.require_writable(modification.command())?;
+                cx.lock_object(modification.table().oid, LockMode::RowExclusive)?;
+            }
+            // A plain INSERT needs no snapshot: its lock has brought this node up to date with the table.
+            if compiled.needs_snapshot || cx.transaction.is_repeatable() {
+                cx.take_snapshot()?;
+            } else {
+                cx.forgo_snapshot();
+            }
+            if !compiled.is_current(cx)? {
+                compiled = self.replan(cx, &compiled)?;
+            }
+            if (compiled.target(), compiled.needs_snapshot) == prepared_for {
+                return Ok(compiled);
+            }
+        }
+    }
+
+    fn replan(&self, cx: &mut Context, old: &Compiled) -> Result<Arc<Compiled>> {
+        let compiled = match (&self.origin, Compiled::new(cx, &self.sql, &self.statement, &self.origin)) {
+            (Origin::Prepared(_), Ok(new)) if new.columns != old.columns => {
+                return Err(Error::new(
+                    SqlState::FEATURE_NOT_SUPPORTED,
+                    "cached plan must not change result type",
+                ));
+            }
+            // The literals have already been read as the old types.
+            (Origin::Shape(_), Ok(new)) if new.parameters != old.parameters => {
+                return Err(concurrent_change("DDL"));
+            }
+            (Origin::Shape(_), Err(mut error)) => {
+                error.position = None;
+                return Err(error);
+            }
+            (_, outcome) => Arc::new(outcome?),
+        };
+        *self.compiled.lock() = compiled.clone();
+        Ok(compiled)
+    }
+}
+
+impl Compiled {
+    fn new(cx: &mut Context, sql: &str, statement: &Statement, origin: &Origin) -> Result<Compiled> {
+        let parameters = match origin {
+            Origin::Text => Parameters::None,
+            Origin::Prepared(types) | Origin::Shape(types) => Parameters::Declared(types.clone()),
+        };
+        let (catalog, search_path) = (Arc::downgrade(&cx.catalog()?), cx.connection.search_path().clone());
+        let names = cx.names()?;
+        let mut binder = Binder::new(&names, sql, parameters);
+        let command = Command::new(&names, &mut binder, sql, statement)?;
+        let outputs = match &command {
+            Command::Query(plan) => Some(plan.outputs()),
+            Command::Modify(modification) => modification.outputs(),
+            Command::Explain(_) => None,
+        };
+        let columns = match &command {
+            Command::Explain(_) => Some([ColumnDescription::new("QUERY PLAN", Type::Text)].into()),
+            _ => outputs.map(|all| {
+                all.iter().map(|output| ColumnDescription::new(&output.name, output.ty)).collect()
+            }),
+        };
+        let reads_target = matches!(&command, Command::Modify(modification) if modification.reads_table());
+        Ok(Compiled {
+            parameters: binder.parameter_types()?,
+            is_reusable: binder.is_reusable(),
+            needs_snapshot: names.needs_snapshot() || reads_target,
+            command,
+            columns,
+            catalog,
+            search_path,
+        })
+    }
+
+    /// Whether planning again would resolve every name as this plan did.
+    pub fn is_current(&self, cx: &mut Context) -> Result<bool> {
+        Ok(self.catalog.as_ptr() == Arc::as_ptr(&cx.catalog()?)
+            && self.search_path == *cx.connection.search_path())
+    }
+
+    /// The table that the statement changes.
+    pub fn target(&self) -> Option<Oid> {
+        match &self.command {
+            Command::Modify(modification) => Some(modification.table().oid),
+            _ => None,
+        }
+    }
+}
+
+impl Command {
+    fn new(names: &Names, binder: &mut Binder, sql: &str, statement: &Statement) -> Result<Command> {
+        match statement {
+            Statement::Query(query) => {
+                let query = binder.query(query)?;
+                plan::query(binder, query).map(Command::Query)
+            }
+            Statement::Standard(change) => Modification::new(names, binder, sql, change).map(Command::Modify),
+            Statement::Explain { statement, costs } => match Command::new(names, binder, sql, statement)? {
+                Command::Query(plan) => Ok(Command::Explain(plan.explain(None, *costs))),
+                Command::Modify(modification) => Ok(Command::Explain(modification.explain(*costs))),
+                explained => Ok(explained),
+            },
+            _ => Err(Error::internal("a utility statement cannot be planned")),
+        }
+    }
+}

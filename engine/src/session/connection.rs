@@ -1,0 +1,108 @@
+//! The state of a session that outlasts its transactions.
+
+use std::sync::Arc;
+
+use quire_storage::Freshness;
+
+use super::interrupt::Interrupts;
+use super::sequences::LastValues;
+use super::settings::{READ_CONSISTENCY, Settings};
+use super::transaction::Transaction;
+use crate::catalog::database::Database;
+use crate::catalog::{CatalogCache, SearchPath};
+use crate::client::Client;
+use crate::engine::Engine;
+use crate::error::{Error, Notice, Result, SqlState};
+use crate::types::Timestamp;
+
+pub struct Connection {
+    pub engine: Engine,
+    pub database: Database,
+    /// What `pg_backend_pid()` gives.
+    pub process_id: i32,
+    pub settings: Settings,
+    pub interrupts: Interrupts,
+    pub sequences: LastValues,
+    pub statement_time: Timestamp,
+    catalogs: Arc<CatalogCache>,
+    notices: Vec<Notice>,
+    last_birth: u32,
+}
+
+impl Connection {
+    pub fn open(engine: Engine, database: Database, options: &[(String, String)]) -> Result<Connection> {
+        let settings = Settings::new(&database.settings, options)?;
+        let interrupts = Interrupts::new(engine.env().clock.clone());
+        Ok(Connection {
+            process_id: engine.register(database.group, interrupts.canceller.clone()),
+            catalogs: engine.catalogs(database.group),
+            last_birth: engine.env().random.next_u64() as u32,
+            statement_time: Timestamp::UNIX_EPOCH,
+            sequences: LastValues::default(),
+            notices: Vec::new(),
+            engine,
+            database,
+            settings,
+            interrupts,
+        })
+    }
+
+    /// Starts the clock on a statement.
+    pub fn start_statement(&mut self) -> Result<()> {
+        let now_micros = self.engine.env().clock.now_micros();
+        self.statement_time = Timestamp::from_unix_micros(now_micros);
+        let limit = self.settings.current().statement_timeout;
+        self.interrupts.set_deadline(limit.map(|limit| now_micros.saturating_add(limit.as_micros() as i64)));
+        self.interrupts.check()
+    }
+
+    pub fn begin(&mut self) -> Result<Transaction> {
+        let group = self.database.group;
+        if self.engine.store().is_dropped(group) {
+            self.engine.forget_catalogs(group);
+            self.interrupts.canceller.terminate();
+            let message =
+                format!("terminating connection because database \"{}\" was dropped", self.database.name);
+            return Err(Error::new(SqlState::DATABASE_DROPPED, message));
+        }
+        self.settings.start_transaction(self.statement_time);
+        let storage = quire_storage::Transaction::begin(self.engine.host().coordinator(group));
+        Ok(Transaction::new(storage, self.settings.current().default_modes, self.catalogs.clone()))
+    }
+
+    pub fn search_path(&self) -> &SearchPath {
+        &self.settings.current().search_path
+    }
+
+    /// `quire.read_consistency`, whose default follows the database's mode.
+    pub fn freshness(&self) -> Freshness {
+        self.settings.current().read_consistency.unwrap_or_else(|| {
+            match self.engine.host().setting(self.database.group, READ_CONSISTENCY).as_deref() {
+                Some("sequential") => Freshness::Sequential,
+                _ => Freshness::Linearizable,
+            }
+        })
+    }
+
+    /// A number for a row that gets a key: see `table::row`. Each session counts from a random start.
+    pub fn next_birth(&mut self) -> u32 {
+        self.last_birth = self.last_birth.wrapping_add(1);
+        self.last_birth
+    }
+
+    pub fn notice(&mut self, notice: Notice) {
+        if self.settings.current().least_severity.is_some_and(|least| notice.severity >= least) {
+            self.notices.push(notice);
+        }
+    }
+
+    pub fn send_notices(&mut self, client: &mut dyn Client) -> Result<()> {
+        self.notices.drain(..).try_for_each(|notice| client.notice(&notice))
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.engine.unregister(self.process_id);
+    }
+}

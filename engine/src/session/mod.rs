@@ -1,0 +1,236 @@
+//! A client's conversation with the engine.
+//!
+//! [`Session`] takes statements as query strings or as prepared statements and portals, and sends each down
+//! one of two paths: `compiled` for those that are planned, and `utility` for the rest. `block` decides where
+//! transactions begin and end. Every error passes through [`Session::settle`], so none leaves half a
+//! statement behind.
+
+mod block;
+mod compiled;
+mod connection;
+mod interrupt;
+mod plan_cache;
+mod portal;
+mod results;
+pub(crate) mod sequences;
+pub(crate) mod settings;
+mod transaction;
+mod utility;
+
+use self::block::Block;
+pub use self::block::Status;
+pub(crate) use self::compiled::{Origin, Plannable};
+pub(crate) use self::connection::Connection;
+pub use self::interrupt::Canceller;
+use self::plan_cache::{Cache, MAX_CACHED_BYTES, Shapes};
+pub use self::portal::{Portal, Prepared, Progress};
+use self::results::Results;
+pub(crate) use self::transaction::{Transaction, concurrent_change};
+pub use self::utility::Deallocated;
+use crate::client::{Client, CommandTag};
+use crate::context::Context;
+use crate::error::Result;
+use crate::host::Waiter;
+use crate::parse::{self, Statement};
+use crate::types::{Format, Value};
+
+/// One connection to one database. Dropping it rolls back.
+///
+/// When a method fails, the transaction has already been rolled back or marked as failed.
+pub struct Session {
+    block: Block,
+    shapes: Shapes,
+    prepared: Cache<Prepared>,
+    deallocated: Vec<Deallocated>,
+}
+
+impl Session {
+    pub(crate) fn new(connection: Connection) -> Session {
+        let (shapes, prepared, deallocated) = Default::default();
+        Session { block: Block::new(connection), shapes, prepared, deallocated }
+    }
+
+    /// Runs the statements of a query string. Unless they say otherwise they are one transaction, which
+    /// commits before the last one's tag is sent.
+    pub fn run(&mut self, waiter: &dyn Waiter, sql: &str, client: &mut dyn Client) -> Result<()> {
+        let outcome = self.start_message().and_then(|()| self.run_all(waiter, sql, client));
+        self.block.is_multiple = false;
+        self.settle(outcome, Some(client))
+    }
+
+    fn run_all(&mut self, waiter: &dyn Waiter, sql: &str, client: &mut dyn Client) -> Result<()> {
+        if let Some(tag) = self.run_by_shape(waiter, sql, client)? {
+            self.block.commit_implicit(waiter)?;
+            return self.complete(&tag, client);
+        }
+        let mut statements = parse::parse(sql)?.into_iter();
+        if statements.len() == 0 {
+            self.block.commit_implicit(waiter)?;
+            return client.empty();
+        }
+        self.block.is_multiple = statements.len() > 1;
+        while let Some(statement) = statements.next() {
+            let tag = self.run_one(waiter, sql, statement, client)?;
+            if statements.len() == 0 {
+                self.block.commit_implicit(waiter)?;
+            } else {
+                self.block.connection.start_statement()?;
+            }
+            self.complete(&tag, client)?;
+        }
+        Ok(())
+    }
+
+    fn run_by_shape(
+        &mut self,
+        waiter: &dyn Waiter,
+        sql: &str,
+        client: &mut dyn Client,
+    ) -> Result<Option<CommandTag>> {
+        if self.block.status == Status::Failed || !self.shapes.scan(sql) {
+            return Ok(None);
+        }
+        let mut cx = self.block.context(waiter)?;
+        let Some(plannable) = self.shapes.plan(&mut cx, sql)? else { return Ok(None) };
+        let results = plannable.start(&mut cx)?;
+        send_all(&mut cx, results, client).map(Some)
+    }
+
+    fn run_one(
+        &mut self,
+        waiter: &dyn Waiter,
+        sql: &str,
+        statement: Statement,
+        client: &mut dyn Client,
+    ) -> Result<CommandTag> {
+        if Plannable::accepts(&statement) {
+            let mut cx = self.block.context(waiter)?;
+            let results = Plannable::new(&mut cx, sql, statement, Origin::Text)?.start(&mut cx)?;
+            return send_all(&mut cx, results, client);
+        }
+        let results = utility::run(&mut self.block, &mut self.deallocated, waiter, sql, &statement, client)?;
+        match results.only_tag() {
+            Some(tag) => Ok(tag),
+            None => send_all(&mut self.block.context(waiter)?, results, client),
+        }
+    }
+
+    /// Parses and plans one statement. A parameter whose oid is 0 or missing has its type inferred.
+    pub fn prepare(&mut self, waiter: &dyn Waiter, sql: &str, parameter_oids: &[u32]) -> Result<Prepared> {
+        let outcome = self.start_message().and_then(|()| {
+            if let Some(cached) = self.prepared.get(sql)
+                && cached.is_as_new(&mut self.block, waiter, parameter_oids)?
+            {
+                return Ok(cached);
+            }
+            let prepared = Prepared::new(&mut self.block, waiter, sql, parameter_oids)?;
+            if sql.len() <= MAX_CACHED_BYTES {
+                self.prepared.insert(sql, prepared.clone());
+            }
+            Ok(prepared)
+        });
+        self.settle(outcome, None)
+    }
+
+    /// Gives a statement one value for each of its [`Prepared::parameters`]. A query takes its snapshot here.
+    pub fn bind(
+        &mut self,
+        waiter: &dyn Waiter,
+        prepared: &Prepared,
+        parameters: Vec<Value>,
+    ) -> Result<Portal> {
+        let outcome =
+            self.start_message().and_then(|()| Portal::new(&mut self.block, waiter, prepared, parameters));
+        self.settle(outcome, None)
+    }
+
+    /// Runs a portal until it ends or has sent `max_rows` rows; 0 means no limit.
+    pub fn execute(
+        &mut self,
+        waiter: &dyn Waiter,
+        portal: &mut Portal,
+        max_rows: u64,
+        client: &mut dyn Client,
+    ) -> Result<Progress> {
+        let max_rows = if max_rows == 0 { u64::MAX } else { max_rows };
+        let outcome = self.start_message().and_then(|()| {
+            if portal.is_empty() {
+                return client.empty().map(|()| Progress::Done);
+            }
+            match portal.run(&mut self.block, &mut self.deallocated, waiter, max_rows, client)? {
+                Some(tag) => self.complete(&tag, client).map(|()| Progress::Done),
+                None => Ok(Progress::Suspended),
+            }
+        });
+        self.settle(outcome, Some(client))
+    }
+
+    /// Ends a pipeline, and with it the transaction unless a block is open.
+    pub fn sync(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        self.block.commit_implicit(waiter)
+    }
+
+    /// Aborts the transaction for an error that arose outside the engine.
+    pub fn fail(&mut self) {
+        self.block.fail();
+    }
+
+    pub fn status(&self) -> Status {
+        self.block.status
+    }
+
+    pub fn canceller(&self) -> Canceller {
+        self.block.connection.interrupts.canceller.clone()
+    }
+
+    /// What `pg_backend_pid()` gives: a number that no other open session of this engine has.
+    pub fn process_id(&self) -> i32 {
+        self.block.connection.process_id
+    }
+
+    /// How this session reads and writes values as text.
+    pub fn format(&self) -> &Format {
+        self.block.connection.settings.format()
+    }
+
+    /// The settings that clients are told of and that have changed since the last call; at first, all.
+    pub fn changed_parameters(&mut self) -> Vec<(&'static str, String)> {
+        self.block.connection.settings.take_changes()
+    }
+
+    /// What DEALLOCATE and DISCARD ALL have asked the keeper of prepared statements to forget.
+    pub fn take_deallocated(&mut self) -> Vec<Deallocated> {
+        std::mem::take(&mut self.deallocated)
+    }
+
+    fn start_message(&mut self) -> Result<()> {
+        self.block.connection.interrupts.clear_cancellation();
+        self.block.connection.start_statement()
+    }
+
+    fn complete(&mut self, tag: &CommandTag, client: &mut dyn Client) -> Result<()> {
+        self.block.connection.send_notices(client)?;
+        client.complete(tag)
+    }
+
+    /// Aborts the transaction after an error, and sends the notices that came before it.
+    fn settle<T>(&mut self, outcome: Result<T>, client: Option<&mut dyn Client>) -> Result<T> {
+        if outcome.is_err() {
+            self.block.fail();
+            // The first error is the one to report.
+            let _ = client.map(|client| self.block.connection.send_notices(client));
+        }
+        outcome
+    }
+}
+
+fn send_all(cx: &mut Context, mut results: Results, client: &mut dyn Client) -> Result<CommandTag> {
+    if let Some(columns) = &results.columns {
+        client.columns(columns)?;
+    }
+    loop {
+        if let Some(tag) = results.send(cx, u64::MAX, client)? {
+            return Ok(tag);
+        }
+    }
+}

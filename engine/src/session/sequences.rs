@@ -1,0 +1,109 @@
+//! The sequence functions. A sequence's definition is transactional; its value is not.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use quire_storage::LockMode;
+
+use crate::catalog::{Named, Oid, Sequence, undefined_relation};
+use crate::context::Context;
+use crate::ddl::undefined_column;
+use crate::error::{Error, Result, SqlState};
+use crate::functions::QualifiedName;
+
+/// What this session has been given by each sequence.
+#[derive(Default)]
+pub struct LastValues {
+    by_sequence: BTreeMap<Oid, i64>,
+    last_used: Option<Oid>,
+}
+
+pub fn next_value(cx: &mut Context, name: &QualifiedName) -> Result<i64> {
+    let sequence = lock(cx, name, "nextval()")?;
+    let Some(value) = cx.wait(cx.transaction.storage.next_value(&sequence.counter()))?? else {
+        let (end, limit) =
+            if sequence.increment > 0 { ("maximum", sequence.max) } else { ("minimum", sequence.min) };
+        let message = format!("nextval: reached {end} value of sequence \"{}\" ({limit})", sequence.name);
+        return Err(Error::new(SqlState::SEQUENCE_GENERATOR_LIMIT_EXCEEDED, message));
+    };
+    cx.connection.sequences.by_sequence.insert(sequence.oid, value);
+    cx.connection.sequences.last_used = Some(sequence.oid);
+    Ok(value)
+}
+
+pub fn set_value(cx: &mut Context, name: &QualifiedName, value: i64, is_called: bool) -> Result<()> {
+    let sequence = lock(cx, name, "setval()")?;
+    let Sequence { name, min, max, .. } = &*sequence;
+    if !(*min..=*max).contains(&value) {
+        let message =
+            format!("setval: value {value} is out of bounds for sequence \"{name}\" ({min}..{max})");
+        return Err(Error::out_of_range(message));
+    }
+    cx.waiter.block_on(cx.transaction.storage.set_value(&sequence.counter(), value, is_called))?;
+    if is_called {
+        cx.connection.sequences.by_sequence.insert(sequence.oid, value);
+    }
+    Ok(())
+}
+
+pub fn current_value(cx: &Context, name: &QualifiedName) -> Result<i64> {
+    let sequence = find(cx, name)?;
+    let value = cx.connection.sequences.by_sequence.get(&sequence.oid);
+    value.copied().ok_or_else(|| not_yet_defined(&format!("currval of sequence \"{}\"", sequence.name)))
+}
+
+pub fn last_value(cx: &Context) -> Result<i64> {
+    let (catalog, values) = (cx.transaction.latest_catalog()?, &cx.connection.sequences);
+    let last_used = values.last_used.filter(|oid| catalog.sequence(*oid).is_some());
+    last_used.and_then(|oid| values.by_sequence.get(&oid).copied()).ok_or_else(|| not_yet_defined("lastval"))
+}
+
+/// The sequence that a column owns.
+pub fn owned_by(cx: &Context, name: &QualifiedName, column: &str) -> Result<Option<QualifiedName>> {
+    let (catalog, schema) = (cx.transaction.latest_catalog()?, name.schema.as_deref());
+    let Some(Named::Table(table)) = cx.connection.search_path().find(&catalog, schema, &name.name) else {
+        return Err(undefined_relation(schema, &name.name));
+    };
+    let position = table.column_position(column).ok_or_else(|| undefined_column(table, column))?;
+    let owner = Some((table.oid, table.columns[position].id));
+    Ok(catalog
+        .sequences_of(table.oid)
+        .find(|sequence| sequence.owner == owner)
+        .map(|sequence| sequence.full_name()))
+}
+
+fn find(cx: &Context, name: &QualifiedName) -> Result<Arc<Sequence>> {
+    let (catalog, schema) = (cx.transaction.latest_catalog()?, name.schema.as_deref());
+    match cx.connection.search_path().find(&catalog, schema, &name.name) {
+        Some(Named::Sequence(sequence)) => Ok(sequence.clone()),
+        Some(_) => {
+            Err(Error::new(SqlState::WRONG_OBJECT_TYPE, format!("\"{}\" is not a sequence", name.name)))
+        }
+        None => Err(undefined_relation(schema, &name.name)),
+    }
+}
+
+/// Finds a sequence, and keeps DDL off it for the rest of the transaction.
+fn lock(cx: &mut Context, name: &QualifiedName, function: &str) -> Result<Arc<Sequence>> {
+    if let Some((_, sequence)) = cx.frame.locked_sequences.iter().find(|(known, _)| known == name) {
+        return Ok(sequence.clone());
+    }
+    let mut locked = None;
+    loop {
+        let sequence = find(cx, name)?;
+        if locked == Some(sequence.oid) {
+            cx.frame.locked_sequences.push((name.clone(), sequence.clone()));
+            return Ok(sequence);
+        }
+        cx.transaction.require_writable(function)?;
+        cx.lock_object(sequence.oid, LockMode::RowExclusive)?;
+        locked = Some(sequence.oid);
+    }
+}
+
+fn not_yet_defined(what: &str) -> Error {
+    Error::new(
+        SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE,
+        format!("{what} is not yet defined in this session"),
+    )
+}

@@ -1,0 +1,264 @@
+//! SET, RESET and SHOW.
+//!
+//! Settings are transactional: a rollback restores them, and SET LOCAL lasts until the transaction ends. A
+//! session therefore holds several whole sets of [`Values`], which share memory until one is changed.
+
+mod table;
+mod values;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use quire_storage::Freshness;
+
+pub use self::table::is_utf8;
+use self::table::{REPORTED, SETTINGS};
+pub use self::values::{Values, unrecognized};
+use crate::context::Context;
+use crate::error::{Error, Result, SqlState};
+use crate::functions::quote_identifier;
+use crate::parse::TransactionModes;
+use crate::types::{Format, Timestamp};
+
+pub const READ_CONSISTENCY: &str = "quire.read_consistency";
+
+pub struct Settings {
+    /// What RESET goes back to: the database's defaults, then the client's.
+    initial: Arc<Values>,
+    /// What a rollback goes back to.
+    committed: Arc<Values>,
+    state: SettingsState,
+    /// The current format, with the transaction's start time.
+    format: Format,
+    /// What the client was last told.
+    reported: Option<Arc<Values>>,
+}
+
+/// The settings at one point in a transaction.
+#[derive(Clone)]
+pub struct SettingsState {
+    /// What a commit keeps.
+    lasting: Arc<Values>,
+    /// That, and what SET LOCAL has done.
+    current: Arc<Values>,
+}
+
+impl Settings {
+    pub fn new(database: &BTreeMap<String, String>, options: &[(String, String)]) -> Result<Settings> {
+        let mut values = Values::default();
+        for (name, value) in database {
+            values.set(name, Some(value))?;
+        }
+        for (_, arguments) in options.iter().filter(|(name, _)| name == "options") {
+            apply_arguments(&mut values, arguments)?;
+        }
+        for (name, value) in options.iter().filter(|(name, _)| name != "options") {
+            values.set(name, Some(value))?;
+        }
+        let (format, initial) = (values.format.clone(), Arc::new(values));
+        let state = SettingsState { lasting: initial.clone(), current: initial.clone() };
+        Ok(Settings { committed: initial.clone(), initial, state, format, reported: None })
+    }
+
+    pub fn current(&self) -> &Values {
+        &self.state.current
+    }
+
+    pub fn format(&self) -> &Format {
+        &self.format
+    }
+
+    fn set(&mut self, name: &str, value: Option<&str>, local: bool) -> Result<()> {
+        let value = value.or(self.initial.given(name));
+        let mut state = self.state.clone();
+        Arc::make_mut(&mut state.current).set(name, value)?;
+        if !local {
+            Arc::make_mut(&mut state.lasting).set(name, value)?;
+        }
+        self.restore(state);
+        Ok(())
+    }
+
+    pub fn reset_all(&mut self) -> Result<()> {
+        let names: Vec<_> = self.current().given_names().map(str::to_owned).collect();
+        self.restore(SettingsState { lasting: self.initial.clone(), current: self.initial.clone() });
+        // Custom settings stay known.
+        names
+            .iter()
+            .filter(|name| table::find(name).is_none())
+            .try_for_each(|name| self.set(name, None, false))
+    }
+
+    pub fn start_transaction(&mut self, now: Timestamp) {
+        self.format.now = now;
+    }
+
+    pub fn end_transaction(&mut self, committed: bool) {
+        if Arc::ptr_eq(&self.state.current, &self.committed)
+            && Arc::ptr_eq(&self.state.lasting, &self.committed)
+        {
+            return;
+        }
+        if committed {
+            self.committed = self.state.lasting.clone();
+        }
+        self.restore(SettingsState { lasting: self.committed.clone(), current: self.committed.clone() });
+    }
+
+    pub fn save(&self) -> SettingsState {
+        self.state.clone()
+    }
+
+    pub fn restore(&mut self, state: SettingsState) {
+        self.format = Format { now: self.format.now, ..state.current.format.clone() };
+        self.state = state;
+    }
+
+    /// The reported settings that have changed since the last call.
+    pub fn take_changes(&mut self) -> Vec<(&'static str, String)> {
+        if self.reported.as_ref().is_some_and(|reported| Arc::ptr_eq(reported, &self.state.current)) {
+            return Vec::new();
+        }
+        let before = self.reported.replace(self.state.current.clone());
+        let values = REPORTED.iter().filter_map(|name| Some((*name, self.current().get(name)?)));
+        let changed =
+            values.filter(|(name, value)| before.as_ref().and_then(|old| old.get(name)) != Some(value));
+        changed.map(|(name, value)| (name, value.to_owned())).collect()
+    }
+}
+
+/// Applies the start-up parameter `options`: `-c name=value` and `--name=value`, with `\` before a space.
+fn apply_arguments(values: &mut Values, arguments: &str) -> Result<()> {
+    let mut words = vec![String::new()];
+    let mut characters = arguments.chars();
+    while let Some(character) = characters.next() {
+        match (character, words.last_mut()) {
+            ('\\', Some(word)) => word.extend(characters.next()),
+            (other, Some(word)) if !other.is_whitespace() => word.push(other),
+            _ => words.push(String::new()),
+        }
+    }
+    let mut words = words.iter().map(String::as_str).filter(|word| !word.is_empty());
+    while let Some(word) = words.next() {
+        let assignment =
+            if word == "-c" { words.next() } else { word.strip_prefix("--").or(word.strip_prefix("-c")) };
+        let Some((name, value)) = assignment.and_then(|assignment| assignment.split_once('=')) else {
+            return Err(Error::syntax(format!("invalid command-line argument for server process: {word}")));
+        };
+        values.set(&name.replace('-', "_"), Some(value))?;
+    }
+    Ok(())
+}
+
+/// Makes one value of the list that SET was given. An empty list means the default.
+pub fn join_list(name: &str, list: &[String]) -> Result<Option<String>> {
+    match (name, list) {
+        (_, []) => Ok(None),
+        ("search_path", _) => {
+            Ok(Some(list.iter().map(|name| quote_identifier(name)).collect::<Vec<_>>().join(", ")))
+        }
+        ("datestyle", _) | (_, [_]) => Ok(Some(list.join(", "))),
+        _ => Err(Error::invalid_parameter(format!("SET {name} takes only one argument"))),
+    }
+}
+
+/// Whether a setting belongs to the database as a whole, and so to the host.
+pub fn is_hosts(name: &str) -> bool {
+    name.starts_with("quire.") && name != READ_CONSISTENCY
+}
+
+/// SET or, given no value, RESET.
+pub fn set(cx: &mut Context, name: &str, value: Option<&str>, local: bool) -> Result<()> {
+    let name = name.to_ascii_lowercase();
+    if is_hosts(&name) && show(cx, &name).is_some() {
+        let message = format!("parameter \"{name}\" cannot be set for one session");
+        return Err(
+            Error::new(SqlState::CANT_CHANGE_RUNTIME_PARAM, message).with_hint("Use ALTER DATABASE ... SET.")
+        );
+    }
+    let is_mode =
+        matches!(name.as_str(), "transaction_isolation" | "transaction_read_only" | "transaction_deferrable");
+    let Some(setting) = table::find(&name).filter(|_| is_mode) else {
+        return cx.connection.settings.set(&name, value, local);
+    };
+    let value = setting.normalise(value.unwrap_or(setting.default))?;
+    cx.transaction.change_modes(TransactionModes {
+        isolation: (name == "transaction_isolation").then(|| values::isolation_level(&value)),
+        read_only: (name == "transaction_read_only").then_some(value == "on"),
+        deferrable: (name == "transaction_deferrable").then_some(value == "on"),
+    })
+}
+
+/// SET SESSION CHARACTERISTICS AS TRANSACTION.
+pub fn set_default_modes(cx: &mut Context, modes: TransactionModes) -> Result<()> {
+    let changes = [
+        ("default_transaction_isolation", modes.isolation.map(|level| level.to_string())),
+        ("default_transaction_read_only", modes.read_only.map(|state| state.to_string())),
+        ("default_transaction_deferrable", modes.deferrable.map(|state| state.to_string())),
+    ];
+    let mut given = changes.iter().filter(|(_, value)| value.is_some());
+    given.try_for_each(|(name, value)| set(cx, name, value.as_deref(), false))
+}
+
+pub fn show(cx: &Context, name: &str) -> Option<String> {
+    let switch = |is_on| if is_on { "on" } else { "off" };
+    let (name, modes) = (name.to_ascii_lowercase(), cx.transaction.modes);
+    let value = match name.as_str() {
+        "transaction_isolation" => modes.isolation.name(),
+        "transaction_read_only" => switch(modes.read_only),
+        "transaction_deferrable" => switch(modes.deferrable),
+        READ_CONSISTENCY if cx.connection.freshness() == Freshness::Sequential => "sequential",
+        _ if is_hosts(&name) => {
+            return cx.connection.engine.host().setting(cx.connection.database.group, &name);
+        }
+        _ => cx.connection.settings.current().get(&name)?,
+    };
+    Some(value.to_owned())
+}
+
+/// The name as SHOW heads its column.
+pub fn display_name(name: &str) -> &str {
+    table::find(name).map_or(name, |setting| setting.name)
+}
+
+/// The settings that SHOW ALL lists, in order.
+pub fn all_names() -> Vec<&'static str> {
+    let mut names: Vec<_> = SETTINGS.iter().map(|setting| setting.name).collect();
+    names.sort_by_key(|name| name.to_ascii_lowercase());
+    names
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn start(options: &[(&str, &str)]) -> Result<Settings> {
+        let database =
+            BTreeMap::from([("timezone".into(), "Asia/Tokyo".into()), ("jit".into(), "on".into())]);
+        let options: Vec<_> =
+            options.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
+        Settings::new(&database, &options)
+    }
+
+    #[test]
+    fn a_clients_options_override_the_databases_defaults() {
+        let arguments = r"-c TimeZone=utc --application-name=a\ b -clock_timeout=2000";
+        let settings = start(&[("options", arguments), ("DateStyle", "ISO")]).unwrap();
+        let values =
+            ["TimeZone", "jit", "application_name", "lock_timeout"].map(|name| settings.current().get(name));
+        assert_eq!(values, ["UTC", "on", "a b", "2s"].map(Some));
+        assert_eq!(start(&[("options", "-x")]).err().unwrap().state.code(), "42601");
+        assert_eq!(start(&[("client_encoding", "LATIN1")]).err().unwrap().state.code(), "0A000");
+    }
+
+    #[test]
+    fn changes_are_reported_once_and_so_is_their_rollback() {
+        let mut settings = start(&[]).unwrap();
+        assert_eq!(settings.take_changes().len(), REPORTED.len());
+        settings.set("timezone", Some("UTC"), false).unwrap();
+        assert_eq!(settings.take_changes(), [("TimeZone", "UTC".to_owned())]);
+        assert_eq!(settings.take_changes(), []);
+        settings.end_transaction(false);
+        assert_eq!(settings.take_changes(), [("TimeZone", "Asia/Tokyo".to_owned())]);
+    }
+}

@@ -1,0 +1,141 @@
+//! One assignment of values to the settings.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use quire_storage::Freshness;
+use sqlparser::ast::TransactionIsolationLevel as Level;
+
+use super::READ_CONSISTENCY;
+use super::table::{self, LEVELS, MILLISECONDS, parse_measure};
+use crate::catalog::SearchPath;
+use crate::error::{Error, Result, Severity, SqlState};
+use crate::session::transaction::{Isolation, Modes};
+use crate::types::{ByteaOutput, Format, TimeZone};
+
+/// The settings as text, and those that have effects in the form that their users want.
+#[derive(Clone)]
+pub struct Values {
+    /// Those that have been set, by lower-case name.
+    text: BTreeMap<String, String>,
+    pub format: Format,
+    pub search_path: SearchPath,
+    pub default_modes: Modes,
+    pub read_consistency: Option<Freshness>,
+    pub lock_timeout: Option<Duration>,
+    pub statement_timeout: Option<Duration>,
+    /// `None` if the client wants no notices.
+    pub least_severity: Option<Severity>,
+}
+
+impl Default for Values {
+    fn default() -> Values {
+        Values {
+            text: BTreeMap::new(),
+            format: Format::default(),
+            search_path: SearchPath::new(vec!["$user".into(), "public".into()]),
+            default_modes: Modes::default(),
+            read_consistency: None,
+            lock_timeout: None,
+            statement_timeout: None,
+            least_severity: Some(Severity::Notice),
+        }
+    }
+}
+
+impl Values {
+    /// The value that a setting has been given, if any.
+    pub fn given(&self, name: &str) -> Option<&str> {
+        self.text.get(&name.to_ascii_lowercase()).map(String::as_str)
+    }
+
+    pub fn given_names(&self) -> impl Iterator<Item = &str> {
+        self.text.keys().map(String::as_str)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.given(name).or_else(|| table::find(name).map(|setting| setting.default))
+    }
+
+    /// Gives a setting a value or, given `None`, its built-in default.
+    pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<()> {
+        let name = name.to_ascii_lowercase();
+        let text = match table::find(&name) {
+            Some(setting) => setting.normalise(value.unwrap_or(setting.default))?,
+            None => check_custom_name(&name).map(|()| value.unwrap_or_default().to_owned())?,
+        };
+        let timeout = || parse_measure(&text, MILLISECONDS).filter(|ms| *ms > 0).map(|ms| ms as u64);
+        match (name.as_str(), text.as_str()) {
+            ("bytea_output", "hex") => self.format.bytea_output = ByteaOutput::Hex,
+            ("bytea_output", _) => self.format.bytea_output = ByteaOutput::Escape,
+            ("client_min_messages", "error") => self.least_severity = None,
+            ("client_min_messages", "warning") => self.least_severity = Some(Severity::Warning),
+            ("client_min_messages", _) => self.least_severity = Some(Severity::Notice),
+            ("default_transaction_deferrable", state) => self.default_modes.deferrable = state == "on",
+            ("default_transaction_isolation", level) => {
+                self.default_modes.isolation = Isolation::from_level(isolation_level(level))?;
+            }
+            ("default_transaction_read_only", state) => self.default_modes.read_only = state == "on",
+            ("extra_float_digits", digits) => self.format.extra_float_digits = digits.parse().unwrap_or(1),
+            ("lock_timeout", _) => self.lock_timeout = timeout().map(Duration::from_millis),
+            (READ_CONSISTENCY, "sequential") => self.read_consistency = Some(Freshness::Sequential),
+            (READ_CONSISTENCY, _) => self.read_consistency = value.map(|_| Freshness::Linearizable),
+            ("search_path", list) => self.search_path = SearchPath::new(split_names(list)?),
+            ("statement_timeout", _) => self.statement_timeout = timeout().map(Duration::from_millis),
+            ("timezone", _) => {
+                self.format.time_zone = value.and_then(TimeZone::from_setting).unwrap_or_else(TimeZone::utc);
+            }
+            _ => {}
+        }
+        // A custom setting goes on existing, empty, once it has been reset.
+        match (value, table::find(&name)) {
+            (None, Some(_)) => self.text.remove(&name),
+            _ => self.text.insert(name, text),
+        };
+        Ok(())
+    }
+}
+
+/// The level that one of [`LEVELS`] names.
+pub fn isolation_level(name: &str) -> Level {
+    let levels = [Level::Serializable, Level::RepeatableRead, Level::ReadCommitted, Level::ReadUncommitted];
+    LEVELS
+        .iter()
+        .zip(levels)
+        .find(|(known, _)| **known == name)
+        .map_or(Level::ReadCommitted, |(_, level)| level)
+}
+
+/// An application may keep settings of its own, under any name with a dot that is not Quire's.
+fn check_custom_name(name: &str) -> Result<()> {
+    match name.split_once('.') {
+        Some(("quire", "request_id")) => Err(Error::unsupported(name)),
+        Some((prefix, _)) if prefix != "quire" && !name.split('.').any(str::is_empty) => Ok(()),
+        _ => Err(unrecognized(name)),
+    }
+}
+
+pub fn unrecognized(name: &str) -> Error {
+    Error::new(SqlState::UNDEFINED_OBJECT, format!("unrecognized configuration parameter \"{name}\""))
+}
+
+/// Splits `a, "B"` into its identifiers.
+fn split_names(list: &str) -> Result<Vec<String>> {
+    let invalid = || {
+        Error::invalid_parameter(format!("invalid value for parameter \"search_path\": \"{list}\""))
+            .with_detail("List syntax is invalid.")
+    };
+    if list.trim().is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut is_quoted = false;
+    let items = list.split(|next| {
+        is_quoted ^= next == '"';
+        next == ',' && !is_quoted
+    });
+    let name = |item: &str| match item.strip_prefix('"') {
+        Some(rest) => rest.strip_suffix('"').map(|name| name.replace("\"\"", "\"")),
+        None => (!item.is_empty() && !item.contains(char::is_whitespace)).then(|| item.to_ascii_lowercase()),
+    };
+    items.map(|item| name(item.trim()).ok_or_else(invalid)).collect()
+}

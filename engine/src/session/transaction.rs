@@ -1,0 +1,169 @@
+//! A SQL transaction: storage's, with an isolation level and its own sight of the catalog.
+//!
+//! READ COMMITTED takes a snapshot for each statement. REPEATABLE READ pins the first, and fails with 40001
+//! rather than write over anything that it cannot see, be that a row or a table's definition.
+
+use std::sync::Arc;
+
+use quire_storage::{Savepoint, Snapshot, View};
+use sqlparser::ast::TransactionIsolationLevel as Level;
+
+use crate::catalog::{self, Catalog, CatalogCache, Object, Oid};
+use crate::error::{Error, Result, SqlState};
+use crate::parse::TransactionModes;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Isolation {
+    /// Behaves as `ReadCommitted`.
+    ReadUncommitted,
+    #[default]
+    ReadCommitted,
+    RepeatableRead,
+}
+
+impl Isolation {
+    pub fn name(self) -> &'static str {
+        match self {
+            Isolation::ReadUncommitted => "read uncommitted",
+            Isolation::ReadCommitted => "read committed",
+            Isolation::RepeatableRead => "repeatable read",
+        }
+    }
+
+    pub fn from_level(level: Level) -> Result<Isolation> {
+        match level {
+            Level::ReadUncommitted => Ok(Isolation::ReadUncommitted),
+            Level::ReadCommitted => Ok(Isolation::ReadCommitted),
+            Level::RepeatableRead => Ok(Isolation::RepeatableRead),
+            Level::Serializable | Level::Snapshot => {
+                Err(Error::unsupported(format_args!("isolation level {level}")))
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Modes {
+    pub isolation: Isolation,
+    pub read_only: bool,
+    /// Means nothing below SERIALIZABLE, and is only remembered.
+    pub deferrable: bool,
+}
+
+pub struct Transaction {
+    pub storage: quire_storage::Transaction,
+    pub modes: Modes,
+    /// Whether a query has run, after which most modes are fixed.
+    pub has_queried: bool,
+    pub has_savepoints: bool,
+    /// The snapshot of a REPEATABLE READ transaction, once it has one.
+    pub pinned: Option<Snapshot>,
+    /// The database's shared cache, until this transaction changes the catalog.
+    catalogs: Arc<CatalogCache>,
+    has_changed_catalog: bool,
+}
+
+impl Transaction {
+    pub fn new(
+        storage: quire_storage::Transaction,
+        modes: Modes,
+        catalogs: Arc<CatalogCache>,
+    ) -> Transaction {
+        Transaction {
+            storage,
+            modes,
+            has_queried: false,
+            has_savepoints: false,
+            pinned: None,
+            catalogs,
+            has_changed_catalog: false,
+        }
+    }
+
+    pub fn is_repeatable(&self) -> bool {
+        self.modes.isolation == Isolation::RepeatableRead
+    }
+
+    /// SET TRANSACTION.
+    pub fn change_modes(&mut self, changes: TransactionModes) -> Result<()> {
+        let too_late = |message| Err(Error::new(SqlState::ACTIVE_SQL_TRANSACTION, message));
+        let isolation = changes.isolation.map_or(Ok(self.modes.isolation), Isolation::from_level)?;
+        let read_only = changes.read_only.unwrap_or(self.modes.read_only);
+        let (changes_level, allows_writes) =
+            (isolation != self.modes.isolation, self.modes.read_only && !read_only);
+        if changes_level && self.has_queried {
+            return too_late("SET TRANSACTION ISOLATION LEVEL must be called before any query");
+        } else if changes_level && self.has_savepoints {
+            return too_late("SET TRANSACTION ISOLATION LEVEL must not be called in a subtransaction");
+        } else if allows_writes && self.has_savepoints {
+            return too_late("cannot set transaction read-write mode inside a read-only transaction");
+        } else if allows_writes && self.has_queried {
+            return too_late("transaction read-write mode must be set before any query");
+        } else if changes.deferrable.is_some() && self.has_queried {
+            return too_late("SET TRANSACTION [NOT] DEFERRABLE must be called before any query");
+        }
+        self.modes =
+            Modes { isolation, read_only, deferrable: changes.deferrable.unwrap_or(self.modes.deferrable) };
+        Ok(())
+    }
+
+    pub fn require_writable(&self, command: &str) -> Result<()> {
+        if self.modes.read_only {
+            let message = format!("cannot execute {command} in a read-only transaction");
+            return Err(Error::new(SqlState::READ_ONLY_SQL_TRANSACTION, message));
+        }
+        Ok(())
+    }
+
+    /// The newest state, with every write so far.
+    pub fn latest_view(&self) -> View {
+        self.storage.view(self.storage.latest())
+    }
+
+    /// The pinned snapshot, with every write so far.
+    pub fn pinned_view(&self) -> Option<View> {
+        self.pinned.as_ref().map(|snapshot| self.storage.view(snapshot.clone()))
+    }
+
+    pub fn catalog_at(&self, snapshot: &Snapshot) -> Result<Arc<Catalog>> {
+        self.catalogs.get(&self.storage, snapshot)
+    }
+
+    pub fn latest_catalog(&self) -> Result<Arc<Catalog>> {
+        self.catalog_at(&self.storage.latest())
+    }
+
+    /// The latest catalog, in which to look up an object that has just been locked.
+    pub fn catalog_for_locked(&self, oid: Oid) -> Result<Arc<Catalog>> {
+        let latest = self.latest_catalog()?;
+        if let Some(pinned) = &self.pinned {
+            let seen = self.catalog_at(pinned)?;
+            if !Arc::ptr_eq(&seen, &latest) && seen.object(oid) != latest.object(oid) {
+                return Err(concurrent_change("DDL"));
+            }
+        }
+        Ok(latest)
+    }
+
+    /// Stores or, given `None`, removes an object that is locked or new.
+    pub fn write_object(&mut self, oid: Oid, object: Option<&Object>) -> Result<()> {
+        self.has_changed_catalog = true;
+        self.catalogs = Arc::new(self.catalogs.successor());
+        catalog::write_object(&mut self.storage, oid, object)
+    }
+
+    pub fn rollback_to(&mut self, savepoint: Savepoint) {
+        self.storage.rollback_to(savepoint);
+        if self.has_changed_catalog {
+            self.catalogs = Arc::new(self.catalogs.successor());
+        }
+    }
+}
+
+/// The error of a REPEATABLE READ transaction that met a change made since its snapshot.
+pub fn concurrent_change(change: &str) -> Error {
+    Error::new(
+        SqlState::SERIALIZATION_FAILURE,
+        format!("could not serialize access due to concurrent {change}"),
+    )
+}

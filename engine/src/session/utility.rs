@@ -1,0 +1,183 @@
+//! The statements that have no plan, and who carries each out.
+
+use std::sync::Arc;
+
+use sqlparser::ast;
+
+use super::block::Block;
+use super::results::Results;
+use super::settings;
+use crate::catalog::Relation;
+use crate::client::{Client, ColumnDescription, CommandTag};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::host::Waiter;
+use crate::parse::{CommentTarget, Statement};
+use crate::types::{Type, Value};
+use crate::{copy, ddl};
+
+/// Prepared statements have names only in the protocol, so that is where they are forgotten.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Deallocated {
+    All,
+    Named(String),
+}
+
+/// The columns of a utility statement's rows, if it has any.
+pub fn columns(statement: &Statement) -> Option<Arc<[ColumnDescription]>> {
+    let names = match statement {
+        Statement::Show(Some(name)) => &[settings::display_name(name)][..],
+        Statement::Show(None) => &["name", "setting", "description"],
+        _ => return None,
+    };
+    Some(names.iter().map(|name| ColumnDescription::new(name, Type::Text)).collect())
+}
+
+pub fn run(
+    block: &mut Block,
+    deallocated: &mut Vec<Deallocated>,
+    waiter: &dyn Waiter,
+    sql: &str,
+    statement: &Statement,
+    client: &mut dyn Client,
+) -> Result<Results> {
+    if !Block::is_exit(statement) {
+        block.refuse_if_failed()?;
+    }
+    let command = match statement {
+        Statement::Begin { modes, start } => {
+            block.begin(waiter, *modes)?;
+            if *start { "START TRANSACTION" } else { "BEGIN" }
+        }
+        Statement::Commit { chain } => block.end(waiter, true, *chain)?,
+        Statement::Rollback { chain } => block.end(waiter, false, *chain)?,
+        Statement::Savepoint(name) => block.savepoint(waiter, name).map(|()| "SAVEPOINT")?,
+        Statement::Release(name) => block.release(waiter, name).map(|()| "RELEASE")?,
+        Statement::RollbackTo(name) => block.rollback_to(name).map(|()| "ROLLBACK")?,
+
+        Statement::SetTransaction { modes, session: true } => {
+            settings::set_default_modes(&mut block.context(waiter)?, *modes).map(|()| "SET")?
+        }
+        Statement::SetTransaction { modes, session: false } => {
+            block.warn_if_alone("SET TRANSACTION");
+            block.context(waiter)?.transaction.change_modes(*modes).map(|()| "SET")?
+        }
+        Statement::Set { name, values, local } => {
+            if *local {
+                block.warn_if_alone("SET LOCAL");
+            }
+            let value = settings::join_list(name, values)?;
+            settings::set(&mut block.context(waiter)?, name, value.as_deref(), *local).map(|()| "SET")?
+        }
+        Statement::Reset(Some(name)) => {
+            settings::set(&mut block.context(waiter)?, name, None, false).map(|()| "RESET")?
+        }
+        Statement::Reset(None) => block.context(waiter)?.connection.settings.reset_all().map(|()| "RESET")?,
+        Statement::Show(name) => {
+            let rows = show(&block.context(waiter)?, name.as_deref())?;
+            return Ok(Results::of_rows(columns(statement), rows, CommandTag::new("SHOW")));
+        }
+        Statement::Discard(what) => discard(block, deallocated, waiter, what)?,
+        Statement::Deallocate(name) => {
+            deallocated.push(name.clone().map_or(Deallocated::All, Deallocated::Named));
+            if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" }
+        }
+
+        Statement::CreateDatabase { name, options } => {
+            alone(block, waiter, "CREATE DATABASE", |cx| ddl::database::create(cx, name, options))?
+        }
+        Statement::DropDatabase { name, if_exists, force } => {
+            alone(block, waiter, "DROP DATABASE", |cx| ddl::database::drop(cx, name, *if_exists, *force))?
+        }
+        Statement::AlterDatabase { name, change } => {
+            alone(block, waiter, "ALTER DATABASE", |cx| ddl::database::alter(cx, name, change))?
+        }
+        Statement::Comment { target: CommentTarget::Database(name), text } => {
+            alone(block, waiter, "COMMENT ON DATABASE", |cx| ddl::database::comment(cx, name, text))?;
+            "COMMENT"
+        }
+
+        Statement::Vacuum { vacuum, tables } => {
+            if *vacuum {
+                block.require_alone("VACUUM")?;
+            }
+            check_tables(&mut block.context(waiter)?, tables)?;
+            if *vacuum { "VACUUM" } else { "ANALYZE" }
+        }
+        Statement::Checkpoint => {
+            let cx = block.context(waiter)?;
+            cx.wait(cx.connection.engine.store().checkpoint())?.map(|()| "CHECKPOINT")?
+        }
+        Statement::Copy(copy) => {
+            let rows = copy::run(&mut block.context(waiter)?, sql, copy, client)?;
+            return Ok(Results::of_tag(CommandTag::counted("COPY", rows)));
+        }
+        definition => ddl::run(&mut block.context(waiter)?, sql, definition)?,
+    };
+    Ok(Results::of_tag(CommandTag::new(command)))
+}
+
+/// Runs a command on the list of databases, which commits by itself.
+fn alone(
+    block: &mut Block,
+    waiter: &dyn Waiter,
+    command: &'static str,
+    work: impl FnOnce(&mut Context) -> Result<()>,
+) -> Result<&'static str> {
+    block.require_alone(command)?;
+    let mut cx = block.context(waiter)?;
+    cx.transaction.require_writable(command)?;
+    work(&mut cx)?;
+    block.commit_implicit(waiter).map(|()| command)
+}
+
+fn show(cx: &Context, name: Option<&str>) -> Result<Vec<Vec<Value>>> {
+    match name {
+        Some(name) => {
+            Ok(vec![vec![settings::show(cx, name).ok_or_else(|| settings::unrecognized(name))?.into()]])
+        }
+        None => {
+            let row = |name: &str| vec![name.into(), settings::show(cx, name).into(), Value::Null];
+            Ok(settings::all_names().into_iter().map(row).collect())
+        }
+    }
+}
+
+fn discard(
+    block: &mut Block,
+    deallocated: &mut Vec<Deallocated>,
+    waiter: &dyn Waiter,
+    what: &str,
+) -> Result<&'static str> {
+    if what == "all" {
+        block.require_alone("DISCARD ALL")?;
+        block.connection.settings.reset_all()?;
+        block.commit_implicit(waiter)?;
+        deallocated.push(Deallocated::All);
+    }
+    if matches!(what, "all" | "sequences") {
+        block.connection.sequences = Default::default();
+    }
+    // No plan outlives its catalog and there are no temporary tables, so the rest has nothing to do.
+    match what {
+        "all" => Ok("DISCARD ALL"),
+        "sequences" => Ok("DISCARD SEQUENCES"),
+        "plans" => Ok("DISCARD PLANS"),
+        "temp" => Ok("DISCARD TEMP"),
+        _ => Err(Error::unsupported(format_args!("DISCARD {what}"))),
+    }
+}
+
+/// All that VACUUM and ANALYZE do is to check their names.
+fn check_tables(cx: &mut Context, tables: &[(ast::ObjectName, Vec<ast::Ident>)]) -> Result<()> {
+    for (name, columns) in tables {
+        cx.take_snapshot()?;
+        let name = ddl::qualify(cx, name)?;
+        if let Relation::Table(table) = cx.names()?.find(name.schema.as_deref(), &name.name)?
+            && let Some(column) = columns.iter().find(|column| table.column_position(&column.value).is_none())
+        {
+            return Err(ddl::undefined_column(&table, &column.value));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! Reading rows: the whole table, a range of an index, or one key.
+
+use std::sync::Arc;
+
+use quire_storage::{Cursor, Direction, Key, KeyRange, Stored, Timestamp, Transaction, View};
+
+use super::key::{self, IndexRange};
+use super::row::Decoder;
+use crate::catalog::Table;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::types::Value;
+
+/// Reads some columns of a table. It is made once, when a statement is planned.
+#[derive(Clone, Debug)]
+pub struct Reader(Arc<Columns>);
+
+#[derive(Debug)]
+struct Columns {
+    table: Arc<Table>,
+    decoder: Decoder,
+}
+
+/// One version of one row.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Locator {
+    pub key: Key,
+    pub timestamp: Timestamp,
+}
+
+/// A read in progress. It borrows nothing, so that a portal can be suspended around it.
+pub struct Scan {
+    reader: Reader,
+    source: Source,
+    current: Locator,
+}
+
+enum Source {
+    /// A lookup by a unique key, already made. `Scan::current` has the row's key.
+    One(Option<Stored>),
+    Rows(Cursor),
+    /// Entries of a secondary index, and the view in which to look up their rows.
+    Entries(Cursor, View),
+}
+
+impl Reader {
+    /// A row that is read has the columns at these positions, in this order.
+    pub fn new(table: Arc<Table>, columns: &[usize]) -> Reader {
+        Reader(Arc::new(Columns { decoder: Decoder::new(&table, columns), table }))
+    }
+
+    pub fn of_all_columns(table: Arc<Table>) -> Reader {
+        let columns: Vec<_> = (0..table.columns.len()).collect();
+        Reader::new(table, &columns)
+    }
+
+    pub fn table(&self) -> &Arc<Table> {
+        &self.0.table
+    }
+
+    /// Appends the columns of a stored row to `values`.
+    pub fn decode(&self, row: &[u8], values: &mut Vec<Value>) -> Result<()> {
+        self.0.decoder.decode(row, values)
+    }
+
+    /// Every row in the statement's snapshot, in the order of the primary key.
+    pub fn scan(&self, cx: &Context, direction: Direction) -> Result<Scan> {
+        Ok(self.scan_in(&cx.transaction.storage, cx.view()?, direction))
+    }
+
+    pub fn scan_in(&self, storage: &Transaction, view: &View, direction: Direction) -> Scan {
+        self.start(
+            Source::Rows(storage.scan(view, self.table().space, KeyRange::all(), direction)),
+            Key::new(),
+        )
+    }
+
+    /// The rows of the statement's snapshot in a range of `table.indexes[index]`, in that index's order.
+    pub fn range(
+        &self,
+        cx: &Context,
+        index: usize,
+        range: &IndexRange,
+        direction: Direction,
+    ) -> Result<Scan> {
+        self.range_in(&cx.transaction.storage, cx.view()?, index, range, direction)
+    }
+
+    pub fn range_in(
+        &self,
+        storage: &Transaction,
+        view: &View,
+        index: usize,
+        range: &IndexRange,
+        direction: Direction,
+    ) -> Result<Scan> {
+        let index = &self.table().indexes[index];
+        let nothing = || Ok(self.start(Source::One(None), Key::new()));
+        if range.has_null() {
+            return nothing();
+        }
+        if index.is_unique() && range.equal.len() == index.columns.len() {
+            let key = key::prefix(index, range.equal);
+            return match storage.get(view, index.space, &key)? {
+                None => nothing(),
+                Some(row) if index.is_primary() => Ok(self.start(Source::One(Some(row)), key)),
+                Some(entry) => {
+                    let row = self.indexed_row(storage, view, &entry.value)?;
+                    Ok(self.start(Source::One(Some(row)), Key::from_slice(&entry.value)))
+                }
+            };
+        }
+        let Some(keys) = range.keys(index) else { return nothing() };
+        let cursor = storage.scan(view, index.space, keys, direction);
+        let source =
+            if index.is_primary() { Source::Rows(cursor) } else { Source::Entries(cursor, view.clone()) };
+        Ok(self.start(source, Key::new()))
+    }
+
+    fn start(&self, source: Source, key: Key) -> Scan {
+        Scan { reader: self.clone(), source, current: Locator { key, timestamp: Timestamp::default() } }
+    }
+
+    fn indexed_row(&self, storage: &Transaction, view: &View, key: &[u8]) -> Result<Stored> {
+        let table = self.table();
+        storage.get(view, table.space, key)?.ok_or_else(|| {
+            Error::damaged(format!(
+                "an index of table \"{}\" points to a row that does not exist",
+                table.name
+            ))
+        })
+    }
+}
+
+impl Scan {
+    /// Appends the next row's columns to `row`, or returns false at the end.
+    pub fn next(&mut self, cx: &mut Context, row: &mut Vec<Value>) -> Result<bool> {
+        cx.tick()?;
+        let storage = &cx.transaction.storage;
+        let stored = match &mut self.source {
+            Source::One(stored) => stored.take(),
+            Source::Rows(cursor) => {
+                let Some(entry) = cursor.next(storage)? else { return Ok(false) };
+                self.current.set(entry.key, entry.timestamp);
+                return self.reader.decode(entry.value, row).map(|()| true);
+            }
+            Source::Entries(cursor, view) => {
+                let Some(entry) = cursor.next(storage)? else { return Ok(false) };
+                self.current.set(entry.value, entry.timestamp);
+                Some(self.reader.indexed_row(storage, view, entry.value)?)
+            }
+        };
+        let Some(stored) = stored else { return Ok(false) };
+        self.current.timestamp = stored.timestamp;
+        self.reader.decode(&stored.value, row).map(|()| true)
+    }
+
+    /// The row that `next` last gave.
+    pub fn locator(&self) -> Locator {
+        self.current.clone()
+    }
+}
+
+impl Locator {
+    fn set(&mut self, key: &[u8], timestamp: Timestamp) {
+        self.key.clear();
+        self.key.extend_from_slice(key);
+        self.timestamp = timestamp;
+    }
+}

@@ -1,0 +1,141 @@
+//! The stored form of a row.
+//!
+//! ```text
+//! flags (1 byte)  birth (4 bytes)  slot count (varint)  one stored value for each slot
+//! ```
+//!
+//! A column's slot is its id, so neither adding nor dropping a column rewrites a row: a slot past the count
+//! has the column's `missing` value, and the slot of a dropped column is skipped. The key's columns are in
+//! the row too, since a key forgets a numeric's scale and a string's padding.
+//!
+//! No flag is defined, and a row that has one is refused; they leave room to announce further fields.
+//!
+//! `birth` is an arbitrary number that a row is given along with its key, and keeps through updates. By it a
+//! writer that waited tells a later version of the row that it saw from another row that took over the key.
+
+use bytes::Bytes;
+
+use crate::catalog::Table;
+use crate::error::{Error, Result};
+use crate::types::{Value, stored};
+
+const NO_FLAGS: u8 = 0;
+
+/// Encodes one value for each of the table's columns, using `buffer` as scratch space.
+pub fn encode(table: &Table, birth: u32, values: &[Value], buffer: &mut Vec<u8>) -> Bytes {
+    buffer.clear();
+    buffer.push(NO_FLAGS);
+    buffer.extend(birth.to_le_bytes());
+    stored::write_varint(table.columns.last().map_or(0, |column| u64::from(column.id.0) + 1), buffer);
+    let mut next_slot = 0;
+    for (column, value) in table.columns.iter().zip(values) {
+        for _dropped in next_slot..column.id.0 {
+            stored::encode(&Value::Null, buffer);
+        }
+        stored::encode(value, buffer);
+        next_slot = column.id.0 + 1;
+    }
+    Bytes::copy_from_slice(buffer)
+}
+
+pub fn birth(row: &[u8]) -> Result<u32> {
+    split_header(row).map(|(birth, _)| birth)
+}
+
+fn split_header(row: &[u8]) -> Result<(u32, &[u8])> {
+    match row {
+        [NO_FLAGS, a, b, c, d, rest @ ..] => Ok((u32::from_le_bytes([*a, *b, *c, *d]), rest)),
+        _ => Err(Error::damaged("a row has a format that this version of Quire does not know")),
+    }
+}
+
+/// Decodes some of a table's columns and skips the rest.
+#[derive(Debug)]
+pub struct Decoder {
+    /// In order of slot.
+    wanted: Vec<Wanted>,
+}
+
+#[derive(Debug)]
+struct Wanted {
+    slot: u64,
+    output: usize,
+    missing: Value,
+}
+
+impl Decoder {
+    /// `positions` may be in any order, and may repeat.
+    pub fn new(table: &Table, positions: &[usize]) -> Decoder {
+        let columns = positions.iter().map(|position| &table.columns[*position]).enumerate();
+        let mut wanted: Vec<_> = columns
+            .map(|(output, column)| Wanted {
+                slot: column.id.0.into(),
+                output,
+                missing: column.missing.clone(),
+            })
+            .collect();
+        wanted.sort_by_key(|wanted| wanted.slot);
+        Decoder { wanted }
+    }
+
+    /// Appends the wanted columns to `values`.
+    pub fn decode(&self, row: &[u8], values: &mut Vec<Value>) -> Result<()> {
+        let (_, mut rest) = split_header(row)?;
+        let slot_count = stored::read_varint(&mut rest)?;
+        let start = values.len();
+        values.resize(start + self.wanted.len(), Value::Null);
+        let values = &mut values[start..];
+        let (mut next_slot, mut last_output) = (0, 0);
+        for wanted in &self.wanted {
+            values[wanted.output] = if wanted.slot >= slot_count {
+                wanted.missing.clone()
+            } else if wanted.slot < next_slot {
+                values[last_output].clone()
+            } else {
+                for _unwanted in next_slot..wanted.slot {
+                    stored::skip(&mut rest)?;
+                }
+                (next_slot, last_output) = (wanted.slot + 1, wanted.output);
+                stored::decode(&mut rest)?
+            };
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quire_storage::SpaceId;
+
+    use super::*;
+    use crate::catalog::{Column, ColumnId, Oid};
+    use crate::types::Type;
+
+    fn table(ids: &[u16]) -> Table {
+        let mut table = Table::new(Oid(1), "public".into(), "t".into(), SpaceId(9));
+        for id in ids {
+            let column = Column::new(ColumnId(*id), format!("c{id}"), Type::Int4.into());
+            table.columns.push(Column { missing: Value::Int(-i64::from(*id)), ..column });
+        }
+        table
+    }
+
+    #[test]
+    fn a_row_outlives_changes_to_its_columns() {
+        let row = encode(&table(&[0, 2, 3]), 7, &[10.into(), 12.into(), 13.into()], &mut Vec::new());
+        assert_eq!(row[..6], [0, 7, 0, 0, 0, 4]);
+        let mut values = vec![Value::Null];
+        Decoder::new(&table(&[0, 3, 5]), &[2, 1, 0, 1]).decode(&row, &mut values).unwrap();
+        assert_eq!(values, [Value::Null, (-5).into(), 13.into(), 10.into(), 13.into()]);
+    }
+
+    #[test]
+    fn a_truncated_row_is_damage() {
+        let table = table(&[0, 1]);
+        let row = encode(&table, 7, &[1000.into(), 2000.into()], &mut Vec::new());
+        for length in 0..row.len() {
+            let error = Decoder::new(&table, &[1]).decode(&row[..length], &mut Vec::new()).unwrap_err();
+            assert_eq!(error.state.code(), "XX001");
+        }
+    }
+}

@@ -69,7 +69,7 @@ impl Engine {
         &self.0.store
     }
 
-    pub(crate) fn env(&self) -> &Env {
+    pub fn env(&self) -> &Env {
         self.0.store.env()
     }
 

@@ -165,6 +165,11 @@ impl Session {
         self.settle(outcome, Some(client))
     }
 
+    /// Whether the portal's transaction is still going.
+    pub fn is_open(&self, portal: &Portal) -> bool {
+        self.block.is_portal_open(portal.number)
+    }
+
     /// Ends a pipeline, and with it the transaction unless a block is open.
     pub fn sync(&mut self, waiter: &dyn Waiter) -> Result<()> {
         self.block.commit_implicit(waiter)

@@ -94,7 +94,7 @@ pub enum Progress {
 /// A statement with its parameters. It is of use until its transaction ends.
 pub struct Portal {
     prepared: Prepared,
-    number: u64,
+    pub(super) number: u64,
     frame: Frame,
     /// `None` until the statement starts.
     results: Option<Results>,

@@ -1,0 +1,328 @@
+//! A logged-in client: its session, its named statements and portals, and what each message does to them.
+//!
+//! Every Query and every Sync is answered by exactly one ReadyForQuery. An error in any other message aborts the
+//! transaction, and all messages are then skipped up to the next Sync.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+use std::rc::Rc;
+
+use foldhash::fast::FixedState;
+use quire_engine::types::{Format, Type, Value, binary, text};
+use quire_engine::{
+    Canceller, ColumnDescription, Deallocated, Error, Portal, Prepared, Progress, Result, Session, SqlState,
+    Status, Waiter,
+};
+
+use super::registry::Key;
+use super::reply::{BinaryColumns, Replies, Signal};
+use super::request::{Bind, Formats, Object, Request};
+use super::results::{Link, Results};
+use super::socket::Socket;
+use super::violation;
+
+const UNNAMED: &[u8] = b"";
+
+type ByName<T> = HashMap<Box<[u8]>, T, FixedState>;
+
+pub struct Connection {
+    session: Session,
+    canceller: Canceller,
+    link: Link,
+    statements: ByName<Prepared>,
+    portals: ByName<Bound>,
+    phase: Phase,
+}
+
+/// A portal, and the formats in which its rows are wanted.
+struct Bound {
+    portal: Portal,
+    binary: Box<BinaryColumns>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    /// The first ReadyForQuery is still owed.
+    Welcoming,
+    Serving,
+    SkippingToSync,
+    Leaving,
+}
+
+impl Connection {
+    pub fn new(mut session: Session, socket: Rc<Socket>, key: Key) -> Connection {
+        let mut replies = Replies::default();
+        replies.authentication_ok();
+        report_parameters(&mut session, &mut replies);
+        replies.backend_key_data(key);
+        Connection {
+            canceller: session.canceller(),
+            session,
+            link: Link { socket, replies, is_broken: false },
+            statements: ByName::default(),
+            portals: ByName::default(),
+            phase: Phase::Welcoming,
+        }
+    }
+
+    /// Handles the messages that have arrived. Breaks when the connection is over, and the client knows why.
+    pub fn handle_batch(&mut self, waiter: &dyn Waiter) -> ControlFlow<()> {
+        match self.handle_messages(waiter) {
+            Ok(()) if self.phase == Phase::Leaving => ControlFlow::Break(()),
+            Ok(()) => ControlFlow::Continue(()),
+            Err(error) => {
+                self.say_farewell(waiter, error);
+                ControlFlow::Break(())
+            }
+        }
+    }
+
+    /// An error from here ends the connection.
+    fn handle_messages(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        if self.phase == Phase::Welcoming {
+            self.ready(waiter, Ok(()))?;
+        }
+        while self.phase != Phase::Leaving
+            && let Some(message) = self.link.socket.take_message()?
+        {
+            self.handle(waiter, Request::decode(&message)?)?;
+        }
+        Ok(())
+    }
+
+    fn say_farewell(&mut self, waiter: &dyn Waiter, mut error: Error) {
+        // A terminated session's socket gives up, which is not the client's doing.
+        if error.state == SqlState::CONNECTION_FAILURE && self.canceller.is_terminated() {
+            error =
+                Error::new(SqlState::ADMIN_SHUTDOWN, "terminating connection due to administrator command");
+        }
+        tracing::debug!(state = %error.state, %error, "closing a connection");
+        self.link.replies.fatal(&error);
+        self.link.socket.stop_waiting();
+        // The client may be gone already, and there is nobody else to tell.
+        let _ = self.link.flush(waiter);
+    }
+
+    fn handle(&mut self, waiter: &dyn Waiter, request: Request<'_>) -> Result<()> {
+        let outcome = match request {
+            Request::Terminate => {
+                self.phase = Phase::Leaving;
+                return Ok(());
+            }
+            Request::Sync => {
+                let outcome = self.session.sync(waiter);
+                return self.ready(waiter, outcome);
+            }
+            _ if self.phase == Phase::SkippingToSync => return Ok(()),
+            Request::Query(sql) => {
+                let outcome = self.query(waiter, sql);
+                return self.ready(waiter, outcome);
+            }
+            Request::FunctionCall => {
+                return self.ready(waiter, Err(Error::unsupported("the fast-path function call")));
+            }
+            Request::Flush => return self.link.flush(waiter),
+            // The rest of a COPY that has failed.
+            Request::CopyData | Request::CopyDone | Request::CopyFail(_) => return Ok(()),
+            Request::Parse { name, sql, parameter_oids } => self.parse(waiter, name, sql, &parameter_oids),
+            Request::Bind(bind) => self.bind(waiter, &bind),
+            Request::Describe(object) => self.describe(object),
+            Request::Execute { portal, max_rows } => self.execute(waiter, portal, max_rows),
+            Request::Close(object) => {
+                self.close(object);
+                Ok(())
+            }
+        };
+        let Err(error) = outcome else { return self.link.flush_if_full(waiter) };
+        self.fail(error)?;
+        self.phase = Phase::SkippingToSync;
+        // The Flush that the client may be waiting on is about to be skipped.
+        self.link.flush(waiter)
+    }
+
+    /// Aborts the transaction and reports `error`, or hands it back if it ends the connection.
+    fn fail(&mut self, error: Error) -> Result<()> {
+        if self.link.is_broken || self.canceller.is_terminated() {
+            return Err(error);
+        }
+        self.session.fail();
+        self.link.replies.error(&error);
+        Ok(())
+    }
+
+    /// Ends a round trip.
+    fn ready(&mut self, waiter: &dyn Waiter, outcome: Result<()>) -> Result<()> {
+        outcome.or_else(|error| self.fail(error))?;
+        self.phase = Phase::Serving;
+        if self.session.status() == Status::Idle {
+            self.portals.clear();
+        }
+        report_parameters(&mut self.session, &mut self.link.replies);
+        self.link.replies.ready_for_query(self.session.status());
+        self.link.flush(waiter)
+    }
+
+    fn query(&mut self, waiter: &dyn Waiter, sql: &[u8]) -> Result<()> {
+        self.statements.remove(UNNAMED);
+        self.portals.remove(UNNAMED);
+        let mut results = Results { waiter, link: &mut self.link, binary: &[] };
+        let outcome = self.session.run(waiter, text::from_utf8(sql)?, &mut results);
+        self.forget_deallocated();
+        outcome
+    }
+
+    fn parse(&mut self, waiter: &dyn Waiter, name: &[u8], sql: &[u8], parameter_oids: &[u32]) -> Result<()> {
+        if name == UNNAMED {
+            self.statements.remove(UNNAMED);
+        } else if self.statements.contains_key(name) {
+            let message = format!("prepared statement {} already exists", quoted(name));
+            return Err(Error::new(SqlState::DUPLICATE_PREPARED_STATEMENT, message));
+        }
+        let prepared = self.session.prepare(waiter, text::from_utf8(sql)?, parameter_oids)?;
+        self.statements.insert(name.into(), prepared);
+        self.link.replies.signal(Signal::ParseComplete);
+        Ok(())
+    }
+
+    fn bind(&mut self, waiter: &dyn Waiter, bind: &Bind<'_>) -> Result<()> {
+        let prepared = self.statements.get(bind.statement).ok_or_else(|| no_statement(bind.statement))?;
+        if bind.portal != UNNAMED
+            && self.portals.get(bind.portal).is_some_and(|bound| self.session.is_open(&bound.portal))
+        {
+            let message = format!("cursor {} already exists", quoted(bind.portal));
+            return Err(Error::new(SqlState::DUPLICATE_CURSOR, message));
+        }
+        let parameters = parameter_values(bind, prepared.parameters(), self.session.format())?;
+        let portal = self.session.bind(waiter, prepared, parameters)?;
+        let binary = binary_columns(bind.result_formats, portal.columns())?;
+        self.portals.insert(bind.portal.into(), Bound { portal, binary });
+        self.link.replies.signal(Signal::BindComplete);
+        Ok(())
+    }
+
+    fn describe(&mut self, object: Object<'_>) -> Result<()> {
+        let replies = &mut self.link.replies;
+        let (columns, binary) = match object {
+            Object::Statement(name) => {
+                let prepared = self.statements.get(name).ok_or_else(|| no_statement(name))?;
+                replies.parameter_description(prepared.parameters())?;
+                (prepared.columns(), &[][..])
+            }
+            Object::Portal(name) => {
+                let bound = self.portals.get(name).filter(|bound| self.session.is_open(&bound.portal));
+                let bound = bound.ok_or_else(|| no_portal(name))?;
+                (bound.portal.columns(), &*bound.binary)
+            }
+        };
+        match columns {
+            Some(columns) => replies.row_description(columns, binary)?,
+            None => replies.signal(Signal::NoData),
+        }
+        Ok(())
+    }
+
+    fn execute(&mut self, waiter: &dyn Waiter, name: &[u8], max_rows: u64) -> Result<()> {
+        let Bound { portal, binary } = self.portals.get_mut(name).ok_or_else(|| no_portal(name))?;
+        let mut results = Results { waiter, link: &mut self.link, binary };
+        if self.session.execute(waiter, portal, max_rows, &mut results)? == Progress::Suspended {
+            self.link.replies.signal(Signal::PortalSuspended);
+        }
+        self.forget_deallocated();
+        Ok(())
+    }
+
+    fn close(&mut self, object: Object<'_>) {
+        match object {
+            Object::Statement(name) => drop(self.statements.remove(name)),
+            Object::Portal(name) => drop(self.portals.remove(name)),
+        }
+        self.link.replies.signal(Signal::CloseComplete);
+    }
+
+    fn forget_deallocated(&mut self) {
+        for deallocated in self.session.take_deallocated() {
+            match deallocated {
+                Deallocated::All => self.statements.retain(|name, _| **name == *UNNAMED),
+                Deallocated::Named(name) => drop(self.statements.remove(name.as_bytes())),
+            }
+        }
+    }
+}
+
+fn report_parameters(session: &mut Session, replies: &mut Replies) {
+    for (name, value) in session.changed_parameters() {
+        replies.parameter_status(name, &value);
+    }
+}
+
+fn parameter_values(bind: &Bind<'_>, types: &[Type], format: &Format) -> Result<Vec<Value>> {
+    let (formats, count) = (bind.parameter_formats, bind.parameters.count);
+    if !formats.fit(count) {
+        let format_count = formats.count();
+        return Err(violation(format!(
+            "bind message has {format_count} parameter formats but {count} parameters"
+        )));
+    }
+    if count != types.len() {
+        return Err(violation(format!(
+            "bind message supplies {count} parameters, but prepared statement {} requires {}",
+            quoted(bind.statement),
+            types.len()
+        )));
+    }
+    let mut values = Vec::with_capacity(count);
+    for (index, (bytes, parameter_type)) in bind.parameters.values().zip(types).enumerate() {
+        let value = match (bytes, is_binary(formats.code(index))?) {
+            (None, _) => Ok(Value::Null),
+            (Some(bytes), true) => binary::parse(*parameter_type, bytes),
+            (Some(bytes), false) => {
+                text::from_utf8(bytes).and_then(|input| text::parse(*parameter_type, input, format))
+            }
+        };
+        values.push(value.map_err(|error| match bind.portal {
+            UNNAMED => error.with_context(format!("unnamed portal parameter ${}", index + 1)),
+            name => error.with_context(format!("portal {} parameter ${}", quoted(name), index + 1)),
+        })?);
+    }
+    Ok(values)
+}
+
+fn binary_columns(formats: Formats<'_>, columns: Option<&[ColumnDescription]>) -> Result<Box<BinaryColumns>> {
+    let Some(columns) = columns else { return Ok(Box::default()) };
+    if !formats.fit(columns.len()) {
+        let (format_count, count) = (formats.count(), columns.len());
+        return Err(violation(format!(
+            "bind message has {format_count} result formats but query has {count} columns"
+        )));
+    }
+    if (0..formats.count()).all(|index| formats.code(index) == 0) {
+        return Ok(Box::default());
+    }
+    let columns = columns.iter().enumerate();
+    columns
+        .map(|(index, column)| Ok(is_binary(formats.code(index))?.then_some(column.data_type.base)))
+        .collect()
+}
+
+fn is_binary(format_code: i16) -> Result<bool> {
+    match format_code {
+        0 | 1 => Ok(format_code == 1),
+        _ => Err(Error::invalid_parameter(format!("unsupported format code: {format_code}"))),
+    }
+}
+
+fn no_statement(name: &[u8]) -> Error {
+    let message = match name {
+        UNNAMED => "unnamed prepared statement does not exist".to_owned(),
+        _ => format!("prepared statement {} does not exist", quoted(name)),
+    };
+    Error::new(SqlState::INVALID_SQL_STATEMENT_NAME, message)
+}
+
+fn no_portal(name: &[u8]) -> Error {
+    Error::new(SqlState::INVALID_CURSOR_NAME, format!("portal {} does not exist", quoted(name)))
+}
+
+fn quoted(name: &[u8]) -> String {
+    format!("\"{}\"", String::from_utf8_lossy(name))
+}

@@ -18,19 +18,19 @@ use crate::error::Result;
 use crate::functions::{QualifiedName, quote_literal};
 use crate::parse::parse_expression;
 use crate::plan;
-use crate::types::{Format, Value};
+use crate::types::{Format, Type};
 
 /// Checks a DEFAULT clause, and gives it as it is to be stored. DEFAULT NULL is no default.
 pub fn default(cx: &mut Context, sql: &str, written: &Expr, column: &Column) -> Result<Option<String>> {
     let names = cx.names()?;
     let mut binder = Binder::new(&names, sql, Parameters::None);
     let bound = binder.assignment(written, column, Clause::Default)?;
-    // A literal such as 'now' is read once, here.
-    if !binder.is_reusable()
+    // A literal that depends on the clock or on the time zone is read once, here.
+    if (!binder.is_reusable() || column.data_type.base == Type::TimestampTz)
         && let Some(value) =
             plan::formula(&mut binder, vec![bound])?.constant(0).filter(|value| !value.is_null())
     {
-        return Ok(Some(quote_literal(&Value::to_text(value, &Format::default()))));
+        return Ok(Some(quote_literal(&value.to_text(&Format::default()))));
     }
     if matches!(written, Expr::Value(literal) if literal.value == ast::Value::Null) {
         return Ok(None);

@@ -17,6 +17,7 @@ use crate::client::{ColumnDescription, CommandTag};
 use crate::context::Context;
 use crate::dml::{Modification, Outcome};
 use crate::error::{Error, Result, SqlState};
+use crate::functions::CallContext;
 use crate::parse::Statement;
 use crate::plan::{self, Plan};
 use crate::types::{Type, Value};
@@ -43,11 +44,13 @@ pub struct Compiled {
     command: Command,
     pub parameters: Vec<Type>,
     pub columns: Option<Arc<[ColumnDescription]>>,
-    /// Unset if a literal's value depended on the clock or on a setting.
+    /// Unset if a literal's value depended on the clock.
     pub is_reusable: bool,
     needs_snapshot: bool,
     catalog: Weak<Catalog>,
     search_path: SearchPath,
+    /// The zone in which its literals were read.
+    time_zone: String,
 }
 
 enum Command {
@@ -192,13 +195,15 @@ impl Compiled {
             columns,
             catalog,
             search_path,
+            time_zone: names.format().time_zone.name().to_owned(),
         })
     }
 
-    /// Whether planning again would resolve every name as this plan did.
+    /// Whether planning again would read every name and literal as this plan did.
     pub fn is_current(&self, cx: &mut Context) -> Result<bool> {
         Ok(self.catalog.as_ptr() == Arc::as_ptr(&cx.catalog()?)
-            && self.search_path == *cx.connection.search_path())
+            && self.search_path == *cx.connection.search_path()
+            && self.time_zone == cx.format().time_zone.name())
     }
 
     /// The table that the statement changes.

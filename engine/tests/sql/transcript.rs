@@ -89,7 +89,7 @@ impl Terminal {
         command: &str,
     ) -> String {
         let words: Vec<_> = command.split_whitespace().collect();
-        let mut connect = |database, user| {
+        let connect = |database, user| {
             let session = engine.connect(waiter, user, database, &[])?;
             *canceller.lock() = session.canceller();
             Ok(session)
@@ -101,7 +101,8 @@ impl Terminal {
             _ => {
                 self.session.take().map_or_else(|| connect("postgres", "postgres"), Ok).map(|mut session| {
                     if let Err(error) = self.send(&mut session, waiter, command, &words) {
-                        self.printer.report("ERROR", &error);
+                        let severity = if session.canceller().is_terminated() { "FATAL" } else { "ERROR" };
+                        self.printer.report(severity, &error);
                     }
                     Some(session)
                 })

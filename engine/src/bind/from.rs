@@ -41,7 +41,7 @@ pub fn stored_table(binder: &mut Binder, table: &Arc<Table>, alias: Option<&str>
         value: Typed::new(Expr::Slot(binder.add_slot(name, &column.name)), column.data_type),
         origin: u32::try_from(table.oid.0).ok().zip(i16::try_from(u32::from(column.id.0) + 1).ok()),
     });
-    let reference = TableReference { table: table.clone(), alias: name.into(), first };
+    let reference = TableReference { table: table.clone(), alias: name.into(), first, has_key_slot: false };
     let item = Item {
         name: Some(name.into()),
         schema: alias.is_none().then(|| table.schema.clone()),
@@ -52,7 +52,7 @@ pub fn stored_table(binder: &mut Binder, table: &Arc<Table>, alias: Option<&str>
     (reference, item)
 }
 
-fn check_names(items: &[Item]) -> Result<()> {
+pub fn check_names(items: &[Item]) -> Result<()> {
     for (index, item) in items.iter().enumerate() {
         let Some(name) = &item.name else { continue };
         let in_other_schema =
@@ -65,7 +65,7 @@ fn check_names(items: &[Item]) -> Result<()> {
     Ok(())
 }
 
-fn join(kind: JoinKind, left: Relation, right: Relation, condition: Expr) -> Result<Relation> {
+pub fn join(kind: JoinKind, left: Relation, right: Relation, condition: Expr) -> Result<Relation> {
     let reads = |reader: &Relation, other: &Relation| {
         let outer = reader.outer_slots();
         !outer.is_empty() && !outer.is_disjoint(&other.defined_slots())

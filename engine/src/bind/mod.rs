@@ -11,6 +11,7 @@
 mod call;
 mod clause;
 mod coerce;
+pub mod companion;
 mod from;
 mod grouping;
 mod naming;
@@ -91,6 +92,8 @@ pub struct Definitions {
     pub common_tables: Vec<(CommonTable, usize)>,
     /// The table whose rows a statement changes.
     pub entered: Option<TableReference>,
+    /// What such a statement may read beside that table's row.
+    pub companions: Vec<Slot>,
 }
 
 pub struct Binder<'a> {

@@ -81,6 +81,8 @@ pub struct TableReference {
     pub table: Arc<Table>,
     pub alias: String,
     pub first: Slot,
+    /// Whether the row's key has a slot too, after those of the columns.
+    pub has_key_slot: bool,
 }
 
 /// Expressions over each row of a relation.
@@ -168,7 +170,7 @@ impl TableReference {
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
-        (0..self.table.columns.len()).map(|position| self.slot(position))
+        (0..self.table.columns.len() + usize::from(self.has_key_slot)).map(|position| self.slot(position))
     }
 
     /// The position of the column that has this slot, if it is one of this table's.

@@ -15,9 +15,9 @@ use foldhash::fast::FixedState;
 use quire_storage::{Lock, LockMode, Resource};
 
 use super::changer::Changer;
+use super::filler::Filler;
 use super::link::{Child, Link};
 use super::rules::Rules;
-use super::statement::Filler;
 use super::targets::{lock_all, lock_rows};
 use crate::bind::{Binder, Parameters};
 use crate::catalog::{Action, Catalog, Oid, Table};

@@ -5,7 +5,10 @@
 //! [`Changer`], which checks the row's own constraints (`rules`), hands it to `table::Writer`, and notes what
 //! `foreign_keys` must look into when the statement ends.
 
+mod assignments;
 mod changer;
+mod conflict;
+mod filler;
 mod foreign_keys;
 mod link;
 mod rules;
@@ -14,11 +17,16 @@ mod targets;
 
 use std::sync::Arc;
 
+use quire_storage::LockMode;
+
+use self::assignments::Assignments;
 pub use self::changer::Changer;
+use self::conflict::{Arbiter, OnConflict};
+pub use self::filler::Filler;
 pub use self::link::{Link, can_reference};
 pub use self::rules::{Rules, compile_checks};
-pub use self::statement::{Filler, target_columns};
-use self::targets::lock_targets;
+pub use self::statement::target_columns;
+use self::targets::{Search, Target};
 use crate::bind::Output;
 use crate::catalog::Table;
 use crate::client::CommandTag;
@@ -40,22 +48,15 @@ enum Action {
     Insert {
         source: Option<Plan>,
         filler: Filler,
+        on_conflict: Option<OnConflict>,
     },
     Update {
         search: Search,
-        columns: Vec<usize>,
-        values: Formula,
+        assignments: Assignments,
     },
     Delete {
         search: Search,
     },
-}
-
-/// How to find the rows that a WHERE clause picks.
-struct Search {
-    rows: Plan,
-    /// The clause again, for a row that has changed since the snapshot.
-    recheck: Option<Formula>,
 }
 
 pub enum Outcome {
@@ -117,13 +118,23 @@ impl Modification {
     /// Hands every change to `changer`, or none if the statement must restart.
     fn stage(&self, cx: &mut Context, changer: &mut Changer, returning: &mut Returning) -> Result<bool> {
         match &self.action {
-            Action::Insert { source, filler } => {
+            Action::Insert { source, filler, on_conflict } => {
                 let mut defaults = filler.evaluator();
+                let mut arbiter = on_conflict.as_ref().map(|clause| Arbiter::new(clause, &self.rules));
                 let mut insert = |cx: &mut Context, given: &[Value]| {
                     let row = filler.fill(cx, &mut defaults, given.iter().cloned())?;
                     changer.check(cx, &row)?;
-                    returning.add(cx, &row)?;
-                    changer.stage(cx, None, Some(row))
+                    let Some(arbiter) = &mut arbiter else {
+                        returning.add(cx, &row, &[])?;
+                        return changer.stage(cx, None, Some(row));
+                    };
+                    changer.flush(cx)?;
+                    let Some((old, row)) = arbiter.decide(cx, row)? else { return Ok(()) };
+                    if old.is_some() {
+                        changer.check(cx, &row)?;
+                    }
+                    returning.add(cx, &row, &[])?;
+                    changer.stage(cx, old, Some(row))
                 };
                 let Some(source) = source else { return insert(cx, &[]).map(|()| true) };
                 let mut executor = Executor::new(source);
@@ -131,26 +142,24 @@ impl Modification {
                     insert(cx, given)?;
                 }
             }
-            Action::Update { search, columns, values } => {
-                let Some(targets) = lock_targets(cx, &self.rules, search, false)? else { return Ok(false) };
-                let mut evaluator = Evaluator::new(values);
-                for (key, bytes) in targets {
+            Action::Update { search, assignments } => {
+                let Some(targets) = search.lock(cx, &self.rules, LockMode::NO_KEY_UPDATE)? else {
+                    return Ok(false);
+                };
+                let mut evaluator = assignments.evaluator();
+                for Target { key, bytes, companions } in targets {
                     let old = self.rules.decode(key, bytes)?;
-                    let mut row = old.values.clone();
-                    evaluator.load(&row);
-                    for (index, column) in columns.iter().enumerate() {
-                        row[*column] = evaluator.evaluate(index, cx)?;
-                    }
+                    let row = assignments.apply(cx, &mut evaluator, &old.values, &companions)?;
                     changer.check(cx, &row)?;
-                    returning.add(cx, &row)?;
+                    returning.add(cx, &row, &companions)?;
                     changer.stage(cx, Some(old), Some(row))?;
                 }
             }
             Action::Delete { search } => {
-                let Some(targets) = lock_targets(cx, &self.rules, search, true)? else { return Ok(false) };
-                for (key, bytes) in targets {
+                let Some(targets) = search.lock(cx, &self.rules, LockMode::UPDATE)? else { return Ok(false) };
+                for Target { key, bytes, companions } in targets {
                     let old = self.rules.decode(key, bytes)?;
-                    returning.add(cx, &old.values)?;
+                    returning.add(cx, &old.values, &companions)?;
                     changer.stage(cx, Some(old), None)?;
                 }
             }
@@ -173,9 +182,9 @@ impl Returning {
         }
     }
 
-    fn add(&mut self, cx: &mut Context, row: &[Value]) -> Result<()> {
+    fn add(&mut self, cx: &mut Context, row: &[Value], companions: &[Value]) -> Result<()> {
         if let Some((evaluator, width)) = &mut self.evaluator {
-            evaluator.load(row);
+            evaluator.load_with(row, companions);
             self.rows.push((0..*width).map(|index| evaluator.evaluate(index, cx)).collect::<Result<_>>()?);
         }
         Ok(())

@@ -22,7 +22,7 @@ const SHOWN_BYTES: usize = 64;
 #[derive(Clone)]
 pub struct Rules {
     pub table: Arc<Table>,
-    reader: Reader,
+    pub reader: Reader,
     checks: Arc<[Formula]>,
 }
 

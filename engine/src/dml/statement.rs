@@ -4,17 +4,16 @@ use std::sync::Arc;
 
 use sqlparser::ast;
 
-use super::{Action, Modification, Rules, Search};
-use crate::bind::{Binder, Clause};
+use super::assignments::Assignments;
+use super::conflict::OnConflict;
+use super::targets::Search;
+use super::{Action, Filler, Modification, Rules};
+use crate::bind::{Binder, Clause, companion};
 use crate::catalog::{Names, Relation, Table};
-use crate::context::Context;
-use crate::ddl::{foreign_syntax, name_parts, refuse, undefined_column};
+use crate::ddl::{foreign_syntax, name_parts, undefined_column};
 use crate::error::{Error, Result, SqlState};
-use crate::exec::Evaluator;
-use crate::expr::Expr;
 use crate::parse::{Place, position};
-use crate::plan::{self, Formula};
-use crate::types::Value;
+use crate::plan;
 
 impl Modification {
     pub fn new(
@@ -85,7 +84,6 @@ fn plan_insert<'a>(
     if !assignments.is_empty() || !after_columns.is_empty() || source.is_none() && !columns.is_empty() {
         return Err(foreign_syntax("INSERT"));
     }
-    refuse(on.is_some(), "INSERT ... ON CONFLICT")?;
     let table = find_table(names, sql, name)?;
     let written = columns.iter().map(|name| column_name(&table, name)).collect::<Result<Vec<_>>>()?;
     let mut targets = target_columns(&table, &written)?;
@@ -101,7 +99,8 @@ fn plan_insert<'a>(
     targets.truncate(source.as_ref().map_or(0, |plan| plan.outputs().len()));
     let filler = Filler::new(binder, &table, targets)?;
     binder.enter_table(&table, table_alias.as_ref().map(|alias| alias.alias.value.as_str()));
-    Ok((table, Action::Insert { source, filler }, returning))
+    let on_conflict = on.as_ref().map(|clause| OnConflict::new(binder, sql, &table, clause)).transpose()?;
+    Ok((table, Action::Insert { source, filler, on_conflict }, returning))
 }
 
 fn plan_update<'a>(
@@ -131,44 +130,15 @@ fn plan_update<'a>(
     if !order_by.is_empty() {
         return Err(foreign_syntax("UPDATE"));
     }
-    refuse(from.is_some(), "UPDATE ... FROM")?;
     let table = enter_table(names, binder, sql, table, "UPDATE")?;
-    let filter = selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
-    let (mut columns, mut values) = (Vec::new(), Vec::new());
-    for assignment in assignments {
-        for (name, value) in split_assignment(sql, assignment)? {
-            let name = column_name(&table, name)?;
-            let column = column_position(&table, name)?;
-            values.push(binder.assignment(value, &table.columns[column], Clause::UpdateSet)?);
-            if columns.contains(&column) {
-                return Err(Error::syntax(format!("multiple assignments to same column \"{}\"", name.value)));
-            }
-            columns.push(column);
-        }
-    }
-    let action = Action::Update {
-        search: Search::new(binder, filter)?,
-        columns,
-        values: plan::formula(binder, values)?,
+    let joined = match from {
+        None => None,
+        Some(ast::UpdateTableFromKind::AfterSet(others)) => Some(companion::join(binder, others)?),
+        Some(ast::UpdateTableFromKind::BeforeSet(_)) => return Err(foreign_syntax("UPDATE")),
     };
-    Ok((table, action, returning))
-}
-
-/// Pairs up both `a = 1` and `(a, b) = (1, 2)`.
-fn split_assignment<'a>(
-    sql: &str,
-    assignment: &'a ast::Assignment,
-) -> Result<Vec<(&'a ast::ObjectName, &'a ast::Expr)>> {
-    let ast::Assignment { target, value } = assignment;
-    match (target, value) {
-        (ast::AssignmentTarget::ColumnName(name), _) => Ok(vec![(name, value)]),
-        (ast::AssignmentTarget::Tuple(names), ast::Expr::Tuple(values)) if names.len() == values.len() => {
-            Ok(names.iter().zip(values).collect())
-        }
-        (_, ast::Expr::Tuple(_)) => Err(Error::syntax("number of columns does not match number of values")
-            .at(Place::of(value).resolve(sql))),
-        _ => Err(Error::unsupported("assigning several columns from anything but a list of values")),
-    }
+    let filter = selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
+    let assignments = Assignments::new(binder, sql, &table, assignments)?;
+    Ok((table, Action::Update { search: Search::new(binder, joined, filter)?, assignments }, returning))
 }
 
 fn plan_delete<'a>(
@@ -197,17 +167,10 @@ fn plan_delete<'a>(
     let ([table], [], []) = (&from[..], &tables[..], &order_by[..]) else {
         return Err(foreign_syntax("DELETE"));
     };
-    refuse(using.is_some(), "DELETE ... USING")?;
     let table = enter_table(names, binder, sql, table, "DELETE")?;
+    let joined = using.as_ref().map(|others| companion::join(binder, others)).transpose()?;
     let filter = selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
-    Ok((table, Action::Delete { search: Search::new(binder, filter)? }, returning))
-}
-
-impl Search {
-    fn new(binder: &mut Binder, filter: Option<Expr>) -> Result<Search> {
-        let recheck = filter.clone().map(|filter| plan::formula(binder, vec![filter])).transpose()?;
-        Ok(Search { rows: plan::matching_rows(binder, filter)?, recheck })
-    }
+    Ok((table, Action::Delete { search: Search::new(binder, joined, filter)? }, returning))
 }
 
 fn enter_table(
@@ -253,7 +216,7 @@ fn find_table(names: &Names, sql: &str, name: &ast::ObjectName) -> Result<Arc<Ta
     }
 }
 
-fn column_name<'a>(table: &Table, name: &'a ast::ObjectName) -> Result<&'a ast::Ident> {
+pub fn column_name<'a>(table: &Table, name: &'a ast::ObjectName) -> Result<&'a ast::Ident> {
     let first =
         name.0.first().and_then(|part| part.as_ident()).ok_or_else(|| foreign_syntax("a column name"))?;
     if name.0.len() > 1 {
@@ -263,7 +226,7 @@ fn column_name<'a>(table: &Table, name: &'a ast::ObjectName) -> Result<&'a ast::
     Ok(first)
 }
 
-fn column_position(table: &Table, name: &ast::Ident) -> Result<usize> {
+pub fn column_position(table: &Table, name: &ast::Ident) -> Result<usize> {
     table.column_position(&name.value).ok_or_else(|| undefined_column(table, &name.value).at(position(name)))
 }
 
@@ -282,48 +245,4 @@ pub fn target_columns(table: &Table, names: &[&ast::Ident]) -> Result<Vec<usize>
         targets.push(target);
     }
     Ok(targets)
-}
-
-/// Makes whole rows of the values given for some columns, with defaults for the others.
-pub struct Filler {
-    width: usize,
-    given: Vec<usize>,
-    /// The other columns that have defaults, and those defaults.
-    defaulted: Vec<usize>,
-    defaults: Formula,
-}
-
-impl Filler {
-    pub fn new(binder: &mut Binder, table: &Table, given: Vec<usize>) -> Result<Filler> {
-        let width = table.columns.len();
-        let is_defaulted =
-            |position: &usize| table.columns[*position].default.is_some() && !given.contains(position);
-        let defaulted: Vec<_> = (0..width).filter(is_defaulted).collect();
-        let defaults = defaulted
-            .iter()
-            .map(|position| binder.default(&table.columns[*position]))
-            .collect::<Result<_>>()?;
-        Ok(Filler { width, given, defaulted, defaults: plan::formula(binder, defaults)? })
-    }
-
-    /// What [`Filler::fill`] needs during one statement.
-    pub fn evaluator(&self) -> Evaluator {
-        Evaluator::new(&self.defaults)
-    }
-
-    pub fn fill(
-        &self,
-        cx: &mut Context,
-        defaults: &mut Evaluator,
-        given: impl Iterator<Item = Value>,
-    ) -> Result<Vec<Value>> {
-        let mut row = vec![Value::Null; self.width];
-        for (position, value) in self.given.iter().zip(given) {
-            row[*position] = value;
-        }
-        for (index, position) in self.defaulted.iter().enumerate() {
-            row[*position] = defaults.evaluate(index, cx)?;
-        }
-        Ok(row)
-    }
 }

@@ -8,62 +8,118 @@
 //! have moved, and nothing says where to. The statement then restarts on a new snapshot. It keeps its locks,
 //! so no row makes it restart twice.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use quire_storage::{Key, Lock, LockMode, Resource, Stored};
 
-use super::{Rules, Search};
+use super::Rules;
+use crate::bind::Binder;
+use crate::bind::companion::Joined;
 use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::exec::{Evaluator, Executor};
+use crate::expr::Expr;
+use crate::plan::{self, Formula, Plan};
 use crate::session::concurrent_change;
 use crate::table::{Locator, row};
+use crate::types::Value;
 
 const LOCKS_PER_REQUEST: usize = 1024;
 
-/// The key and latest version of each row to be changed, or `None` if the statement must restart.
-pub fn lock_targets(
-    cx: &mut Context,
-    rules: &Rules,
-    search: &Search,
-    deletes: bool,
-) -> Result<Option<Vec<(Key, Bytes)>>> {
-    let table = &rules.table;
-    let mut executor = Executor::new(&search.rows);
-    let mut found = Vec::new();
-    while executor.next(cx)?.is_some() {
-        found.push(executor.locator().ok_or_else(|| Error::internal("a search gave a row without its key"))?);
-    }
-    lock_rows(cx, table, &found, if deletes { LockMode::UPDATE } else { LockMode::NO_KEY_UPDATE })?;
+/// How to find the rows that a WHERE clause picks.
+pub struct Search {
+    /// Gives locators; or, if other tables are joined, rows of a key and its companions.
+    pub rows: Plan,
+    /// The clause again, for a row that has changed since the snapshot.
+    recheck: Option<Formula>,
+}
 
-    let latest = cx.transaction.latest_view();
-    let mut recheck = None;
-    let mut targets = Vec::with_capacity(found.len());
-    for Locator { key, timestamp } in found {
-        cx.tick()?;
-        let bytes = match cx.transaction.storage.get(&latest, table.space, &key)? {
-            Some(stored) if stored.timestamp == timestamp => {
-                targets.push((key, stored.value));
-                continue;
-            }
-            changed if cx.transaction.is_repeatable() => {
-                return Err(concurrent_change(if changed.is_some() { "update" } else { "delete" }));
-            }
-            Some(stored) if is_same_row(cx, table, &key, &stored)? => stored.value,
-            _ if table.primary_key().is_some() => return Ok(None),
-            _ => continue,
+/// The latest version of a row that is locked.
+pub struct Target {
+    pub key: Key,
+    pub bytes: Bytes,
+    /// What it was joined to.
+    pub companions: Vec<Value>,
+}
+
+impl Search {
+    pub fn new(binder: &mut Binder, joined: Option<Joined>, filter: Option<Expr>) -> Result<Search> {
+        let recheck = filter.clone().map(|filter| plan::formula(binder, vec![filter])).transpose()?;
+        let rows = match joined {
+            Some(joined) => plan::query(binder, joined.matching(filter))?,
+            None => plan::matching_rows(binder, filter)?,
         };
-        let row = rules.decode(key, bytes)?;
-        if let Some(formula) = &search.recheck {
-            let evaluator = recheck.get_or_insert_with(|| Evaluator::new(formula));
-            evaluator.load(&row.values);
-            if !evaluator.evaluate(0, cx)?.is_true() {
+        Ok(Search { rows, recheck })
+    }
+
+    /// The rows to be changed, or `None` if the statement must restart.
+    pub fn lock(&self, cx: &mut Context, rules: &Rules, mode: LockMode) -> Result<Option<Vec<Target>>> {
+        let table = &rules.table;
+        let found = self.find(cx, table)?;
+        lock_rows(cx, table, found.iter().map(|(locator, _)| locator), mode)?;
+
+        let latest = cx.transaction.latest_view();
+        let mut recheck = None;
+        let mut targets = Vec::with_capacity(found.len());
+        for (Locator { key, timestamp }, companions) in found {
+            cx.tick()?;
+            let bytes = match cx.transaction.storage.get(&latest, table.space, &key)? {
+                Some(stored) if stored.timestamp == timestamp => {
+                    targets.push(Target { key, bytes: stored.value, companions });
+                    continue;
+                }
+                changed if cx.transaction.is_repeatable() => {
+                    return Err(concurrent_change(if changed.is_some() { "update" } else { "delete" }));
+                }
+                Some(stored) if row::birth(&stored.value)? == row::birth(&seen(cx, table, &key)?.value)? => {
+                    stored.value
+                }
+                _ if table.primary_key().is_some() => return Ok(None),
+                _ => continue,
+            };
+            let row = rules.decode(key, bytes)?;
+            if let Some(formula) = &self.recheck {
+                let evaluator = recheck.get_or_insert_with(|| Evaluator::new(formula));
+                evaluator.load_with(&row.values, &companions);
+                if !evaluator.evaluate(0, cx)?.is_true() {
+                    continue;
+                }
+            }
+            targets.push(Target { key: row.key, bytes: row.bytes, companions });
+        }
+        Ok(Some(targets))
+    }
+
+    /// The matching rows of the snapshot. One that joins several rows is taken with the first.
+    fn find(&self, cx: &mut Context, table: &Table) -> Result<Vec<(Locator, Vec<Value>)>> {
+        let mut executor = Executor::new(&self.rows);
+        let (mut found, mut joined_keys) = (Vec::new(), BTreeSet::new());
+        while let Some(row) = executor.next(cx)? {
+            let Some((key, companions)) = row.split_first() else {
+                found.push((executor.locator().ok_or_else(lost_row)?, Vec::new()));
                 continue;
+            };
+            let key = Key::from_slice(key.as_bytes()?);
+            if joined_keys.insert(key.clone()) {
+                found.push((
+                    Locator { timestamp: seen(cx, table, &key)?.timestamp, key },
+                    companions.to_vec(),
+                ));
             }
         }
-        targets.push((row.key, row.bytes));
+        Ok(found)
     }
-    Ok(Some(targets))
+}
+
+/// The snapshot's version of a row that was found in it.
+fn seen(cx: &Context, table: &Table, key: &[u8]) -> Result<Stored> {
+    cx.transaction.storage.get(cx.view()?, table.space, key)?.ok_or_else(lost_row)
+}
+
+fn lost_row() -> Error {
+    Error::internal("a search gave a row that cannot be located")
 }
 
 pub fn lock_rows<'a>(
@@ -87,13 +143,5 @@ pub fn lock_all(cx: &mut Context, mut locks: impl Iterator<Item = Lock>) -> Resu
             return Ok(());
         }
         cx.pause()?;
-    }
-}
-
-/// Whether `latest` is a later version of the row that the snapshot has under `key`.
-fn is_same_row(cx: &Context, table: &Table, key: &[u8], latest: &Stored) -> Result<bool> {
-    match cx.transaction.storage.get(cx.view()?, table.space, key)? {
-        Some(seen) => Ok(row::birth(&seen.value)? == row::birth(&latest.value)?),
-        None => Ok(false),
     }
 }

@@ -112,6 +112,12 @@ impl Evaluator {
         self.frame.slots[first..].iter_mut().zip(row).for_each(|(slot, value)| slot.clone_from(value));
     }
 
+    /// Sets the row, and a value for each of the statement's companions.
+    pub fn load_with(&mut self, row: &[Value], companions: &[Value]) {
+        self.load(row);
+        self.frame.write(self.formula.companion_slots(), companions.iter().cloned());
+    }
+
     pub fn evaluate(&mut self, index: usize, cx: &mut Context) -> Result<Value> {
         let program = self.formula.program();
         Run { program, frame: &mut self.frame, cx }.evaluate(&program.main.columns[index])

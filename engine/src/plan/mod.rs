@@ -39,6 +39,7 @@ pub struct Formula {
     program: Arc<Program>,
     /// Where the row's first column goes.
     first: Slot,
+    companions: Arc<[Slot]>,
 }
 
 /// All that the executor needs.
@@ -84,7 +85,7 @@ pub fn formula(binder: &mut Binder, expressions: Vec<Expr>) -> Result<Formula> {
     let program = program(binder, |planner| {
         Ok(Branch { node: Node::new(Step::Nothing, 0.0, 0.0), columns: planner.prepare_all(&expressions)? })
     })?;
-    Ok(Formula { program, first })
+    Ok(Formula { program, first, companions: binder.definitions().companions[..].into() })
 }
 
 fn program(binder: &mut Binder, main: impl FnOnce(&mut Planner) -> Result<Branch>) -> Result<Arc<Program>> {
@@ -117,6 +118,10 @@ impl Formula {
 
     pub fn first_slot(&self) -> Slot {
         self.first
+    }
+
+    pub fn companion_slots(&self) -> &[Slot] {
+        &self.companions
     }
 
     pub fn len(&self) -> usize {

@@ -19,6 +19,7 @@ pub struct Reader(Arc<Columns>);
 struct Columns {
     table: Arc<Table>,
     decoder: Decoder,
+    yields_key: bool,
 }
 
 /// One version of one row.
@@ -44,9 +45,12 @@ enum Source {
 }
 
 impl Reader {
-    /// A row that is read has the columns at these positions, in this order.
+    /// A row that is read has the columns at these positions, in this order. A last position that is past the
+    /// table's columns stands for the row's key, as a `bytea`.
     pub fn new(table: Arc<Table>, columns: &[usize]) -> Reader {
-        Reader(Arc::new(Columns { decoder: Decoder::new(&table, columns), table }))
+        let stored = columns.strip_suffix(&[table.columns.len()]);
+        let decoder = Decoder::new(&table, stored.unwrap_or(columns));
+        Reader(Arc::new(Columns { table, decoder, yields_key: stored.is_some() }))
     }
 
     pub fn of_all_columns(table: Arc<Table>) -> Reader {
@@ -121,7 +125,14 @@ impl Reader {
         Scan { reader: self.clone(), source, current: Locator { key, timestamp: Timestamp::default() } }
     }
 
-    fn indexed_row(&self, storage: &Transaction, view: &View, key: &[u8]) -> Result<Stored> {
+    fn emit(&self, key: &[u8], stored: &[u8], row: &mut Vec<Value>) -> Result<bool> {
+        self.decode(stored, row)?;
+        row.extend(self.0.yields_key.then(|| key.into()));
+        Ok(true)
+    }
+
+    /// The row that an index entry points to.
+    pub fn indexed_row(&self, storage: &Transaction, view: &View, key: &[u8]) -> Result<Stored> {
         let table = self.table();
         storage.get(view, table.space, key)?.ok_or_else(|| {
             Error::damaged(format!(
@@ -142,7 +153,7 @@ impl Scan {
             Source::Rows(cursor) => {
                 let Some(entry) = cursor.next(storage)? else { return Ok(false) };
                 self.current.set(entry.key, entry.timestamp);
-                return self.reader.decode(entry.value, row).map(|()| true);
+                return self.reader.emit(entry.key, entry.value, row);
             }
             Source::Entries(cursor, view) => {
                 let Some(entry) = cursor.next(storage)? else { return Ok(false) };
@@ -152,7 +163,7 @@ impl Scan {
         };
         let Some(stored) = stored else { return Ok(false) };
         self.current.timestamp = stored.timestamp;
-        self.reader.decode(&stored.value, row).map(|()| true)
+        self.reader.emit(&self.current.key, &stored.value, row)
     }
 
     /// The row that `next` last gave.

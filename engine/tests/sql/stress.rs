@@ -40,7 +40,10 @@ fn run(session: &mut Session, sql: &str) -> Result<Vec<String>> {
 fn random_statement(random: &SeededRandom) -> String {
     let [a, b, c] = [(); 3].map(|()| random.next_u64() % KEYS);
     match random.next_u64() % 40 {
-        0..8 => format!("INSERT INTO parent VALUES ({a}, {b})"),
+        0..5 => format!("INSERT INTO parent VALUES ({a}, {b})"),
+        5..8 => {
+            format!("INSERT INTO parent VALUES ({a}, {b}) ON CONFLICT (code) DO UPDATE SET id = excluded.id")
+        }
         8..14 => format!("INSERT INTO child VALUES ({a}, {b}, NULL, NULL)"),
         14..18 => format!("INSERT INTO child VALUES ({a}, NULL, {b}, {c})"),
         18..21 => format!("DELETE FROM parent WHERE id = {a}"),

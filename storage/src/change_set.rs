@@ -1,8 +1,8 @@
 //! The change set: one committed transaction, in the single form that is logged and shipped.
 //!
 //! ```text
-//! change set = group, origin, position, epoch: varints | timestamp: u64
-//!              | count, then (origin, position) of each dependency: varints | writes
+//! change set = group, epoch, origin, position: varints | timestamp: u64
+//!              | count, then (epoch, origin, position) of each dependency: varints | writes
 //! writes     = a sequence of operations, each starting with a tag byte:
 //!   1 rows of, 2 entries derived for: space (varint). Names the space of the writes that follow.
 //!   3 write: key (bytes), before (optional bytes), after (optional bytes)
@@ -17,7 +17,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{Decoder, malformed, put_bytes, put_optional, put_varint};
-use crate::{GroupId, MAX_KEY_BYTES, NodeId, Positions, Result, RunId, SpaceId, Stamp, StreamId, Timestamp};
+use crate::{
+    GroupId, MAX_KEY_BYTES, NodeId, Point, Positions, Result, RunId, SpaceId, Stamp, StreamId, Timestamp,
+};
 
 const ROWS: u8 = 1;
 const DERIVED: u8 = 2;
@@ -166,10 +168,9 @@ impl WritesBuilder {
 pub struct ChangeSet {
     pub stream: StreamId,
     pub position: u64,
-    /// The view of the group in which it was committed.
-    pub epoch: u64,
+
     pub timestamp: Timestamp,
-    /// What the origin had of the group's other streams. That must be applied first.
+    /// What must be applied first, beyond the earlier change sets of its stream.
     pub dependencies: Positions,
     pub writes: Writes,
 }
@@ -179,31 +180,34 @@ impl ChangeSet {
         Stamp { timestamp: self.timestamp, origin: self.stream.origin }
     }
 
+    pub fn point(&self) -> Point {
+        self.stream.at(self.position)
+    }
+
+    /// Whether this can be the next change set of someone who has `positions`.
+    pub fn follows(&self, positions: &Positions) -> bool {
+        self.position == positions.get(self.stream) + 1 && positions.covers(&self.dependencies)
+    }
+
     pub fn encode(&self, output: &mut Vec<u8>) {
-        for number in [self.stream.group.0.into(), self.stream.origin.0.into(), self.position, self.epoch] {
+        for number in
+            [self.stream.group.0.into(), self.stream.epoch, self.stream.origin.0.into(), self.position]
+        {
             put_varint(output, number);
         }
         output.extend(self.timestamp.0.to_le_bytes());
-        put_varint(output, self.dependencies.iter().count() as u64);
-        for (stream, position) in self.dependencies.iter() {
-            put_varint(output, stream.origin.0.into());
-            put_varint(output, position);
-        }
+        self.dependencies.encode_within_group(output);
         output.extend_from_slice(self.writes.encoded());
     }
 
     pub fn decode(encoded: &Bytes) -> Result<Self> {
         let mut decoder = Decoder(encoded);
         let group = GroupId(decoder.varint_u32()?);
-        let stream = StreamId { group, origin: NodeId(decoder.varint_u32()?) };
-        let (position, epoch, timestamp) = (decoder.varint()?, decoder.varint()?, Timestamp(decoder.u64()?));
-        let mut dependencies = Positions::default();
-        for _ in 0..decoder.varint()? {
-            dependencies
-                .advance(StreamId { group, origin: NodeId(decoder.varint_u32()?) }, decoder.varint()?);
-        }
+        let stream = StreamId { group, epoch: decoder.varint()?, origin: NodeId(decoder.varint_u32()?) };
+        let (position, timestamp) = (decoder.varint()?, Timestamp(decoder.u64()?));
+        let dependencies = Positions::decode_within_group(group, &mut decoder)?;
         let writes = Writes::decode(encoded.slice_ref(decoder.0))?;
-        Ok(Self { stream, position, epoch, timestamp, dependencies, writes })
+        Ok(Self { stream, position, timestamp, dependencies, writes })
     }
 }
 
@@ -224,11 +228,10 @@ mod tests {
         }));
         writes.push(Operation::DropSpace(SpaceId(300)));
         writes.push(Operation::DropGroup(GroupId(7)));
-        let stream = |origin| StreamId { group: GroupId(1), origin: NodeId(origin) };
+        let stream = |origin| StreamId { group: GroupId(1), epoch: 4, origin: NodeId(origin) };
         ChangeSet {
             stream: stream(2),
             position: 3,
-            epoch: 4,
             timestamp: Timestamp(5),
             dependencies: [(stream(6), 7)].into_iter().collect(),
             writes: writes.finish(),
@@ -239,7 +242,7 @@ mod tests {
     fn the_format_is_fixed() {
         let mut encoded = Vec::new();
         sample().encode(&mut encoded);
-        let header = [1, 2, 3, 4, 5, 0, 0, 0, 0, 0, 0, 0, 1, 6, 7];
+        let header = [1, 4, 2, 3, 5, 0, 0, 0, 0, 0, 0, 0, 1, 4, 6, 7];
         let writes = [1, 9, 3, 1, b'k', 0, 2, b'v', 2, 9, 3, 1, b'k', 1, 0, 4, 0xac, 2, 5, 7];
         assert_eq!(encoded, [&header[..], &writes].concat());
         assert_eq!(ChangeSet::decode(&encoded.into()), Ok(sample()));

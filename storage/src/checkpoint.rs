@@ -2,7 +2,7 @@
 //!
 //! The order is the crash argument: pages, then the headers, and only then the log.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +10,14 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::malformed;
-use crate::ledger::{Cut, Ledger};
+use crate::layer::Layer;
+use crate::ledger::{Applied, Cut, Ledger};
 use crate::log::Lsn;
 use crate::run::LoggedRuns;
 use crate::tree::PageFile;
 use crate::version::Layered;
 use crate::visible::Heads;
-use crate::{Direction, Env, Error, KeyRange, Positions, Result, Signal, Timestamp};
+use crate::{Direction, Env, Error, GroupId, KeyRange, Point, Result, Signal, Timestamp};
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
@@ -24,7 +25,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 #[derive(Default, Serialize, Deserialize)]
 pub struct Note {
     pub replay_from: Lsn,
-    pub applied: Positions,
+    pub applied: BTreeMap<GroupId, Applied>,
     pub heads: Heads,
     pub runs: LoggedRuns,
 }
@@ -52,13 +53,14 @@ struct State {
     requested: u64,
     /// The number and outcome of the last one to end.
     ended: (u64, Result<()>),
-    keep_log_after: Option<Positions>,
+    /// Other nodes may need what is beyond these points, or all of a group that has none.
+    keep_log_after: Option<BTreeMap<GroupId, Point>>,
     stopping: bool,
 }
 
 impl Checkpoints {
     pub fn new(memtable_bytes: usize, keep_log: bool) -> Self {
-        let keep_log_after = keep_log.then(Positions::default);
+        let keep_log_after = keep_log.then(BTreeMap::new);
         let state = State { started: 0, requested: 0, ended: (0, Ok(())), keep_log_after, stopping: false };
         Self { memtable_bytes, state: state.into(), due: Signal::default(), finished: Signal::default() }
     }
@@ -97,7 +99,7 @@ impl Checkpoints {
         self.finished.until(outcome).await.1
     }
 
-    pub fn keep_log_after(&self, floor: Positions) {
+    pub fn keep_log_after(&self, floor: BTreeMap<GroupId, Point>) {
         self.state.lock().keep_log_after = Some(floor);
     }
 
@@ -161,30 +163,40 @@ impl Checkpoints {
         env.tasks.disk_time().await;
 
         let floor = self.state.lock().keep_log_after.clone();
-        let exists = |group| !cut.heads.get(&group).is_some_and(|head| head.dropped);
-        let is_needed = |stream, position| floor.as_ref().is_some_and(|floor| floor.get(stream) < position);
+        let is_needed = |group: GroupId, point: Point| {
+            let is_replicated = group != GroupId::LOCAL && !ledger.visible.is_dropped(group);
+            is_replicated
+                && floor.as_ref().is_some_and(|floor| floor.get(&group).is_none_or(|floor| point > *floor))
+        };
         ledger.log.trim(cut.replay_from, |held| {
-            !held.of(exists).iter().any(|(stream, position)| is_needed(stream, position))
+            !held.iter().any(|(stream, position)| is_needed(stream.group, stream.at(position)))
         })?;
-        ledger.runs.trim(|stream, position| {
-            !exists(stream.group) || (cut.applied.get(stream) >= position && !is_needed(stream, position))
-        })
+        for (number, run) in &cut.runs {
+            // Replay would still open the run of a change set that a rewind is about to drop.
+            let head = cut.heads.get(&run.group).copied().unwrap_or_default();
+            let is_wanted = |point| !head.dropped && (point > head.point || is_needed(run.group, point));
+            if !cut.pending_runs.contains(number) && !run.point.is_some_and(is_wanted) {
+                ledger.runs.remove(*number)?;
+            }
+        }
+        Ok(())
     }
 }
 
 fn write(file: &mut PageFile, cut: &Cut) -> Result<()> {
-    let trees: BTreeSet<_> =
-        file.forest().trees().chain(cut.layers.iter().flat_map(|layer| layer.trees())).collect();
-    let (mut draft, everything) = (file.draft(), KeyRange::all());
-    for tree in trees {
-        let group_is_gone = cut.heads.get(&tree.0).is_some_and(|head| head.dropped);
-        if group_is_gone || cut.layers.iter().any(|layer| layer.has_dropped(tree)) {
+    let trees: BTreeSet<_> = file.forest().trees().chain(cut.layers.iter().flat_map(Layer::trees)).collect();
+    let (mut draft, everything, now) = (file.draft(), KeyRange::all(), Timestamp::UNCOMMITTED);
+    for tree @ (group, _) in trees {
+        let (layers, has_forest) = Layer::in_force(&cut.layers, group);
+        let is_gone = cut.heads.get(&group).is_some_and(|head| head.dropped)
+            || layers.iter().any(|layer| layer.has_dropped(tree, now));
+        if is_gone || !has_forest {
             draft.drop_tree(tree)?;
-        } else {
-            let layers = cut.layers.iter().filter_map(|layer| {
-                layer.scan(tree, &everything, Direction::Forward, Timestamp::UNCOMMITTED)
-            });
-            draft.merge(tree, &mut Layered::new(layers, Direction::Forward))?;
+        }
+        if !is_gone {
+            let changes =
+                layers.iter().filter_map(|layer| layer.scan(tree, &everything, Direction::Forward, now));
+            draft.merge(tree, &mut Layered::new(changes, Direction::Forward))?;
         }
     }
     let note = Note {

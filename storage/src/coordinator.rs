@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 
 use crate::{
-    Decision, Grant, GrantRequest, Group, Lock, LockOwner, LockStep, PendingCommit, Result, Sequence,
-    Snapshot, Writes,
+    Decision, Grant, GrantRequest, Group, Lock, LockOwner, LockStep, Result, Sequence, Snapshot, Writes,
 };
 
 /// How recent a snapshot must be.
@@ -19,6 +19,15 @@ pub enum Freshness {
     Linearizable,
     /// It includes this node's own commits, and is no older than any taken here before.
     Sequential,
+}
+
+/// How safe a commit must be before it returns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Durability {
+    /// As safe as the mode makes any commit.
+    Usual,
+    /// It must outlive a failover, even in a mode that may lose others.
+    Copied,
 }
 
 #[async_trait]
@@ -34,12 +43,9 @@ pub trait Coordinator: Send + Sync {
     /// Frees the locks that `owner` took at `from` and later steps.
     fn unlock(&self, owner: LockOwner, from: LockStep);
 
-    /// Gives `writes` their place in the order of commits, and logs them, still unseen.
-    /// An error means that they will never take effect.
-    async fn prepare(&self, writes: Writes, locks: HeldLocks) -> Result<PendingCommit>;
-
-    /// Returns when the mode's promise holds and the commit is visible here.
-    async fn decide(&self, pending: PendingCommit) -> Result<()>;
+    /// Gives `writes` their place in the order of commits, and returns when the mode's promise holds
+    /// and they are visible here. Any error but an unknown outcome means that they never will be.
+    async fn commit(&self, writes: Writes, locks: HeldLocks, durability: Durability) -> Result<()>;
 
     /// Durably gives this node values of a sequence that no other node will get.
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>>;
@@ -48,16 +54,49 @@ pub trait Coordinator: Send + Sync {
 /// The locks of one owner, which are freed when this is dropped. A commit hands them to its log
 /// entry, so they last until the outcome is known even if the client has gone.
 pub struct HeldLocks {
-    pub(crate) coordinator: Arc<dyn Coordinator>,
-    pub(crate) owner: LockOwner,
-    pub(crate) next_step: LockStep,
+    coordinator: Arc<dyn Coordinator>,
+    owner: LockOwner,
+    next_step: LockStep,
+}
+
+impl HeldLocks {
+    pub fn new(coordinator: Arc<dyn Coordinator>) -> Self {
+        Self { owner: coordinator.group().locks().new_owner(), coordinator, next_step: LockStep::FIRST }
+    }
+
+    pub fn coordinator(&self) -> &Arc<dyn Coordinator> {
+        &self.coordinator
+    }
+
+    pub fn owner(&self) -> LockOwner {
+        self.owner
+    }
+
+    /// The step of the next request.
+    pub fn step(&self) -> LockStep {
+        self.next_step
+    }
+
+    pub async fn lock(&mut self, locks: &[Lock]) -> Result<()> {
+        self.lock_at(self.next_step, locks).await
+    }
+
+    /// Makes a request that is numbered elsewhere, on behalf of another node.
+    pub async fn lock_at(&mut self, step: LockStep, locks: &[Lock]) -> Result<()> {
+        self.next_step = LockStep(step.0.saturating_add(1));
+        self.coordinator.lock(self.owner, step, locks).await
+    }
+
+    pub fn unlock_from(&mut self, step: LockStep) {
+        if step < self.next_step {
+            self.coordinator.unlock(self.owner, step);
+        }
+    }
 }
 
 impl Drop for HeldLocks {
     fn drop(&mut self) {
-        if self.next_step > LockStep::FIRST {
-            self.coordinator.unlock(self.owner, LockStep::FIRST);
-        }
+        self.unlock_from(LockStep::FIRST);
     }
 }
 
@@ -88,12 +127,8 @@ impl Coordinator for Local {
         self.0.locks().unlock(owner, from);
     }
 
-    async fn prepare(&self, writes: Writes, locks: HeldLocks) -> Result<PendingCommit> {
-        self.0.append(0, Decision::OnFlush, writes, locks).await
-    }
-
-    async fn decide(&self, mut pending: PendingCommit) -> Result<()> {
-        pending.published().await
+    async fn commit(&self, writes: Writes, locks: HeldLocks, _: Durability) -> Result<()> {
+        self.0.append(0, Decision::OnFlush, writes, locks).await?.published().await
     }
 
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>> {

@@ -1,11 +1,13 @@
 //! What can go wrong in the store. Each variant corresponds to one SQLSTATE.
 
-use std::io;
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// A transaction that got any of these, except [`Error::OutcomeUnknown`], did not commit.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Error {
     /// The caller would have closed a cycle of lock waits. The text describes the cycle.
     #[error("deadlock detected")]
@@ -40,6 +42,14 @@ pub enum Error {
 }
 
 impl Error {
+    pub fn unknown_outcome(cause: &dyn fmt::Display) -> Self {
+        Self::OutcomeUnknown(format!("the outcome of the commit is unknown: {cause}"))
+    }
+
+    pub fn dropped_group() -> Self {
+        Self::Refused("the database has been dropped".into())
+    }
+
     /// Describes a failed call, such as `write` on the file at `path`.
     pub fn io(action: &str, path: &str, error: &io::Error) -> Self {
         let message = format!("could not {action} \"{path}\": {error}");

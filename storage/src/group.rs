@@ -1,51 +1,82 @@
-//! One group's share of a store: what a [`crate::Coordinator`] is built from.
+//! One group's share of a store: what a [`crate::Coordinator`] and a replica are built from.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use crate::ledger::{Lane, Ledger};
+use crate::log::Record;
 use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
-    Decision, GroupId, HeldLocks, LockTable, NodeId, PendingCommit, Result, Snapshot, StreamId, Writes,
+    ChangeSet, Decision, Export, GroupId, HeldLocks, LockTable, Merger, NodeId, PendingCommit, Point,
+    Positions, Rebase, Result, Signal, Snapshot, StreamId, Writes,
 };
 
-#[derive(Default)]
-pub(crate) struct GroupState {
-    locks: LockTable,
-    pub sequences: SequenceCache,
-}
-
 #[derive(Clone)]
-pub struct Group {
+pub struct Group(Arc<State>);
+
+struct State {
     id: GroupId,
     core: Arc<Core>,
-    state: Arc<GroupState>,
+    lane: Arc<Lane>,
+    locks: LockTable,
+    sequences: SequenceCache,
 }
 
 impl Group {
-    pub(crate) fn new(id: GroupId, core: Arc<Core>, state: Arc<GroupState>) -> Self {
-        Self { id, core, state }
+    pub(crate) fn new(id: GroupId, core: Arc<Core>) -> Self {
+        Self(Arc::new(State {
+            id,
+            lane: core.ledger.lane(id),
+            core,
+            locks: LockTable::default(),
+            sequences: SequenceCache::default(),
+        }))
     }
 
     pub fn id(&self) -> GroupId {
-        self.id
+        self.0.id
     }
 
-    /// The stream that this node's commits go into.
-    pub fn stream(&self) -> StreamId {
-        StreamId { group: self.id, origin: NodeId(self.core.node.load(Ordering::Relaxed)) }
+    pub(crate) fn core(&self) -> &Core {
+        &self.0.core
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.0.core.ledger
+    }
+
+    fn node(&self) -> NodeId {
+        NodeId(self.core().node.load(Ordering::Relaxed))
     }
 
     /// What is visible on this node now. On a replica that may be behind.
     pub fn snapshot(&self) -> Snapshot {
-        self.core.ledger.visible.snapshot(self.id)
+        self.ledger().visible.snapshot(self.id())
+    }
+
+    pub fn is_dropped(&self) -> bool {
+        self.ledger().visible.is_dropped(self.id())
     }
 
     pub fn locks(&self) -> &LockTable {
-        &self.state.locks
+        &self.0.locks
     }
 
-    /// Logs `writes` as this node's next change set. `locks` are freed once it is visible.
+    pub(crate) fn sequences(&self) -> &SequenceCache {
+        &self.0.sequences
+    }
+
+    /// A timestamp and this node's id. The commit that stores it has a later timestamp, which
+    /// recovery moves the clock past, so no stored id is ever made again.
+    pub(crate) fn new_row_id(&self) -> [u8; 12] {
+        let mut id = [0; 12];
+        id[..8].copy_from_slice(&self.ledger().clock.tick().0.to_be_bytes());
+        id[8..].copy_from_slice(&self.node().0.to_be_bytes());
+        id
+    }
+
+    /// Logs `writes` as this node's next change set in `epoch`. `locks` are freed once it is visible.
     /// An error means that nothing was logged.
     pub async fn append(
         &self,
@@ -54,24 +85,98 @@ impl Group {
         writes: Writes,
         locks: HeldLocks,
     ) -> Result<PendingCommit> {
-        self.core.checkpoints.admit(&self.core.ledger).await?;
-        self.core.ledger.originate(self.stream(), epoch, decision, writes, locks).await
+        self.core().checkpoints.admit(self.ledger()).await?;
+        let stream = StreamId { group: self.id(), epoch, origin: self.node() };
+        self.ledger().originate(&self.0.lane, stream, decision, writes, locks).await
     }
 
-    /// A timestamp and this node's id. The commit that stores it has a later timestamp, which
-    /// recovery moves the clock past, so no stored id is ever made again.
-    pub(crate) fn new_row_id(&self) -> [u8; 12] {
-        let mut id = [0; 12];
-        id[..8].copy_from_slice(&self.core.ledger.clock.tick().0.to_be_bytes());
-        id[8..].copy_from_slice(&self.stream().origin.0.to_be_bytes());
-        id
+    async fn log(&self, record: Record) -> Result<()> {
+        assert_eq!(record.group(), self.id());
+        self.core().checkpoints.admit(self.ledger()).await?;
+        self.ledger().receive(&self.0.lane, record).await
     }
 
-    pub(crate) fn core(&self) -> &Core {
-        &self.core
+    /// Logs a change set from another node, to be applied as sent once it is decided. Change sets
+    /// must come in order, each after its run; a repeat is ignored.
+    pub async fn receive(&self, change: ChangeSet) -> Result<()> {
+        self.log(Record::Pending(change)).await
     }
 
-    pub(crate) fn sequences(&self) -> &SequenceCache {
-        &self.state.sequences
+    /// Logs a change set from another origin with the writes that `merger` makes of it, and waits
+    /// until they are visible. The caller keeps the group's other writers out meanwhile.
+    pub async fn merge(&self, change: ChangeSet, merger: &dyn Merger) -> Result<()> {
+        let writes = merger.merge(&change, &self.snapshot())?;
+        self.log(Record::Merged(change, writes)).await?;
+        self.flush().await
+    }
+
+    /// Durably rewinds or reloads the group. The caller keeps its other writers out meanwhile.
+    pub async fn rebase(&self, rebase: Rebase) -> Result<()> {
+        // Replay tells what came before a rebase from what came after by their frames.
+        self.flush().await?;
+        self.log(Record::Rebase(rebase)).await?;
+        self.flush().await
+    }
+
+    /// Copies all that is visible into a run, for a node that the log cannot help.
+    pub async fn export(&self) -> Result<Export> {
+        let (core, id) = (self.0.core.clone(), self.id());
+        self.core().env.in_background("export", move || Export::write(core, id)).await
+    }
+
+    /// Lets the change sets up to `point` be seen, as soon as they are durable here.
+    pub fn decide(&self, point: Point) {
+        self.ledger().decide(self.id(), &self.0.lane, point);
+        self.core().checkpoints.consider(self.ledger());
+    }
+
+    /// Makes [`Group::append`] refuse every epoch before this one.
+    pub fn fence(&self, epoch: u64) {
+        let mut queue = self.0.lane.queue.lock();
+        queue.fence = queue.fence.max(epoch);
+    }
+
+    pub fn may_append(&self, epoch: u64) -> bool {
+        self.0.lane.queue.lock().fence <= epoch
+    }
+
+    /// Waits until all that is logged is durable, and visible too as far as it is decided.
+    pub async fn flush(&self) -> Result<()> {
+        let (log, last) =
+            (&self.ledger().log, self.0.lane.queue.lock().pending.back().map(|last| last.frame));
+        let is_durable = || if last < Some(log.durable()) { Some(Ok(())) } else { log.stopped().map(Err) };
+        self.progress().until(is_durable).await?;
+        self.ledger().publish(&self.0.lane);
+        Ok(())
+    }
+
+    /// All that is in the log, flushed or not.
+    pub fn logged(&self) -> Positions {
+        self.0.lane.queue.lock().logged.clone()
+    }
+
+    /// How far the flushes that have at least begun reach.
+    pub fn flushing(&self) -> Point {
+        self.0.lane.queue.lock().point_before(self.ledger().log.flushing())
+    }
+
+    pub fn durable(&self) -> Point {
+        self.0.lane.queue.lock().point_before(self.ledger().log.durable())
+    }
+
+    /// How far a snapshot taken now reaches.
+    pub fn applied(&self) -> Point {
+        self.ledger().visible.head(self.id()).point
+    }
+
+    /// Raised when any of those may have moved, and when the store stops or the group is dropped.
+    pub fn progress(&self) -> &Signal {
+        &self.0.lane.progress
+    }
+
+    /// This node's change sets in `stream` beyond position `after` and up to `through`, if they
+    /// are recent enough to be in memory.
+    pub fn recent(&self, stream: StreamId, after: u64, through: Point) -> Option<Vec<ChangeSet>> {
+        self.0.lane.tail.lock().between(stream, after, through)
     }
 }

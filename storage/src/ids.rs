@@ -1,6 +1,5 @@
-//! The names of things: groups, spaces, nodes, moments and places in a stream.
+//! The names of things: groups, spaces, nodes and moments.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +11,8 @@ pub struct GroupId(pub u32);
 impl GroupId {
     /// Holds what belongs to the whole cluster, such as the list of databases.
     pub const SYSTEM: Self = Self(0);
+    /// Holds what one node keeps for itself. It is never replicated.
+    pub const LOCAL: Self = Self(u32::MAX);
 }
 
 /// One ordered map within a group: a table's rows, or an index. Ids are never reused.
@@ -22,6 +23,10 @@ impl SpaceId {
     /// The engine's schema. A write here moves [`crate::Snapshot::schema_version`].
     pub const CATALOG: Self = Self(1);
     pub(crate) const SEQUENCES: Self = Self(2);
+    /// The rows of commits that a lazy failover undid.
+    pub const LOST: Self = Self(3);
+    /// In the system group, the databases' replication settings while the node runs alone.
+    pub const SETTINGS: Self = Self(4);
 }
 
 /// A member of a cluster. Ids are never reused.
@@ -46,6 +51,12 @@ pub struct Timestamp(pub u64);
 impl Timestamp {
     /// The time of a transaction's own writes.
     pub const UNCOMMITTED: Self = Self(u64::MAX);
+    pub(crate) const COUNTER_BITS: u32 = 10;
+
+    /// About when this was by the wall clock, in microseconds since 1970.
+    pub fn micros(self) -> i64 {
+        (self.0 >> Self::COUNTER_BITS) as i64
+    }
 }
 
 /// When and where a version was committed.
@@ -57,60 +68,4 @@ pub struct Stamp {
 
 impl Stamp {
     pub(crate) const UNCOMMITTED: Self = Self { timestamp: Timestamp::UNCOMMITTED, origin: NodeId(0) };
-}
-
-/// The change sets that one node originated in one group. They are numbered from 1, with no gaps.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct StreamId {
-    pub group: GroupId,
-    pub origin: NodeId,
-}
-
-/// A version vector: how far something has got in each stream.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Positions(BTreeMap<StreamId, u64>);
-
-impl Positions {
-    pub fn get(&self, stream: StreamId) -> u64 {
-        self.0.get(&stream).copied().unwrap_or(0)
-    }
-
-    /// Moves `stream` forward to `position`, and says whether that was news.
-    pub fn advance(&mut self, stream: StreamId, position: u64) -> bool {
-        let moved = position > self.get(stream);
-        if moved {
-            self.0.insert(stream, position);
-        }
-        moved
-    }
-
-    pub fn advance_all(&mut self, other: &Self) {
-        for (stream, position) in other.iter() {
-            self.advance(stream, position);
-        }
-    }
-
-    /// Whether this is at least as far as `other` in every stream.
-    pub fn covers(&self, other: &Self) -> bool {
-        other.iter().all(|(stream, position)| self.get(stream) >= position)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (StreamId, u64)> + '_ {
-        self.0.iter().map(|(stream, position)| (*stream, *position))
-    }
-
-    /// Only the streams of the groups that `wanted` accepts.
-    pub fn of(&self, wanted: impl Fn(GroupId) -> bool) -> Self {
-        self.iter().filter(|(stream, _)| wanted(stream.group)).collect()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
-impl FromIterator<(StreamId, u64)> for Positions {
-    fn from_iter<I: IntoIterator<Item = (StreamId, u64)>>(streams: I) -> Self {
-        Self(streams.into_iter().filter(|(_, position)| *position > 0).collect())
-    }
 }

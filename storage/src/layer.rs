@@ -14,8 +14,8 @@ use crate::{Direction, GroupId, KeyRange, Result, Stamp, Timestamp};
 pub enum Layer {
     /// Many ordinary commits.
     Memtable(Arc<Memtable>),
-    /// One large commit.
-    Run { run: Arc<Run>, group: GroupId, stamp: Stamp },
+    /// One large commit, or, if it `replaces`, all that the group has: older layers are then hidden.
+    Run { run: Arc<Run>, group: GroupId, stamp: Stamp, replaces: bool },
 }
 
 impl Layer {
@@ -31,7 +31,7 @@ impl Layer {
     pub fn get(&self, tree: TreeId, key: &[u8], time: Timestamp) -> Result<Option<(Stamp, Option<Bytes>)>> {
         match self {
             Self::Memtable(memtable) => Ok(memtable.get(tree, key, time)),
-            Self::Run { run, group, stamp } if *group == tree.0 && stamp.timestamp <= time => {
+            Self::Run { run, group, stamp, .. } if *group == tree.0 && stamp.timestamp <= time => {
                 Ok(run.get(tree.1, key)?.map(|entry| (*stamp, entry.after.map(|value| run.share(value)))))
             }
             Self::Run { .. } => Ok(None),
@@ -49,7 +49,7 @@ impl Layer {
             Self::Memtable(memtable) => {
                 memtable.scan(tree, range, direction, time).map(LayerCursor::Memtable)
             }
-            Self::Run { run, group, stamp } if *group == tree.0 && stamp.timestamp <= time => {
+            Self::Run { run, group, stamp, .. } if *group == tree.0 && stamp.timestamp <= time => {
                 RunCursor::new(run, tree.1, range, direction, *stamp).map(LayerCursor::Run)
             }
             Self::Run { .. } => None,
@@ -72,8 +72,17 @@ impl Layer {
         }
     }
 
-    pub fn has_dropped(&self, tree: TreeId) -> bool {
-        matches!(self, Self::Memtable(memtable) if memtable.has_dropped(tree))
+    pub fn has_dropped(&self, tree: TreeId, time: Timestamp) -> bool {
+        matches!(self, Self::Memtable(memtable) if memtable.has_dropped(tree, time))
+    }
+
+    /// Those of `layers`, newest first, that count for `group`, and whether the forest under them does.
+    #[inline]
+    pub fn in_force(layers: &[Self], group: GroupId) -> (&[Self], bool) {
+        let last = layers
+            .iter()
+            .position(|layer| matches!(layer, Self::Run { group: own, replaces: true, .. } if *own == group));
+        last.map_or((layers, true), |last| (&layers[..=last], false))
     }
 }
 

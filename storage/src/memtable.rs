@@ -3,7 +3,7 @@
 //! One task at a time adds to it, while any number read. Nothing is ever removed: a checkpoint
 //! retires the whole layer, and the last snapshot that holds it frees it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 
@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 
 use crate::tree::TreeId;
 use crate::version::{Batches, OwnedVersion, Version, Versions, take_from};
-use crate::{ChangeSet, Direction, Key, KeyRange, Operation, Result, Stamp, Timestamp};
+use crate::{Direction, GroupId, Key, KeyRange, Operation, Result, Stamp, Timestamp, Writes};
 
 /// What a version or a change set costs beyond its encoded bytes.
 const OVERHEAD_BYTES: usize = 128;
@@ -22,7 +22,7 @@ const OVERHEAD_BYTES: usize = 128;
 #[derive(Default)]
 pub struct Memtable {
     spaces: RwLock<BTreeMap<TreeId, Arc<Space>>>,
-    dropped: Mutex<BTreeSet<TreeId>>,
+    dropped: Mutex<BTreeMap<TreeId, Timestamp>>,
     bytes: AtomicUsize,
 }
 
@@ -57,23 +57,25 @@ impl History {
 }
 
 impl Memtable {
-    pub fn apply(&self, change: &ChangeSet) {
-        let (group, encoded) = (change.stream.group, change.writes.encoded());
+    pub fn apply(&self, group: GroupId, stamp: Stamp, writes: &Writes) {
+        let encoded = writes.encoded();
         let mut bytes = encoded.len() + OVERHEAD_BYTES;
         let mut current: Option<(TreeId, Arc<Space>)> = None;
-        for operation in change.writes.operations() {
+        for operation in writes.operations() {
             match operation {
                 Operation::Write(write) => {
                     let tree = (group, write.space);
                     current.take_if(|(other, _)| *other != tree);
                     let (_, space) = current.get_or_insert_with(|| (tree, self.space_for_writing(tree)));
                     let history = space.keys.get_or_insert_with(Key::from_slice(write.key), History::default);
-                    history.value().add(change.stamp(), write.after.map(|value| encoded.slice_ref(value)));
+                    history.value().add(stamp, write.after.map(|value| encoded.slice_ref(value)));
                     let growth = i64::from(write.after.is_some()) - i64::from(write.before.is_some());
                     space.growth.fetch_add(growth, Ordering::Relaxed);
                     bytes += OVERHEAD_BYTES;
                 }
-                Operation::DropSpace(space) => drop(self.dropped.lock().insert((group, space))),
+                Operation::DropSpace(space) => {
+                    self.dropped.lock().insert((group, space), stamp.timestamp);
+                }
                 Operation::DropGroup(_) => {}
             }
         }
@@ -97,8 +99,8 @@ impl Memtable {
         self.spaces.read().keys().copied().collect()
     }
 
-    pub fn has_dropped(&self, tree: TreeId) -> bool {
-        self.dropped.lock().contains(&tree)
+    pub fn has_dropped(&self, tree: TreeId, time: Timestamp) -> bool {
+        self.dropped.lock().get(&tree).is_some_and(|dropped| *dropped <= time)
     }
 
     /// The newest version of `key` as of `time`.

@@ -6,7 +6,7 @@
 use crate::checkpoint::Note;
 use crate::env::{Directory, SCRATCH_PREFIX};
 use crate::hybrid_clock::HybridClock;
-use crate::ledger::{Ledger, Queues};
+use crate::ledger::{Lanes, Ledger};
 use crate::log::{self, Flusher, Log, Lsn, Segment};
 use crate::run::RunFiles;
 use crate::tree::{self, PageFile};
@@ -25,12 +25,10 @@ pub fn recover(env: &Env, options: &Options) -> Result<(Ledger, Flusher, PageFil
     let runs = RunFiles::new(directory.clone(), runs);
     let clock = HybridClock::new(env.clock.clone());
     heads.values().for_each(|head| clock.observe(head.timestamp));
-    let (visible, mut queues) = (Visible::new(file.forest().clone(), heads), Queues::after(applied));
+    let (visible, mut lanes) = (Visible::new(file.forest().clone(), heads), Lanes::after(applied));
     let replayed = log::replay(&directory, replay_from, |frame, record| {
-        if let Some(change) = record.change_set() {
-            clock.observe(change.timestamp);
-        }
-        queues.replay(frame, record, &runs, &visible)
+        clock.observe(record.timestamp());
+        lanes.replay(frame, record, &runs, &visible)
     })?;
 
     for name in directory.list()? {
@@ -43,7 +41,7 @@ pub fn recover(env: &Env, options: &Options) -> Result<(Ledger, Flusher, PageFil
     directory.sync()?;
     file.settle()?;
     let (log, flusher) = Log::resume(env, replayed, options.segment_bytes)?;
-    Ok((Ledger::new(log, runs, visible, clock, queues), flusher, file))
+    Ok((Ledger::new(log, runs, visible, clock, lanes), flusher, file))
 }
 
 fn is_own_scratch(name: &str) -> bool {

@@ -2,6 +2,7 @@
 //!
 //! The store keeps each one's high-water mark. A node is granted a range by durably moving the mark,
 //! and hands the values out from memory. A crash skips the rest of the range; no value comes twice.
+//! Setting a sequence raises its generation, which revokes the ranges that any node holds.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,6 +36,8 @@ pub enum GrantRequest {
     Next(u64),
     /// Move the mark, and grant nothing. Unless `is_called`, `value` itself is the next to come.
     Set { value: i64, is_called: bool },
+    /// Take back the values of `grant` after the first `used`, unless more have been granted since.
+    Return { grant: Grant, used: u64 },
 }
 
 /// `count` values, from `first` on.
@@ -42,6 +45,15 @@ pub enum GrantRequest {
 pub struct Grant {
     pub first: i64,
     pub count: u64,
+    pub generation: u64,
+}
+
+/// Stored as `value: i64 | is_called: u8 | generation: u64`.
+#[derive(Clone, Copy, PartialEq)]
+struct Mark {
+    value: i64,
+    is_called: bool,
+    generation: u64,
 }
 
 impl Sequence {
@@ -53,25 +65,37 @@ impl Sequence {
         Key::from_slice(&id.to_be_bytes())
     }
 
-    /// The mark is stored as `value: i64 | is_called: u8`.
-    fn decode_mark(&self, stored: Option<&Stored>) -> Result<(i64, bool)> {
-        let Some(stored) = stored else { return Ok((self.start, false)) };
+    fn decode_mark(&self, stored: Option<&Stored>) -> Result<Mark> {
+        let Some(stored) = stored else {
+            return Ok(Mark { value: self.start, is_called: false, generation: 0 });
+        };
         let mut decoder = Decoder(&stored.value);
-        Ok((decoder.u64()? as i64, decoder.u8()? != 0))
+        Ok(Mark { value: decoder.u64()? as i64, is_called: decoder.u8()? != 0, generation: decoder.u64()? })
+    }
+
+    fn local_mark(&self, coordinator: &dyn Coordinator) -> Result<Mark> {
+        self.decode_mark(
+            coordinator.group().snapshot().get(SpaceId::SEQUENCES, &Self::key(self.id))?.as_ref(),
+        )
+    }
+
+    /// The mark once `count` values of `grant` are gone.
+    fn mark_after(&self, grant: Grant, count: u64) -> Mark {
+        Mark { value: self.nth(grant.first, count - 1), is_called: true, generation: grant.generation }
     }
 
     fn nth(&self, first: i64, index: u64) -> i64 {
         (i128::from(first) + i128::from(index) * i128::from(self.increment)) as i64
     }
 
-    fn range_after(&self, (value, is_called): (i64, bool), wanted: u64) -> Option<Grant> {
+    fn range_after(&self, Mark { value, is_called, generation }: Mark, wanted: u64) -> Option<Grant> {
         let (near, far) = if self.increment > 0 { (self.min, self.max) } else { (self.max, self.min) };
         let mut first = i128::from(value) + if is_called { self.increment.into() } else { 0 };
         if !(self.min.into()..=self.max.into()).contains(&first) {
             first = self.cycle.then_some(near)?.into();
         }
         let available = (i128::from(far) - first).checked_div(self.increment.into())? + 1;
-        Some(Grant { first: first as i64, count: available.min(wanted.into()) as u64 })
+        Some(Grant { first: first as i64, count: available.min(wanted.into()) as u64, generation })
     }
 
     /// Serves a request by committing the new mark through `coordinator`. This is the whole of
@@ -85,16 +109,23 @@ impl Sequence {
         let resource = Resource::Key(SpaceId::SEQUENCES, key.clone());
         transaction.lock(&[Lock { resource, mode: LockMode::UPDATE }]).await?;
         let before = transaction.get_latest(SpaceId::SEQUENCES, &key)?;
-        let (grant, value, is_called) = match request {
-            GrantRequest::Set { value, is_called } => (None, value, is_called),
-            GrantRequest::Next(wanted) => {
-                match self.range_after(self.decode_mark(before.as_ref())?, wanted) {
-                    Some(grant) => (Some(grant), self.nth(grant.first, grant.count - 1), true),
-                    None => return Ok(None),
-                }
+        let mark = self.decode_mark(before.as_ref())?;
+        let (grant, Mark { value, is_called, generation }) = match request {
+            GrantRequest::Set { value, is_called } => {
+                (None, Mark { value, is_called, generation: mark.generation + 1 })
             }
+            GrantRequest::Return { grant, used } if mark == self.mark_after(grant, grant.count) => {
+                (None, self.mark_after(grant, used))
+            }
+            GrantRequest::Return { .. } => return Ok(None),
+            GrantRequest::Next(wanted) => match self.range_after(mark, wanted) {
+                Some(grant) => (Some(grant), self.mark_after(grant, grant.count)),
+                None => return Ok(None),
+            },
         };
-        let after = [&value.to_le_bytes()[..], &[is_called.into()]].concat();
+        let after = [&value.to_le_bytes()[..], &[is_called.into()], &generation.to_le_bytes()].concat();
+        // A grant that a failover lost would be made again.
+        transaction.require_copies();
         transaction.write(
             SpaceId::SEQUENCES,
             WriteKind::Row,
@@ -140,7 +171,7 @@ impl Held {
     /// Moves the mark back to the last value that was handed out.
     async fn give_back(self) -> Result<()> {
         if self.used < self.grant.count {
-            let request = GrantRequest::Set { value: self.last(), is_called: true };
+            let request = GrantRequest::Return { grant: self.grant, used: self.used };
             self.coordinator.grant(&self.sequence, request).await?;
         }
         Ok(())
@@ -148,8 +179,9 @@ impl Held {
 }
 
 impl Slot {
-    fn take(&self, sequence: &Sequence) -> Option<i64> {
+    fn take(&self, sequence: &Sequence, generation: u64) -> Option<i64> {
         let mut held = self.held.lock();
+        held.take_if(|held| held.grant.generation < generation);
         let held = held.as_mut().filter(|held| held.sequence == *sequence && held.used < held.grant.count)?;
         held.used += 1;
         Some(held.last())
@@ -162,12 +194,12 @@ impl SequenceCache {
     }
 
     pub async fn next(&self, coordinator: &Arc<dyn Coordinator>, sequence: &Sequence) -> Result<Option<i64>> {
-        let slot = self.slot(sequence.id);
-        if let Some(value) = slot.take(sequence) {
+        let (slot, generation) = (self.slot(sequence.id), sequence.local_mark(&**coordinator)?.generation);
+        if let Some(value) = slot.take(sequence, generation) {
             return Ok(Some(value));
         }
         let _asking = slot.asking.lock().await;
-        if let Some(value) = slot.take(sequence) {
+        if let Some(value) = slot.take(sequence, generation) {
             return Ok(Some(value));
         }
         let (previous, now) = (slot.held.lock().take(), coordinator.group().core().env.clock.now_micros());
@@ -202,12 +234,11 @@ impl SequenceCache {
 
     /// The last value that was handed out, as far as this node can tell, and whether any was.
     pub fn last(&self, coordinator: &dyn Coordinator, sequence: &Sequence) -> Result<(i64, bool)> {
-        if let Some(held) = &*self.slot(sequence.id).held.lock() {
-            return Ok((held.last(), true));
-        }
-        sequence.decode_mark(
-            coordinator.group().snapshot().get(SpaceId::SEQUENCES, &Sequence::key(sequence.id))?.as_ref(),
-        )
+        let (mark, slot) = (sequence.local_mark(coordinator)?, self.slot(sequence.id));
+        let held = slot.held.lock();
+        let newest =
+            held.as_ref().filter(|held| mark == held.sequence.mark_after(held.grant, held.grant.count));
+        Ok(newest.map_or((mark.value, mark.is_called), |held| (held.last(), true)))
     }
 
     pub fn forget_one(&self, id: u64) {

@@ -15,6 +15,11 @@ impl Signal {
         self.0.notify_waiters();
     }
 
+    /// Completes at the first raise after this call, even one before it is polled.
+    pub fn next(&self) -> impl Future<Output = ()> + '_ {
+        self.0.notified()
+    }
+
     /// Waits until `check` has an answer.
     pub async fn until<T>(&self, mut check: impl FnMut() -> Option<T>) -> T {
         loop {

@@ -4,6 +4,7 @@
 //! over the forest of the last checkpoint. The forest has nothing newer than the snapshot, and
 //! what is added to a memtable later has a later timestamp, so reads need no locks and never wait.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::layer::{Layer, LayerCursor};
 use crate::tree::{Forest, TreeCursor};
 use crate::version::{Layered, Version, Versions};
-use crate::{Direction, GroupId, KeyRange, Result, SpaceId, Timestamp};
+use crate::{Direction, GroupId, KeyRange, Point, Result, SpaceId, Timestamp};
 
 /// A value, and when it was committed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +31,7 @@ pub(crate) struct Layers {
 /// How far a group has got.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Head {
+    pub point: Point,
     pub timestamp: Timestamp,
     pub schema_version: Timestamp,
     pub dropped: bool,
@@ -48,37 +50,56 @@ impl Snapshot {
         self.head.timestamp
     }
 
+    /// How far into the group's history this reaches.
+    pub fn point(&self) -> Point {
+        self.head.point
+    }
+
     /// The time of the newest commit that wrote to [`SpaceId::CATALOG`].
     pub fn schema_version(&self) -> Timestamp {
         self.head.schema_version
     }
 
     pub fn get(&self, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
-        let tree = (self.group, space);
-        for layer in &self.layers.recent {
+        let (tree, (recent, forest)) = ((self.group, space), self.layers());
+        for layer in recent {
             if let Some((stamp, value)) = layer.get(tree, key, self.head.timestamp)? {
                 return Ok(value.map(|value| Stored { value, timestamp: stamp.timestamp }));
             }
         }
-        self.layers.forest.get(tree, key)
+        forest.map_or(Ok(None), |forest| forest.get(tree, key))
     }
 
     /// About how many keys `space` has; later commits may be counted.
     pub fn estimate_rows(&self, space: SpaceId) -> u64 {
-        let tree = (self.group, space);
-        let growth = self.layers.recent.iter().map(|layer| layer.growth(tree)).sum();
-        self.layers.forest.entries(tree).saturating_add_signed(growth)
+        let (tree, (recent, forest)) = ((self.group, space), self.layers());
+        forest
+            .map_or(0, |forest| forest.entries(tree))
+            .saturating_add_signed(recent.iter().map(|layer| layer.growth(tree)).sum())
     }
 
     pub fn scan(&self, space: SpaceId, range: KeyRange, direction: Direction) -> Scan {
-        let tree = (self.group, space);
-        let stored = TreeCursor::new(self.layers.forest.clone(), tree, range.clone(), direction);
-        let recent = self
-            .layers
-            .recent
-            .iter()
-            .filter_map(|layer| layer.scan(tree, &range, direction, self.head.timestamp));
-        Scan(Layered::new(recent.chain([LayerCursor::Tree(stored)]), direction))
+        let (tree, (recent, forest)) = ((self.group, space), self.layers());
+        let stored = forest
+            .map(|forest| LayerCursor::Tree(TreeCursor::new(forest.clone(), tree, range.clone(), direction)));
+        let recent =
+            recent.iter().filter_map(|layer| layer.scan(tree, &range, direction, self.head.timestamp));
+        Scan(Layered::new(recent.chain(stored), direction))
+    }
+
+    /// Every space that may have keys.
+    pub fn spaces(&self) -> BTreeSet<SpaceId> {
+        let (recent, forest) = self.layers();
+        let trees =
+            recent.iter().flat_map(Layer::trees).chain(forest.into_iter().flat_map(|forest| forest.trees()));
+        let exists = |tree: &_| !recent.iter().any(|layer| layer.has_dropped(*tree, self.head.timestamp));
+        trees.filter(|(group, _)| *group == self.group).filter(exists).map(|(_, space)| space).collect()
+    }
+
+    #[inline]
+    fn layers(&self) -> (&[Layer], Option<&Arc<Forest>>) {
+        let (recent, has_forest) = Layer::in_force(&self.layers.recent, self.group);
+        (recent, has_forest.then_some(&self.layers.forest))
     }
 }
 

@@ -13,11 +13,11 @@ use tokio::sync::oneshot;
 
 use crate::checkpoint::Checkpoints;
 use crate::env::{MemoryDisk, NamedFile};
-use crate::group::GroupState;
 use crate::ledger::Ledger;
+use crate::log::Stage;
 use crate::{
-    ChangeSet, Env, Error, Group, GroupId, IncomingRun, LogReader, Merger, NodeId, Positions, Result, RunId,
-    Signal, recovery,
+    Env, Error, Group, GroupId, IncomingRun, LogReader, NodeId, Operation, Point, Positions, Result, RunId,
+    StreamId, Write, Writes, recovery,
 };
 
 /// How long a shutdown waits to give back sequence values, which is only a courtesy.
@@ -60,7 +60,7 @@ type TaskEnd = SharedFuture<oneshot::Receiver<()>>;
 
 struct Handle {
     core: Arc<Core>,
-    groups: Mutex<BTreeMap<GroupId, Arc<GroupState>>>,
+    groups: Mutex<BTreeMap<GroupId, Group>>,
     flusher: TaskEnd,
     checkpointer: TaskEnd,
 }
@@ -82,11 +82,15 @@ impl Store {
 
         let flusher = spawn(&core, "log", |core| {
             async move {
-                let flushed = || {
-                    core.ledger.publish();
+                let tell = |group, stage| {
+                    let lane = core.ledger.lane(group);
+                    if stage == Stage::Flushing {
+                        return lane.progress.raise();
+                    }
+                    core.ledger.publish(&lane);
                     core.checkpoints.consider(&core.ledger);
                 };
-                let outcome = flusher.run(flushed).await;
+                let outcome = flusher.run(tell).await;
                 if let Err(failure) = &outcome {
                     tracing::error!("the log failed, and this node takes no more writes: {failure}");
                 }
@@ -116,7 +120,7 @@ impl Store {
     }
 
     pub fn group(&self, id: GroupId) -> Group {
-        Group::new(id, self.0.core.clone(), self.0.groups.lock().entry(id).or_default().clone())
+        self.0.groups.lock().entry(id).or_insert_with(|| Group::new(id, self.0.core.clone())).clone()
     }
 
     /// Names the origin of this store's commits. Call it before the first.
@@ -132,7 +136,7 @@ impl Store {
     /// Finishes the commits under way, takes a checkpoint, and unlocks the directory.
     pub async fn close(&self) -> Result<()> {
         let groups: Vec<_> = self.0.groups.lock().values().cloned().collect();
-        let returns = join_all(groups.iter().map(|group| group.sequences.give_back()));
+        let returns = join_all(groups.iter().map(|group| group.sequences().give_back()));
         self.env().within(SEQUENCE_RETURN_LIMIT, returns).await;
 
         self.core().ledger.log.stop(Error::Closed);
@@ -144,36 +148,15 @@ impl Store {
         outcome
     }
 
+    /// Stops the store as dropping it would, and lets go of the coordinators that it holds. One that
+    /// itself holds the store would otherwise keep both alive.
+    pub fn halt(&self) {
+        self.0.halt();
+    }
+
     /// Why the store takes no more writes, if it does not.
     pub fn stopped(&self) -> Option<Error> {
         self.core().ledger.log.stopped()
-    }
-
-    /// Logs a change set from another node, to be applied as sent once it is decided. Change sets
-    /// must come in their streams' order, each after its run; a repeat is ignored.
-    pub async fn receive(&self, change: ChangeSet) -> Result<()> {
-        self.core().checkpoints.admit(&self.core().ledger).await?;
-        self.core().ledger.receive(change, None).await
-    }
-
-    /// Logs a change set from another origin with the writes that `merger` makes of it, and waits
-    /// until they are visible. The caller keeps the group's other writers out meanwhile.
-    pub async fn merge(&self, change: ChangeSet, merger: &dyn Merger) -> Result<()> {
-        let (ledger, stream, position) = (&self.core().ledger, change.stream, change.position);
-        self.core().checkpoints.admit(ledger).await?;
-        let writes = merger.merge(&change, &ledger.visible.snapshot(stream.group))?;
-        ledger.receive(change, Some(writes)).await?;
-        let outcome = || {
-            let done = self.applied().get(stream) >= position || self.is_dropped(stream.group);
-            if done { Some(Ok(())) } else { self.stopped().map(Err) }
-        };
-        self.progress().until(outcome).await
-    }
-
-    /// Lets the change sets up to these positions be seen, as soon as they are durable here.
-    pub fn decide(&self, decided: &Positions) {
-        self.core().ledger.decide(decided);
-        self.core().checkpoints.consider(&self.core().ledger);
     }
 
     /// All that is in the log, flushed or not.
@@ -181,27 +164,16 @@ impl Store {
         self.core().ledger.logged()
     }
 
-    pub fn durable(&self) -> Positions {
-        self.core().ledger.log.durable_positions()
+    /// Reads the log from early enough to meet every change set that `is_wanted`, as far as those
+    /// are kept. Whoever wants one of a stream must want the later ones too.
+    pub fn read_log(&self, is_wanted: impl Fn(StreamId, u64) -> bool) -> LogReader {
+        LogReader::new(self.core().ledger.log.clone(), is_wanted)
     }
 
-    /// All that a snapshot taken now includes.
-    pub fn applied(&self) -> Positions {
-        self.core().ledger.applied()
-    }
-
-    pub fn is_dropped(&self, group: GroupId) -> bool {
-        self.core().ledger.visible.is_dropped(group)
-    }
-
-    /// Raised when [`Store::durable`], [`Store::applied`] or [`Store::stopped`] may have changed.
-    pub fn progress(&self) -> &Signal {
-        &self.core().ledger.progress
-    }
-
-    /// Reads the log from early enough to meet all of the `wanted` groups beyond `after`.
-    pub fn read_log(&self, after: &Positions, wanted: impl Fn(GroupId) -> bool) -> Result<LogReader> {
-        LogReader::new(self.core().ledger.log.clone(), after, wanted)
+    /// The size of the log, with the runs that it names.
+    pub fn log_bytes(&self) -> u64 {
+        self.core().ledger.log.bytes()
+            + self.core().ledger.runs.logged().values().map(|run| run.bytes).sum::<u64>()
     }
 
     /// The file of a run that a logged change set names, to be sent ahead of it.
@@ -213,8 +185,31 @@ impl Store {
         IncomingRun::new(&self.env().directory(), id)
     }
 
-    /// Keeps every change set beyond `floor` in the log, whatever has been checkpointed.
-    pub fn keep_log_after(&self, floor: Positions) {
+    /// Calls `visit` with each row and index entry that `writes` changes, those in its run too.
+    pub fn visit_writes(
+        &self,
+        writes: &Writes,
+        mut visit: impl FnMut(Write<'_>) -> Result<()>,
+    ) -> Result<()> {
+        for operation in writes.operations() {
+            if let Operation::Write(write) = operation {
+                visit(write)?;
+            }
+        }
+        self.core().ledger.runs.open(writes.run())?.map_or(Ok(()), |run| run.visit(visit))
+    }
+
+    /// Removes a run that was received for a commit which then failed.
+    pub fn discard_run(&self, id: Option<RunId>) {
+        self.core().ledger.runs.discard_quietly(id);
+    }
+
+    /// Keeps in the log, whatever has been checkpointed, every change set beyond its group's point
+    /// in `floor`, and all of a group that has none there.
+    pub fn keep_log_after(&self, floor: BTreeMap<GroupId, Point>) {
+        floor
+            .iter()
+            .for_each(|(group, point)| self.core().ledger.lane(*group).tail.lock().forget_through(*point));
         self.core().checkpoints.keep_log_after(floor);
     }
 }
@@ -230,10 +225,17 @@ fn spawn(
     Ok(ended.shared())
 }
 
-impl Drop for Handle {
-    fn drop(&mut self) {
+impl Handle {
+    fn halt(&self) {
         self.core.ledger.stop(&Error::Closed);
         self.core.checkpoints.stop();
-        self.groups.get_mut().values().for_each(|group| group.sequences.forget());
+        let groups: Vec<_> = self.groups.lock().values().cloned().collect();
+        groups.iter().for_each(|group| group.sequences().forget());
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.halt();
     }
 }

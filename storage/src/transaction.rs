@@ -9,10 +9,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::intentions::{Intentions, Mark};
-use crate::ledger::dropped_group;
+
 use crate::{
-    Coordinator, Cursor, Direction, Error, Freshness, Group, GroupId, HeldLocks, KeyRange, Lock, LockStep,
-    MAX_KEY_BYTES, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp, WriteKind,
+    Coordinator, Cursor, Direction, Durability, Error, Freshness, Group, GroupId, HeldLocks, KeyRange, Lock,
+    LockStep, MAX_KEY_BYTES, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp, WriteKind,
 };
 
 /// The longest value. A record of the log holds a few, and its length has 32 bits.
@@ -41,6 +41,7 @@ pub struct Savepoint {
 /// Dropping a transaction rolls it back.
 pub struct Transaction {
     locks: HeldLocks,
+    durability: Durability,
     intentions: Intentions,
     /// The spaces that this transaction created, which no other can know of.
     private: BTreeSet<SpaceId>,
@@ -49,9 +50,9 @@ pub struct Transaction {
 
 impl Transaction {
     pub fn begin(coordinator: Arc<dyn Coordinator>) -> Self {
-        let owner = coordinator.group().locks().new_owner();
         Self {
-            locks: HeldLocks { coordinator, owner, next_step: LockStep::FIRST },
+            locks: HeldLocks::new(coordinator),
+            durability: Durability::Usual,
             intentions: Intentions::default(),
             private: BTreeSet::new(),
             dropped_sequences: Vec::new(),
@@ -59,7 +60,7 @@ impl Transaction {
     }
 
     fn coordinator(&self) -> &Arc<dyn Coordinator> {
-        &self.locks.coordinator
+        self.locks.coordinator()
     }
 
     fn group(&self) -> &Group {
@@ -72,7 +73,7 @@ impl Transaction {
 
     pub async fn snapshot(&self, freshness: Freshness) -> Result<Snapshot> {
         let snapshot = self.coordinator().snapshot(freshness).await?;
-        if snapshot.head.dropped { Err(dropped_group()) } else { Ok(snapshot) }
+        if snapshot.head.dropped { Err(Error::dropped_group()) } else { Ok(snapshot) }
     }
 
     /// This node's newest state. It includes all that was committed under any lock that we hold.
@@ -113,9 +114,7 @@ impl Transaction {
             needed = locks.iter().filter(is_needed).cloned().collect();
             &needed
         };
-        let step = self.locks.next_step;
-        self.locks.next_step.0 += 1;
-        self.coordinator().lock(self.locks.owner, step, locks).await
+        self.locks.lock(locks).await
     }
 
     /// Sets `key` to `after`, or deletes it. `before` is what [`Transaction::get_latest`] gives.
@@ -137,7 +136,7 @@ impl Transaction {
         if after.as_ref().is_some_and(|value| value.len() > MAX_VALUE_BYTES) {
             return Err(Error::TooLarge(format!("a row can take at most {} MiB", MAX_VALUE_BYTES >> 20)));
         }
-        let core = self.locks.coordinator.group().core();
+        let core = self.locks.coordinator().group().core();
         if self.intentions.bytes_in_memory() >= core.spill_bytes {
             self.intentions.spill(&core.env)?;
         }
@@ -202,16 +201,19 @@ impl Transaction {
     }
 
     pub fn savepoint(&self) -> Savepoint {
-        Savepoint { mark: self.intentions.mark(), lock_step: self.locks.next_step }
+        Savepoint { mark: self.intentions.mark(), lock_step: self.locks.step() }
     }
 
     /// Undoes the writes since `savepoint`, and frees the locks taken since.
     pub fn rollback_to(&mut self, savepoint: Savepoint) {
         self.intentions.rollback_to(savepoint.mark);
         self.dropped_sequences.retain(|(mark, _)| *mark < savepoint.mark);
-        if savepoint.lock_step < self.locks.next_step {
-            self.coordinator().unlock(self.locks.owner, savepoint.lock_step);
-        }
+        self.locks.unlock_from(savepoint.lock_step);
+    }
+
+    /// Makes the commit wait until it would outlive a failover, whatever the mode.
+    pub fn require_copies(&mut self) {
+        self.durability = Durability::Copied;
     }
 
     pub async fn commit(self) -> Result<()> {
@@ -222,12 +224,11 @@ impl Transaction {
         let core = coordinator.group().core();
         let writes = self.intentions.into_writes(&core.env).await?;
         let run = writes.run();
-        let pending = coordinator.prepare(writes, self.locks).await.inspect_err(|_| {
-            if let Some(Err(error)) = run.map(|run| core.ledger.runs.discard(run.number)) {
-                tracing::warn!("the file of a failed commit stays until the next start: {error}");
+        coordinator.commit(writes, self.locks, self.durability).await.inspect_err(|error| {
+            if !matches!(error, Error::OutcomeUnknown(_)) {
+                core.ledger.runs.discard_quietly(run);
             }
         })?;
-        coordinator.decide(pending).await?;
         self.dropped_sequences.iter().for_each(|(_, id)| coordinator.group().sequences().forget_one(*id));
         Ok(())
     }

@@ -14,7 +14,9 @@ use crate::memtable::Memtable;
 use crate::run::Run;
 use crate::snapshot::{Head, Layers};
 use crate::tree::Forest;
-use crate::{ChangeSet, GroupId, Operation, Snapshot, SpaceId};
+use crate::{
+    ChangeSet, GroupId, NodeId, Operation, Point, Rebase, Snapshot, SpaceId, Stamp, Timestamp, Writes,
+};
 
 pub type Heads = BTreeMap<GroupId, Head>;
 
@@ -27,6 +29,8 @@ struct State {
     /// How many of the oldest layers a checkpoint has taken.
     frozen: usize,
     heads: Heads,
+    /// How many groups have been dropped since the store was opened.
+    drops: usize,
 }
 
 impl State {
@@ -47,7 +51,7 @@ impl Visible {
     pub fn new(forest: Arc<Forest>, heads: Heads) -> Self {
         let active = Arc::<Memtable>::default();
         let layers = Arc::new(Layers { recent: vec![Layer::Memtable(active.clone())], forest });
-        Self(RwLock::new(State { layers, active, frozen: 0, heads }))
+        Self(RwLock::new(State { layers, active, frozen: 0, heads, drops: 0 }))
     }
 
     pub fn snapshot(&self, group: GroupId) -> Snapshot {
@@ -59,8 +63,20 @@ impl Visible {
         }
     }
 
+    pub fn head(&self, group: GroupId) -> Head {
+        self.0.read().heads.get(&group).copied().unwrap_or_default()
+    }
+
     pub fn is_dropped(&self, group: GroupId) -> bool {
-        self.0.read().heads.get(&group).is_some_and(|head| head.dropped)
+        self.head(group).dropped
+    }
+
+    pub fn dropped_groups(&self) -> Vec<GroupId> {
+        self.0.read().heads.iter().filter(|(_, head)| head.dropped).map(|(group, _)| *group).collect()
+    }
+
+    pub fn dropped_groups_count(&self) -> usize {
+        self.0.read().drops
     }
 
     /// The size of what no checkpoint has taken yet, with a run counted as `largest_run` at most.
@@ -72,31 +88,55 @@ impl Visible {
     }
 
     /// `run` is the one that `change` names, opened.
-    pub fn apply(&self, change: &ChangeSet, run: Option<Arc<Run>>) {
-        let memtable = self.0.read().active.clone();
-        memtable.apply(change);
-        let mut changes_schema = run.as_ref().is_some_and(|run| run.touches(SpaceId::CATALOG));
+    pub fn apply(&self, change: &ChangeSet, point: Point, run: Option<Arc<Run>>) {
+        self.show(change.stream.group, point, change.stamp(), &change.writes, run.map(|run| (run, false)));
+    }
+
+    pub fn rebase(&self, rebase: &Rebase, run: Option<Arc<Run>>) {
+        let stamp = Stamp { timestamp: rebase.timestamp, origin: NodeId::default() };
+        self.show(
+            rebase.group,
+            rebase.positions.latest(),
+            stamp,
+            &rebase.writes,
+            run.map(|run| (run, rebase.replaces)),
+        );
+    }
+
+    fn show(
+        &self,
+        group: GroupId,
+        point: Point,
+        mut stamp: Stamp,
+        writes: &Writes,
+        run: Option<(Arc<Run>, bool)>,
+    ) {
+        let (memtable, head) = (self.0.read().active.clone(), self.head(group));
+        // Snapshots may have seen commits that were since undone, and the new master's clock may
+        // be behind those. Time must still rise here, or the old snapshots would change.
+        stamp.timestamp = stamp.timestamp.max(Timestamp(head.timestamp.0 + 1));
+        memtable.apply(group, stamp, writes);
+        let mut changes_schema =
+            run.as_ref().is_some_and(|(run, replaces)| *replaces || run.touches(SpaceId::CATALOG));
         let mut dropped = Vec::new();
-        for operation in change.writes.operations() {
+        for operation in writes.operations() {
             match operation {
                 Operation::Write(write) => changes_schema |= write.space == SpaceId::CATALOG,
                 Operation::DropGroup(group) => dropped.push(group),
                 Operation::DropSpace(_) => {}
             }
         }
+        let schema_version = if changes_schema { stamp.timestamp } else { head.schema_version };
+
         let mut state = self.0.write();
-        if let Some(run) = run {
-            state.start_memtable(Some(Layer::Run { run, group: change.stream.group, stamp: change.stamp() }));
+        if let Some((run, replaces)) = run {
+            state.start_memtable(Some(Layer::Run { run, group, stamp, replaces }));
         }
-        let heads = &mut state.heads;
-        for group in dropped {
-            heads.entry(group).or_default().dropped = true;
-        }
-        let head = heads.entry(change.stream.group).or_default();
-        head.timestamp = head.timestamp.max(change.timestamp);
-        if changes_schema {
-            head.schema_version = head.timestamp;
-        }
+        state
+            .heads
+            .insert(group, Head { point, timestamp: stamp.timestamp, schema_version, dropped: head.dropped });
+        state.drops += dropped.len();
+        dropped.into_iter().for_each(|group| state.heads.entry(group).or_default().dropped = true);
     }
 
     /// Starts a new memtable, and returns the other layers, with the heads that they reach.

@@ -14,13 +14,14 @@ mod tests;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 pub use mode::LockMode;
 use queues::Queues;
 
-use crate::{Key, Result, SpaceId};
+use crate::{Error, Key, Result, SpaceId};
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Resource {
     /// A name for a whole table. It does not conflict with locks on keys.
     Space(SpaceId),
@@ -28,18 +29,18 @@ pub enum Resource {
     Key(SpaceId, Key),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
     pub resource: Resource,
     pub mode: LockMode,
 }
 
 /// Whoever holds locks, and waits for at most one at a time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LockOwner(pub u64);
 
 /// Numbers an owner's requests, so that a savepoint can free the later ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LockStep(pub u64);
 
 impl LockStep {
@@ -62,7 +63,7 @@ impl LockTable {
         for lock in locks {
             let Some(granted) = self.queues.lock().request(owner, step, lock)? else { continue };
             let _withdraw = Withdraw { table: self, owner };
-            granted.await.expect("only its owner withdraws a request");
+            granted.await.map_err(|_| Error::Conflict("the lock was lost in a failover".into()))?;
         }
         Ok(())
     }
@@ -70,6 +71,11 @@ impl LockTable {
     /// Frees the locks that `owner` took at `from` and later steps.
     pub fn unlock(&self, owner: LockOwner, from: LockStep) {
         self.queues.lock().release(owner, from);
+    }
+
+    /// Forgets every lock, and fails every wait: another node grants them from here on.
+    pub fn revoke_all(&self) {
+        *self.queues.lock() = Queues::default();
     }
 }
 

@@ -1,6 +1,8 @@
 //! PostgreSQL's eight lock modes. Its four row locks conflict just as four of them do.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LockMode {
     AccessShare,
     RowShare,

@@ -4,7 +4,6 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::*;
-use crate::Error;
 
 struct Request<'a>(BoxFuture<'a, Result<()>>);
 

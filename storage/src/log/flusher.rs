@@ -4,11 +4,17 @@ use std::sync::Arc;
 
 use super::segment::{FRAME_ALIGNMENT, FRAME_HEAD_BYTES, Place, Segment};
 use super::{Log, Lsn, Record, State};
-use crate::{Env, Error, Result};
+use crate::{Env, Error, GroupId, Result};
 
 /// How much disk space is taken at a time, ahead of need.
 const EXTENSION_BYTES: u64 = 1 << 20;
 const DECISION_BYTES: usize = 32;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Flushing,
+    Flushed,
+}
 
 pub struct Flusher {
     env: Env,
@@ -25,8 +31,8 @@ impl Flusher {
         Self { env, log, end: segment.beginning(), segment, segment_bytes, spare: Vec::new() }
     }
 
-    /// Runs until the log is stopped or the disk fails, and calls `flushed` after each flush.
-    pub async fn run(mut self, flushed: impl Fn()) -> Result<()> {
+    /// Runs until the log is stopped or the disk fails, and tells each group about its flushes.
+    pub async fn run(mut self, tell: impl Fn(GroupId, Stage) + Sync) -> Result<()> {
         let log = self.log.clone();
         loop {
             let has_work = || {
@@ -38,9 +44,7 @@ impl Flusher {
             if let Some(failure) = stopped.clone().filter(|why| *why != Error::Closed) {
                 return Err(failure);
             }
-            if self.flush().await? {
-                flushed();
-            }
+            self.flush(&tell).await?;
             if stopped.is_some() {
                 return Ok(());
             }
@@ -49,20 +53,21 @@ impl Flusher {
         }
     }
 
-    /// Makes the open frame durable, and says whether there was one.
-    async fn flush(&mut self) -> Result<bool> {
-        let (mut frame, positions) = {
+    /// Makes the open frame durable.
+    async fn flush(&mut self, tell: &(impl Fn(GroupId, Stage) + Sync)) -> Result<()> {
+        let (mut frame, positions, groups) = {
             let state = &mut *self.log.state.lock();
             add_decisions(state);
             if state.open.is_empty() {
-                return Ok(false);
+                return Ok(());
             }
             state.open.resize(state.open.len().next_multiple_of(FRAME_ALIGNMENT), 0);
             state.open_at.0 += state.open.len() as u64;
             let frame = std::mem::replace(&mut state.open, std::mem::take(&mut self.spare));
-            (frame, std::mem::take(&mut state.open_positions))
+            (frame, std::mem::take(&mut state.open_positions), std::mem::take(&mut state.open_groups))
         };
         self.log.room.raise();
+        groups.iter().for_each(|group| tell(*group, Stage::Flushing));
         // The space was reserved, so even a full disk is a failure here.
         self.end = self.segment.write(self.end, &mut frame).map_err(|error| Error::Io(error.to_string()))?;
         self.env.tasks.disk_time().await;
@@ -74,7 +79,9 @@ impl Flusher {
         let mut state = self.log.state.lock();
         state.durable = self.end.lsn;
         state.durable_positions.advance_all(&positions);
-        Ok(true)
+        drop(state);
+        groups.iter().for_each(|group| tell(*group, Stage::Flushed));
+        Ok(())
     }
 
     fn make_room(&mut self) -> Result<()> {
@@ -128,11 +135,11 @@ impl Flusher {
 
 /// Decisions get no flush of their own, except at shutdown, and only space that nobody was promised.
 fn add_decisions(state: &mut State) {
-    let bytes = state.decisions.iter().count() * DECISION_BYTES + FRAME_HEAD_BYTES + FRAME_ALIGNMENT;
+    let bytes = state.decisions.len() * DECISION_BYTES + FRAME_HEAD_BYTES + FRAME_ALIGNMENT;
     let fits = state.committed_end().0 + bytes as u64 <= state.capacity.0;
     if fits && (!state.open.is_empty() || state.stopped.is_some()) {
-        for (stream, position) in std::mem::take(&mut state.decisions).iter() {
-            state.push(&Record::Decided(stream, position));
+        for (group, point) in std::mem::take(&mut state.decisions) {
+            state.push(&Record::Decided(group, point));
         }
     }
 }

@@ -13,12 +13,13 @@ mod record;
 mod replay;
 mod segment;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-pub use flusher::Flusher;
+pub use flusher::{Flusher, Stage};
 pub use reader::LogReader;
 pub use record::Record;
 pub use replay::replay;
@@ -26,7 +27,7 @@ pub use segment::Segment;
 use segment::{FRAME_ALIGNMENT, FRAME_HEAD_BYTES};
 
 use crate::env::Directory;
-use crate::{Env, Error, Positions, Result, Signal, StreamId};
+use crate::{Env, Error, GroupId, Point, Positions, Result, Signal};
 
 /// Appenders wait while the open frame is longer than this.
 const LARGEST_OPEN_FRAME_BYTES: usize = 4 << 20;
@@ -48,13 +49,15 @@ struct State {
     /// Oldest first; never empty.
     segments: Vec<Arc<Segment>>,
     durable: Lsn,
+    /// The furthest change set of each stream that was ever flushed.
     durable_positions: Positions,
     /// The frame that is filling: empty, or room for its head and then records.
     open: Vec<u8>,
     open_at: Lsn,
     open_positions: Positions,
+    open_groups: BTreeSet<GroupId>,
     /// Decisions that ride with the next frame. Losing them only means deciding again.
-    decisions: Positions,
+    decisions: BTreeMap<GroupId, Point>,
     /// Bytes that are reserved and not yet appended.
     promised: u64,
     /// How far the disk has room, and how far some appender wants it to.
@@ -106,7 +109,8 @@ impl Log {
             open: Vec::new(),
             open_at: end,
             open_positions: Positions::default(),
-            decisions: Positions::default(),
+            open_groups: BTreeSet::new(),
+            decisions: BTreeMap::new(),
             promised: 0,
             capacity: end,
             wanted: end,
@@ -156,6 +160,7 @@ impl Log {
         }
         let was_idle = state.open.is_empty();
         state.push(record);
+        state.open_groups.insert(record.group());
         if let Some(change) = record.change_set() {
             state.open_positions.advance(change.stream, change.position);
         }
@@ -167,16 +172,23 @@ impl Log {
         Ok(frame)
     }
 
-    pub fn note_decision(&self, stream: StreamId, position: u64) {
-        self.state.lock().decisions.advance(stream, position);
+    pub fn note_decision(&self, group: GroupId, point: Point) {
+        self.state.lock().decisions.insert(group, point);
     }
 
     pub fn durable(&self) -> Lsn {
         self.state.lock().durable
     }
 
-    pub fn durable_positions(&self) -> Positions {
-        self.state.lock().durable_positions.clone()
+    /// The end of the frame that is being flushed, if one is.
+    pub fn flushing(&self) -> Lsn {
+        self.state.lock().open_at
+    }
+
+    /// The length of the log on disk.
+    pub fn bytes(&self) -> u64 {
+        let state = self.state.lock();
+        state.durable.0 - state.segments[0].start.0
     }
 
     /// Refuses all further records, and keeps the first reason. After [`Error::Closed`] the

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::segment::Place;
 use super::{Log, Record, Segment};
-use crate::{ChangeSet, Error, GroupId, Positions, Result};
+use crate::{ChangeSet, Error, Result, StreamId};
 
 pub struct LogReader {
     log: Arc<Log>,
@@ -13,16 +13,15 @@ pub struct LogReader {
 }
 
 impl LogReader {
-    /// Starts early enough to meet every change set of the `wanted` groups that is beyond `after`.
-    pub(crate) fn new(log: Arc<Log>, after: &Positions, wanted: impl Fn(GroupId) -> bool) -> Result<Self> {
+    /// Starts as late as it can without passing a change set that `is_wanted`, or else at the
+    /// oldest that is kept. It is asked about the last of each stream before a place.
+    pub(crate) fn new(log: Arc<Log>, is_wanted: impl Fn(StreamId, u64) -> bool) -> Self {
         let segments = log.state.lock().segments.clone();
-        let segment = segments.into_iter().rfind(|segment| after.covers(&segment.before.of(&wanted)));
-        let segment = segment.ok_or_else(trimmed)?;
-        Ok(Self { log, place: segment.beginning(), segment })
-    }
-
-    pub fn has_more(&self) -> bool {
-        self.place.lsn < self.log.durable()
+        let latest = segments
+            .iter()
+            .rfind(|segment| !segment.before.iter().any(|(stream, last)| is_wanted(stream, last)));
+        let segment = latest.unwrap_or(&segments[0]).clone();
+        Self { log, place: segment.beginning(), segment }
     }
 
     /// The change sets of the next flush, of all groups, or `None` at the durable end.

@@ -3,13 +3,18 @@
 use bytes::Bytes;
 
 use crate::encoding::{Decoder, malformed, put_bytes, put_varint};
-use crate::{ChangeSet, GroupId, NodeId, Result, StreamId, Writes};
+use crate::{ChangeSet, GroupId, Point, Positions, Rebase, Result, RunId, Timestamp, Writes};
 
 const PADDING: u8 = 0;
 const COMMITTED: u8 = 1;
 const PENDING: u8 = 2;
 const DECIDED: u8 = 3;
 const MERGED: u8 = 4;
+const REBASE: u8 = 5;
+
+/// Bounds on a record's size apart from its writes and positions, and on each position.
+const HEAD_BYTES: usize = 64;
+const POSITION_BYTES: usize = 25;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
@@ -17,17 +22,60 @@ pub enum Record {
     Committed(ChangeSet),
     /// A change set that nobody may see until a `Decided` covers it.
     Pending(ChangeSet),
-    /// A stream's change sets up to this position take effect.
-    Decided(StreamId, u64),
+    /// A group's change sets up to this point take effect.
+    Decided(GroupId, Point),
     /// A change set from another origin, and the writes that a merger made of it here.
     Merged(ChangeSet, Writes),
+    Rebase(Rebase),
 }
 
 impl Record {
     pub fn change_set(&self) -> Option<&ChangeSet> {
         match self {
             Self::Committed(change) | Self::Pending(change) | Self::Merged(change, _) => Some(change),
+            Self::Decided(..) | Self::Rebase(_) => None,
+        }
+    }
+
+    pub fn group(&self) -> GroupId {
+        match self {
+            Self::Committed(change) | Self::Pending(change) | Self::Merged(change, _) => change.stream.group,
+            Self::Decided(group, _) | Self::Rebase(Rebase { group, .. }) => *group,
+        }
+    }
+
+    pub fn timestamp(&self) -> Timestamp {
+        match self {
+            Self::Rebase(rebase) => rebase.timestamp,
+            _ => self.change_set().map_or(Timestamp::default(), |change| change.timestamp),
+        }
+    }
+
+    /// The run that holds what this record writes on this node.
+    pub fn run(&self) -> Option<RunId> {
+        match self {
+            Self::Committed(change) | Self::Pending(change) => change.writes.run(),
+            Self::Merged(_, writes) | Self::Rebase(Rebase { writes, .. }) => writes.run(),
             Self::Decided(..) => None,
+        }
+    }
+
+    /// At least the encoded size of a record with these parts.
+    pub fn size_bound(writes: &[&Writes], positions: &Positions) -> usize {
+        HEAD_BYTES
+            + writes.iter().map(|writes| writes.encoded().len()).sum::<usize>()
+            + positions.len() * POSITION_BYTES
+    }
+
+    /// At least the encoded size.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Committed(change) | Self::Pending(change) => {
+                Self::size_bound(&[&change.writes], &change.dependencies)
+            }
+            Self::Merged(change, local) => Self::size_bound(&[&change.writes, local], &change.dependencies),
+            Self::Rebase(rebase) => Self::size_bound(&[&rebase.writes], &rebase.positions),
+            Self::Decided(..) => HEAD_BYTES,
         }
     }
 
@@ -37,15 +85,23 @@ impl Record {
         output[start] = match self {
             Self::Committed(_) => COMMITTED,
             Self::Pending(_) => PENDING,
-            Self::Decided(stream, position) => {
-                for number in [stream.group.0.into(), stream.origin.0.into(), *position] {
-                    put_varint(output, number);
-                }
+            Self::Decided(group, point) => {
+                [group.0.into(), point.epoch, point.position]
+                    .into_iter()
+                    .for_each(|number| put_varint(output, number));
                 DECIDED
             }
             Self::Merged(_, local) => {
                 put_bytes(output, local.encoded());
                 MERGED
+            }
+            Self::Rebase(Rebase { group, positions, timestamp, replaces, writes }) => {
+                put_varint(output, group.0.into());
+                output.push((*replaces).into());
+                output.extend(timestamp.0.to_le_bytes());
+                positions.encode_within_group(output);
+                output.extend_from_slice(writes.encoded());
+                REBASE
             }
         };
         if let Some(change) = self.change_set() {
@@ -73,14 +129,25 @@ impl Record {
         match kind {
             COMMITTED => ChangeSet::decode(body).map(Self::Committed),
             PENDING => ChangeSet::decode(body).map(Self::Pending),
-            DECIDED => {
-                let stream =
-                    StreamId { group: GroupId(decoder.varint_u32()?), origin: NodeId(decoder.varint_u32()?) };
-                Ok(Self::Decided(stream, decoder.varint()?))
-            }
+            DECIDED => Ok(Self::Decided(
+                GroupId(decoder.varint_u32()?),
+                Point { epoch: decoder.varint()?, position: decoder.varint()? },
+            )),
             MERGED => {
                 let local = Writes::decode(body.slice_ref(decoder.bytes()?))?;
                 Ok(Self::Merged(ChangeSet::decode(&body.slice_ref(decoder.0))?, local))
+            }
+            REBASE => {
+                let (group, replaces) = (GroupId(decoder.varint_u32()?), decoder.u8()? != 0);
+                let (timestamp, positions) =
+                    (Timestamp(decoder.u64()?), Positions::decode_within_group(group, &mut decoder)?);
+                Ok(Self::Rebase(Rebase {
+                    group,
+                    positions,
+                    timestamp,
+                    replaces,
+                    writes: Writes::decode(body.slice_ref(decoder.0))?,
+                }))
             }
             _ => Err(malformed("the log has an unknown kind of record")),
         }

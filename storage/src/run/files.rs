@@ -7,15 +7,25 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::{Run, RunId, RunWriter};
 use crate::env::{Directory, Draft, NamedFile};
-use crate::{ChangeSet, Env, Error, Result, StreamId};
+use crate::log::Record;
+use crate::{Env, Error, GroupId, Point, Result};
 
 const NAME_PREFIX: &str = "run-";
 
-/// For each run that the log names, the change set that it belongs to.
-pub type LoggedRuns = BTreeMap<u64, (StreamId, u64)>;
+/// The runs that the log names, by number.
+pub type LoggedRuns = BTreeMap<u64, LoggedRun>;
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct LoggedRun {
+    pub bytes: u64,
+    pub group: GroupId,
+    /// Its change set, unless it is a reload's.
+    pub point: Option<Point>,
+}
 
 pub struct RunFiles {
     directory: Directory,
@@ -60,9 +70,10 @@ impl RunFiles {
         id.map(|id| Run::open(&self.file(id)?).map(Arc::new)).transpose()
     }
 
-    pub fn note_logged(&self, change: &ChangeSet) {
-        if let Some(id) = change.writes.run() {
-            self.logged.lock().insert(id.number, (change.stream, change.position));
+    pub fn note_logged(&self, record: &Record) {
+        if let Some(id) = record.run() {
+            let point = record.change_set().map(|change| change.point());
+            self.logged.lock().insert(id.number, LoggedRun { bytes: id.bytes, group: record.group(), point });
         }
     }
 
@@ -77,11 +88,15 @@ impl RunFiles {
         if is_spare { self.directory.remove(&name_of(number)) } else { Ok(()) }
     }
 
-    /// Removes the runs of the change sets that `is_spare` accepts.
-    pub fn trim(&self, is_spare: impl Fn(StreamId, u64) -> bool) -> Result<()> {
-        let spare: Vec<_> =
-            self.logged.lock().extract_if(.., |_, (stream, position)| is_spare(*stream, *position)).collect();
-        spare.into_iter().try_for_each(|(number, _)| self.discard(number))
+    pub fn discard_quietly(&self, id: Option<RunId>) {
+        if let Some(Err(error)) = id.map(|id| self.discard(id.number)) {
+            tracing::warn!("a file that is not needed stays until the next start: {error}");
+        }
+    }
+
+    pub fn remove(&self, number: u64) -> Result<()> {
+        self.logged.lock().remove(&number);
+        self.discard(number)
     }
 }
 
@@ -116,7 +131,7 @@ impl IncomingRun {
     /// Checks the run and makes it durable, ready for its change set.
     pub async fn finish(self, env: &Env) -> Result<()> {
         env.in_background("receive", move || {
-            Run::open(&self.file)?.verify()?;
+            Run::open(&self.file)?.visit(|_| Ok(()))?;
             self.draft.publish(&self.file)
         })
         .await

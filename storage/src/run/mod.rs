@@ -25,7 +25,7 @@ pub use writer::RunWriter;
 
 use crate::encoding::Decoder;
 use crate::env::NamedFile;
-use crate::{Envelope, Error, Result, SpaceId, WriteKind};
+use crate::{Envelope, Error, Result, SpaceId, Write, WriteKind};
 
 const ENVELOPE: Envelope = Envelope { magic: *b"QuireRun", version: 1 };
 
@@ -126,10 +126,16 @@ impl Run {
         sound().ok_or_else(|| Error::Damaged(format!("\"{}\" is damaged at byte {offset}", self.path)))
     }
 
-    pub fn verify(&self) -> Result<()> {
-        self.spaces
-            .values()
-            .flat_map(|index| &index.blocks)
-            .try_for_each(|(_, offset)| self.block(*offset).map(drop))
+    pub fn visit(&self, mut visit: impl FnMut(Write<'_>) -> Result<()>) -> Result<()> {
+        for (&space, index) in &self.spaces {
+            for (_, offset) in &index.blocks {
+                let mut block = Decoder(self.block(*offset)?);
+                while !block.is_empty() {
+                    let RunEntry { key, before, after } = RunEntry::decode(&mut block)?;
+                    visit(Write { space, kind: index.kind, key, before, after })?;
+                }
+            }
+        }
+        Ok(())
     }
 }

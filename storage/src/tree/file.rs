@@ -150,7 +150,7 @@ pub struct Draft<'a> {
 }
 
 impl Draft<'_> {
-    /// Applies `changes`, which run forwards. A draft may change each tree once.
+    /// Applies `changes`, which run forwards. A draft may merge into each tree once.
     pub fn merge(&mut self, tree: TreeId, changes: &mut dyn Versions) -> Result<()> {
         let root = merge(&self.state.forest, self.roots.remove(&tree), changes, &mut self.pages)?;
         self.roots.extend(root.map(|root| (tree, root)));

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quire_storage::{Env, Freshness, GroupId, Signal, Store, Transaction};
+use quire_storage::{Env, Freshness, GroupId, Signal, Snapshot, Store, Transaction, Write};
+
+use crate::table::describe::{Description, describe};
 
 use crate::catalog::{CatalogCache, database};
 use crate::error::{Error, Result, SqlState};
@@ -63,6 +65,17 @@ impl Engine {
         };
         let database = found.ok_or_else(|| database::undefined(database))?;
         Connection::open(self.clone(), database, options).map(Session::new)
+    }
+
+    /// The group of every database that this node knows of.
+    pub fn groups(&self) -> Result<Vec<GroupId>> {
+        Ok(database::list(&self.begin_system())?.into_iter().map(|database| database.group).collect())
+    }
+
+    /// The table that a write changed and the row before and after, as text, by the schema of `state`.
+    pub fn describe_write(&self, state: &Snapshot, write: Write<'_>) -> Option<Description> {
+        let transaction = Transaction::begin(self.host().coordinator(state.group()));
+        describe(self.catalogs(state.group()).get(&transaction, state).ok().as_deref(), write)
     }
 
     pub(crate) fn store(&self) -> &Store {

@@ -1,8 +1,19 @@
-//! A Quire node and its PostgreSQL wire protocol.
+//! Assembles a Quire node, and speaks PostgreSQL's wire protocol for it.
+//!
+//! [`serve`] opens a [`Node`], which plugs the cluster into the engine, and accepts clients. Each is
+//! given to one of the [`Workers`], where the [`Frontend`] reads a batch of its messages, runs them
+//! through the engine on a [`fiber`], and answers with one write.
+//!
+//! The node and the frontend take their disk, clock and sockets as arguments, so the simulator runs
+//! them as they are. Only `serve` and the workers touch the real machine.
 
 pub mod fiber;
+mod node;
+mod serve;
 mod wire;
 mod workers;
 
+pub use node::Node;
+pub use serve::{Config, serve};
 pub use wire::Frontend;
 pub use workers::Workers;

@@ -99,8 +99,8 @@ impl Checkpoints {
         self.finished.until(outcome).await.1
     }
 
-    pub fn keep_log_after(&self, floor: BTreeMap<GroupId, Point>) {
-        self.state.lock().keep_log_after = Some(floor);
+    pub fn keep_log_after(&self, floor: Option<BTreeMap<GroupId, Point>>) {
+        self.state.lock().keep_log_after = floor;
     }
 
     pub fn stop(&self) {

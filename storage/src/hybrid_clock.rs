@@ -9,8 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::Timestamp;
 use crate::env::Clock;
 
-
-
 pub struct HybridClock {
     wall: Arc<dyn Clock>,
     latest: AtomicU64,
@@ -22,7 +20,8 @@ impl HybridClock {
     }
 
     pub fn tick(&self) -> Timestamp {
-        let micros = u64::try_from(self.wall.now_micros()).unwrap_or(0).min(u64::MAX >> (Timestamp::COUNTER_BITS + 1));
+        let micros =
+            u64::try_from(self.wall.now_micros()).unwrap_or(0).min(u64::MAX >> (Timestamp::COUNTER_BITS + 1));
         self.observe(Timestamp(micros << Timestamp::COUNTER_BITS));
         Timestamp(self.latest.fetch_add(1, Ordering::Relaxed) + 1)
     }

@@ -27,6 +27,10 @@ impl SpaceId {
     pub const LOST: Self = Self(3);
     /// In the system group, the databases' replication settings while the node runs alone.
     pub const SETTINGS: Self = Self(4);
+
+    pub fn is_built_in(self) -> bool {
+        self.0 < crate::Sequence::IDS.start as u64
+    }
 }
 
 /// A member of a cluster. Ids are never reused.

@@ -45,6 +45,10 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    pub fn group(&self) -> GroupId {
+        self.group
+    }
+
     /// The time of the newest commit that this includes.
     pub fn timestamp(&self) -> Timestamp {
         self.head.timestamp

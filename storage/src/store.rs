@@ -210,7 +210,12 @@ impl Store {
         floor
             .iter()
             .for_each(|(group, point)| self.core().ledger.lane(*group).tail.lock().forget_through(*point));
-        self.core().checkpoints.keep_log_after(floor);
+        self.core().checkpoints.keep_log_after(Some(floor));
+    }
+
+    /// Keeps only the log that recovery needs.
+    pub fn keep_no_log(&self) {
+        self.core().checkpoints.keep_log_after(None);
     }
 }
 

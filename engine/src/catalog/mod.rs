@@ -157,7 +157,7 @@ fn write_row(transaction: &mut Transaction, key: &[u8], value: Option<&impl Seri
     Ok(transaction.write(SpaceId::CATALOG, WriteKind::Row, key, before, after)?)
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     let damaged = |why: String| Error::damaged(format!("cannot read the catalog: {why}"));
     match bytes {
         [FORMAT_VERSION, rest @ ..] => postcard::from_bytes(rest).map_err(|error| damaged(error.to_string())),

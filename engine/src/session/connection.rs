@@ -58,7 +58,7 @@ impl Connection {
 
     pub fn begin(&mut self) -> Result<Transaction> {
         let group = self.database.group;
-        if self.engine.store().is_dropped(group) {
+        if self.engine.store().group(group).is_dropped() {
             self.engine.forget_catalogs(group);
             self.interrupts.canceller.terminate();
             let message =

@@ -5,6 +5,7 @@
 //! [`Writer`] keeps the indexes in step with the rows and enforces uniqueness; the other constraints are
 //! `dml`'s.
 
+pub mod describe;
 pub mod key;
 mod reader;
 pub mod row;

@@ -1,0 +1,318 @@
+//! A node's handle on its cluster.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use quire_storage::{Coordinator, Error, GroupId, NodeId, Point, Result, Store};
+use tokio::time::{sleep, timeout};
+
+use crate::consensus::Consensus;
+use crate::coordinator::ThroughMaster;
+use crate::detector::HEARTBEAT;
+use crate::identity::Identity;
+use crate::listener::{self, APPLIED_LIMIT};
+use crate::message::{Handover, Request};
+use crate::node::Node;
+use crate::roster::Command;
+use crate::seat::{Need, PATIENCE, Role};
+use crate::transport::{Dialer, Network};
+use crate::view::{MinCopies, Mode, Settings};
+use crate::{Config, Narrator, steward, upkeep};
+
+const FIRST_ROSTER_LIMIT: Duration = Duration::from_secs(30);
+/// Longer than all the waits of a handover together.
+const HANDOVER_LIMIT: Duration = Duration::from_secs(15);
+const HANDOVER_ATTEMPTS: usize = 3;
+
+/// One member, as one group sees it.
+pub struct NodeInfo {
+    pub name: String,
+    pub address: SocketAddr,
+    pub priority: i32,
+    pub role: NodeRole,
+    pub state: NodeState,
+    /// How many of the master's commits it has yet to apply, if that is known.
+    pub lag: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeRole {
+    Master,
+    Replica,
+    Witness,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeState {
+    Up,
+    CatchingUp,
+    Down,
+}
+
+pub struct Cluster {
+    node: Arc<Node>,
+    coordinators: Mutex<BTreeMap<GroupId, Arc<ThroughMaster>>>,
+}
+
+/// Halts the store when the cluster's tasks end, since they and it hold each other.
+struct Halt(Store);
+
+impl Drop for Halt {
+    fn drop(&mut self) {
+        self.0.halt();
+    }
+}
+
+impl Cluster {
+    /// Founds, joins or rejoins a cluster. A founder brings `groups` with it. The member's tasks run
+    /// on the current runtime, which must have a single thread, until that is dropped.
+    pub async fn start(
+        store: Store,
+        network: Arc<dyn Network>,
+        narrator: Arc<dyn Narrator>,
+        config: Config,
+        groups: BTreeMap<GroupId, Settings>,
+    ) -> Result<Self> {
+        let address = config.address;
+        let listener = network
+            .listen(address)
+            .await
+            .map_err(|why| Error::Refused(format!("could not listen for peers on {address}: {why}")))?;
+        let identity = Identity::establish(&store, &network, &config).await?;
+        store.set_node(identity.node);
+        let dialer = Dialer::new(network, address, Some((identity.cluster, identity.node)));
+        let consensus = Consensus::start(store.env(), identity.node, dialer.clone()).await?;
+        let node = Arc::new(Node::new(config, identity, store.clone(), dialer, consensus, narrator));
+        let tasks =
+            (listener::run(node.clone(), listener), upkeep::run(node.clone()), steward::run(node.clone()));
+        let halt = Halt(store);
+        tokio::spawn(async move {
+            let _halt = halt;
+            futures::join!(tasks.0, tasks.1, tasks.2)
+        });
+
+        if identity.node == NodeId::FOUNDER && node.roster().members.is_empty() {
+            let founder = node.config.member(identity.token);
+            node.consensus.found(&founder).await?;
+            node.consensus.propose(Command::Found { founder, groups }, FIRST_ROSTER_LIMIT).await?;
+        }
+        let is_known =
+            || node.stopped().map(Err).or(node.roster().members.contains_key(&node.id()).then_some(Ok(())));
+        let unheard =
+            Error::Refused(format!("the cluster has accepted this node, but cannot reach it at {address}"));
+        timeout(FIRST_ROSTER_LIMIT, node.changed().until(is_known)).await.unwrap_or(Err(unheard))?;
+        Ok(Self { node, coordinators: Mutex::default() })
+    }
+
+    /// Returns when this node can be a member no longer, with the reason.
+    pub async fn stopped(&self) -> Error {
+        self.node.changed().until(|| self.node.stopped()).await
+    }
+
+    pub fn coordinator(&self, group: GroupId) -> Arc<dyn Coordinator> {
+        let create = || Arc::new(ThroughMaster::new(self.node.clone(), self.node.seat(group)));
+        self.coordinators.lock().entry(group).or_insert_with(create).clone()
+    }
+
+    pub fn settings(&self, group: GroupId) -> Settings {
+        self.node.view(group).map(|view| view.settings).unwrap_or_default()
+    }
+
+    /// Whether a failover has undone the commit at `point`.
+    pub fn is_lost(&self, group: GroupId, point: Point) -> bool {
+        self.node.view(group).is_some_and(|view| !view.keeps(point))
+    }
+
+    /// How many nodes store tables.
+    pub fn full_nodes(&self) -> usize {
+        let roster = self.node.roster();
+        roster.members.keys().filter(|member| roster.stores_tables(**member)).count()
+    }
+
+    /// Commits a command that a client asked for. [`Error::Unavailable`] means that it had no effect.
+    async fn command(&self, command: Command) -> Result<()> {
+        self.node.consensus.propose(Command::Probe, PATIENCE).await?;
+        self.node.consensus.propose(command, PATIENCE).await.map_err(|error| match error {
+            Error::Unavailable(why) => {
+                Error::OutcomeUnknown(format!("the change may or may not take effect: {why}"))
+            }
+            refusal => refusal,
+        })
+    }
+
+    /// Gives a new group a view, and waits for its master.
+    pub async fn add_group(&self, group: GroupId) -> Result<()> {
+        self.node.consensus.propose(Command::AddGroup(group), PATIENCE).await?;
+        self.node.seat(group).role(Need::Read).await.map(drop)
+    }
+
+    /// Takes away the view of a group that has been dropped. If this fails, the steward will.
+    pub async fn remove_group(&self, group: GroupId) {
+        self.coordinators.lock().remove(&group);
+        let _ = self.node.consensus.propose(Command::RemoveGroup(group), PATIENCE).await;
+    }
+
+    pub async fn set_mode(&self, group: GroupId, mode: Mode) -> Result<()> {
+        self.hand_over(group, Handover::ToMode(mode)).await
+    }
+
+    pub async fn set_min_copies(&self, group: GroupId, min_copies: MinCopies) -> Result<()> {
+        self.command(Command::SetMinCopies(group, min_copies)).await?;
+        self.await_roster().await;
+        Ok(())
+    }
+
+    async fn hand_over(&self, group: GroupId, handover: Handover) -> Result<()> {
+        let (node, mut attempts) = (&self.node, 0);
+        let epoch = loop {
+            attempts += 1;
+            let role = node.seat(group).role(Need::Read).await?;
+            let outcome = match (role, node.view(group)) {
+                (Role::Replica(_), Some(view)) => {
+                    let answer = node
+                        .dialer
+                        .channel(view.master.node)
+                        .try_call(&Request::HandOver(group, handover), HANDOVER_LIMIT)
+                        .await;
+                    answer.map_err(|why| {
+                        Error::OutcomeUnknown(format!("the change may or may not take effect: {why}"))
+                    })?
+                }
+                _ => listener::hand_over_here(node, group, handover).await,
+            };
+            match outcome {
+                Err(Error::Conflict(_)) if attempts < HANDOVER_ATTEMPTS => sleep(HEARTBEAT).await,
+                outcome => break outcome?,
+            }
+        };
+        // The change has been made. The waits only spare the client a stale answer or a pause.
+        let is_known = || node.view(group).is_none_or(|view| view.epoch >= epoch).then_some(());
+        let _ = timeout(PATIENCE, node.changed().until(is_known)).await;
+        self.await_roster().await;
+        Ok(())
+    }
+
+    fn find(&self, name: &str) -> Result<NodeId> {
+        self.node
+            .roster()
+            .find(name)
+            .ok_or_else(|| Error::Refused(format!("the cluster has no node named \"{name}\"")))
+    }
+
+    pub fn has_node(&self, name: &str) -> bool {
+        self.find(name).is_ok()
+    }
+
+    /// Makes a node the master of every group, losing nothing.
+    pub async fn promote(&self, name: &str) -> Result<()> {
+        let (heir, roster) = (self.find(name)?, self.node.roster());
+        if !roster.stores_tables(heir) {
+            return Err(Error::Refused(format!("\"{name}\" is a witness, and cannot be a master")));
+        }
+        join_all(roster.views.keys().map(|group| self.hand_over(*group, Handover::ToNode(heir))))
+            .await
+            .into_iter()
+            .collect()
+    }
+
+    /// Takes a node out of the cluster. If it is up, its groups are first handed to another.
+    pub async fn remove_node(&self, name: &str) -> Result<()> {
+        let (leaver, roster, node) = (self.find(name)?, self.node.roster(), &self.node);
+        let others = roster.members.iter().filter(|(id, member)| **id != leaver && !member.witness);
+        let heir =
+            others.max_by_key(|(id, member)| (node.is_up(**id), member.priority, std::cmp::Reverse(**id)));
+        let (heir, _) =
+            heir.ok_or_else(|| Error::Refused(format!("\"{name}\" is the last node that stores tables")))?;
+        if leaver == node.id() {
+            return Err(Error::Refused("a node cannot remove itself: connect to another".into()));
+        }
+        for (group, _) in
+            roster.views.iter().filter(|(_, view)| view.master.node == leaver && node.is_up(leaver))
+        {
+            self.hand_over(*group, Handover::ToNode(*heir)).await?;
+        }
+        self.command(Command::Remove(leaver)).await?;
+        let _ = timeout(
+            PATIENCE,
+            node.changed().until(|| (!node.roster().voters.contains(&leaver)).then_some(())),
+        )
+        .await;
+        Ok(())
+    }
+
+    /// Returns when every node that is up has applied all that this one has.
+    pub async fn sync(&self) {
+        let groups = self.node.roster().views.keys().copied().collect::<Vec<_>>();
+        self.await_peers(
+            groups.into_iter().map(|group| (group, self.node.store.group(group).applied())).collect(),
+        )
+        .await;
+    }
+
+    async fn await_roster(&self) {
+        let _ = timeout(PATIENCE, self.await_peers(BTreeMap::new())).await;
+    }
+
+    /// Waits until each peer that is up has this node's roster, and these points if it stores tables.
+    async fn await_peers(&self, points: BTreeMap<GroupId, Point>) {
+        let (node, roster) = (&self.node, self.node.roster());
+        let waits =
+            roster.members.iter().filter(|(peer, _)| **peer != node.id()).map(async |(peer, member)| {
+                let points = if member.witness { BTreeMap::new() } else { points.clone() };
+                let (mut channel, request) =
+                    (node.dialer.channel(*peer), Request::Applied { roster: roster.index, points });
+                loop {
+                    match channel.call(&request, APPLIED_LIMIT * 2).await {
+                        Ok(true) => return,
+                        Ok(false) => {}
+                        Err(_) if node.detector.is_down(*peer) || node.roster().was_removed(*peer) => return,
+                        Err(_) => sleep(HEARTBEAT).await,
+                    }
+                }
+            });
+        join_all(waits).await;
+    }
+
+    pub fn nodes(&self, group: GroupId) -> Vec<NodeInfo> {
+        let (roster, statuses) = (self.node.roster(), self.node.statuses());
+        let view = roster.views.get(&group);
+        let master = view.filter(|view| !view.sealed).map(|view| view.master.node);
+        let applied = |id: NodeId| Some(statuses.get(&id)?.groups.get(&group)?.applied);
+        let is_current = |id: NodeId, group: &GroupId| {
+            let is_counted = |view: &Arc<crate::view::View>| {
+                !view.is_eager() || view.in_sync.contains(&id) || !roster.stores_tables(id)
+            };
+            statuses[&id].groups.get(group).is_some_and(|status| status.ready)
+                && roster.views.get(group).is_some_and(is_counted)
+        };
+        let describe = |(&id, member): (&NodeId, &crate::roster::Member)| NodeInfo {
+            name: member.name.clone(),
+            address: member.address,
+            priority: member.priority,
+            role: match id {
+                _ if member.witness => NodeRole::Witness,
+                _ if master == Some(id) => NodeRole::Master,
+                _ => NodeRole::Replica,
+            },
+            state: match statuses.contains_key(&id) {
+                false => NodeState::Down,
+                true if roster.voters.contains(&id)
+                    && [GroupId::SYSTEM, group].iter().all(|group| is_current(id, group)) =>
+                {
+                    NodeState::Up
+                }
+                true => NodeState::CatchingUp,
+            },
+            lag: view.zip(master.and_then(applied)).zip(applied(id).filter(|_| !member.witness)).map(
+                |((view, ahead), behind)| {
+                    view.commits_through(ahead).saturating_sub(view.commits_through(behind))
+                },
+            ),
+        };
+        roster.members.iter().map(describe).collect()
+    }
+}

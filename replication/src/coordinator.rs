@@ -1,0 +1,171 @@
+//! The coordinator of the two master modes. It sends each request to the master, here or elsewhere.
+//!
+//! A transaction's locks are all from one grantor. When that is gone, so are they, and the
+//! transaction can only fail.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use quire_storage::{
+    Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, HeldLocks, Lock, LockOwner,
+    LockStep, Point, Result, Sequence, Snapshot, Writes,
+};
+
+use crate::Bug;
+use crate::node::Node;
+use crate::replica::Session;
+use crate::seat::{Need, Role, Seat};
+
+pub struct ThroughMaster {
+    node: Arc<Node>,
+    seat: Arc<Seat>,
+    grantors: Mutex<BTreeMap<LockOwner, Grantor>>,
+}
+
+#[derive(Clone)]
+enum Grantor {
+    Here { reign: u64 },
+    There(Arc<Session>),
+}
+
+impl Grantor {
+    fn of(role: &Role) -> Self {
+        match role {
+            Role::Master(master) => Self::Here { reign: master.view.reign },
+            Role::Replica(session) => Self::There(session.clone()),
+        }
+    }
+}
+
+pub fn master_changed() -> Error {
+    Error::Conflict(
+        "could not serialize access: the database's master or mode has changed, or could not be reached"
+            .into(),
+    )
+}
+
+impl ThroughMaster {
+    pub fn new(node: Arc<Node>, seat: Arc<Seat>) -> Self {
+        Self { node, seat, grantors: Mutex::default() }
+    }
+
+    fn refuse_at_witness(&self) -> Result<()> {
+        if self.node.config.witness {
+            return Err(Error::Unavailable(
+                "this node is a witness, and stores no tables: connect to another".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// The role that serves `owner`, which must be the one that granted its locks, if it has any.
+    async fn role_for(&self, owner: LockOwner, is_wanted: impl Fn(&Role) -> bool) -> Result<Role> {
+        let grantor = self.grantors.lock().get(&owner).cloned();
+        if let Some(Grantor::There(session)) = grantor {
+            return Ok(Role::Replica(session));
+        }
+        let role = self.seat.role_where(Need::Write, is_wanted).await?;
+        match (grantor, Grantor::of(&role)) {
+            (None, current) => drop(self.grantors.lock().insert(owner, current)),
+            (Some(Grantor::Here { reign }), Grantor::Here { reign: current }) if reign == current => {}
+            _ => return Err(master_changed()),
+        }
+        Ok(role)
+    }
+
+    /// Whether a snapshot is a past state of the group, and more than that of a node that is yet to be filled.
+    fn is_presentable(&self, snapshot: &Snapshot) -> bool {
+        self.node.view(self.group().id()).is_some_and(|view| {
+            view.keeps(snapshot.point())
+                && (snapshot.point() > Point::default() || view.base.latest() == Point::default())
+        })
+    }
+}
+
+#[async_trait]
+impl Coordinator for ThroughMaster {
+    fn group(&self) -> &Group {
+        &self.seat.group
+    }
+
+    async fn snapshot(&self, freshness: Freshness) -> Result<Snapshot> {
+        self.refuse_at_witness()?;
+        if freshness == Freshness::Sequential
+            || self.group().is_dropped()
+            || self.node.has_bug(Bug::SkipReadBarrier)
+        {
+            let snapshot = self.group().snapshot();
+            if self.is_presentable(&snapshot) || self.group().is_dropped() {
+                return Ok(snapshot);
+            }
+        }
+        loop {
+            let confirmed = match self.seat.role(Need::Read).await? {
+                Role::Master(master) => master.barrier().await.map(drop),
+                Role::Replica(session) => session.barrier().await,
+            };
+            // A conflict means that the role ended meanwhile, and its successor can be asked.
+            if !matches!(confirmed, Err(Error::Conflict(_))) {
+                return confirmed.map(|()| self.group().snapshot());
+            }
+        }
+    }
+
+    async fn lock(&self, owner: LockOwner, step: LockStep, locks: &[Lock]) -> Result<()> {
+        self.refuse_at_witness()?;
+        if self.group().is_dropped() {
+            return Err(Error::dropped_group());
+        }
+        if locks.is_empty() {
+            return Ok(());
+        }
+        let holds_none = !self.grantors.lock().contains_key(&owner);
+        loop {
+            let outcome = match self.role_for(owner, |_| true).await? {
+                Role::Master(_) => {
+                    self.seat.unless_stuck(Need::Write, self.group().locks().lock(owner, step, locks)).await?
+                }
+                Role::Replica(session) => session.lock(owner, step, locks).await,
+            };
+            if !(holds_none && matches!(outcome, Err(Error::Conflict(_)))) {
+                return outcome;
+            }
+            self.unlock(owner, LockStep::FIRST);
+        }
+    }
+
+    fn unlock(&self, owner: LockOwner, from: LockStep) {
+        let mut grantors = self.grantors.lock();
+        let grantor =
+            if from == LockStep::FIRST { grantors.remove(&owner) } else { grantors.get(&owner).cloned() };
+        drop(grantors);
+        match grantor {
+            Some(Grantor::Here { .. }) => self.group().locks().unlock(owner, from),
+            Some(Grantor::There(session)) => session.unlock(owner, from),
+            None => {}
+        }
+    }
+
+    async fn commit(&self, writes: Writes, mut locks: HeldLocks, durability: Durability) -> Result<()> {
+        self.refuse_at_witness()?;
+        // Even a transaction that took no lock gets a grantor below, which must be forgotten.
+        locks.lock(&[]).await?;
+        let is_open = |role: &Role| !matches!(role, Role::Master(master) if master.is_retired());
+        loop {
+            match self.role_for(locks.owner(), is_open).await? {
+                Role::Replica(session) => return session.commit(locks.owner(), writes, durability).await,
+                Role::Master(master) => {
+                    // A master that was handing over may be succeeded by itself, with its locks intact.
+                    let Some(pass) = master.enter().await else { continue };
+                    return master.await_commit(pass.append(writes, locks).await?, durability).await;
+                }
+            }
+        }
+    }
+
+    async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>> {
+        sequence.grant(self, request).await
+    }
+}

@@ -1,0 +1,124 @@
+//! Who is up, and how they are doing. Each node asks every other for its status, again and again.
+//!
+//! What this concludes affects only how soon the cluster acts, never whether that is safe.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use quire_storage::{GroupId, NodeId, Point};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use crate::message::Request;
+use crate::node::Node;
+use crate::roster::Member;
+
+pub const HEARTBEAT: Duration = Duration::from_millis(100);
+/// A peer is down once it has missed two questions in a row, and been silent for a while. So a dead
+/// process is noticed sooner than a mute one, and a pause of this node's own condemns nobody.
+const ANSWER_LIMIT: Duration = Duration::from_millis(700);
+const SILENCE_LIMIT: Duration = Duration::from_millis(500);
+/// After a start, how long a peer that has not been heard yet may just be starting too.
+const STARTING_GRACE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Status {
+    pub member: Member,
+    /// It is Raft's leader.
+    pub leads: bool,
+    /// It hears the leader, or is it.
+    pub sees_leader: bool,
+    /// The last entry of its Raft log, if it could win an election: it votes, and hears a majority.
+    pub candidacy: Option<Option<(u64, u64)>>,
+    pub suspects: BTreeSet<NodeId>,
+    pub groups: BTreeMap<GroupId, GroupStatus>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub applied: Point,
+    /// It is the group's master, or follows it and has caught up.
+    pub ready: bool,
+}
+
+#[derive(Default)]
+struct Peer {
+    /// The last that it sent, however long ago.
+    status: Option<Arc<Status>>,
+    down_since: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Detector(Mutex<BTreeMap<NodeId, Peer>>);
+
+impl Detector {
+    pub fn last_status(&self, node: NodeId) -> Option<Arc<Status>> {
+        self.0.lock().get(&node)?.status.clone()
+    }
+
+    /// The status of a peer that is up.
+    pub fn status(&self, node: NodeId) -> Option<Arc<Status>> {
+        self.0.lock().get(&node).filter(|peer| peer.down_since.is_none())?.status.clone()
+    }
+
+    /// For how long a peer has been down. One that has not been heard yet is neither up nor down.
+    pub fn down_for(&self, node: NodeId) -> Option<Duration> {
+        self.0.lock().get(&node)?.down_since.map(|since| since.elapsed())
+    }
+
+    pub fn is_down(&self, node: NodeId) -> bool {
+        self.down_for(node).is_some()
+    }
+
+    /// Notes a status, or that the peer is down, and says whether anything but its progress changed.
+    fn note(&self, node: NodeId, status: Option<Status>) -> bool {
+        let mut peers = self.0.lock();
+        let peer = peers.entry(node).or_default();
+        let outline = |peer: &Peer| {
+            let status = peer
+                .status
+                .as_ref()
+                .map(|status| (status.leads, status.sees_leader, status.suspects.clone()));
+            (peer.down_since.is_some(), status)
+        };
+        let before = outline(peer);
+        match status {
+            Some(status) => *peer = Peer { status: Some(Arc::new(status)), down_since: None },
+            None => peer.down_since = peer.down_since.or(Some(Instant::now())),
+        }
+        outline(peer) != before
+    }
+}
+
+/// Keeps asking one peer, for as long as it is a member.
+pub async fn watch(node: Arc<Node>, peer: NodeId) {
+    let mut channel = node.dialer.channel(peer);
+    let (mut misses, mut patient_until) = (0, Instant::now() + STARTING_GRACE);
+    while node.roster().members.contains_key(&peer) {
+        let was_down = node.detector.is_down(peer);
+        let changed = match channel.call::<Status>(&Request::Status, ANSWER_LIMIT).await {
+            Ok(status) => {
+                (misses, patient_until) = (0, Instant::now() + SILENCE_LIMIT);
+                node.detector.note(peer, Some(status))
+            }
+            Err(removal) if removal == Node::removal() => return node.stop(removal),
+            Err(why) => {
+                misses += 1;
+                let is_down = misses >= 2 && Instant::now() >= patient_until;
+                if is_down && !was_down {
+                    tracing::warn!("{} is down: {why}", node.roster().name(peer));
+                }
+                is_down && node.detector.note(peer, None)
+            }
+        };
+        if was_down && !node.detector.is_down(peer) {
+            tracing::info!("{} is up", node.roster().name(peer));
+        }
+        if changed {
+            node.changed().raise();
+        }
+        sleep(HEARTBEAT).await;
+    }
+}

@@ -1,0 +1,139 @@
+//! Who a data directory is in its cluster, and how it first becomes someone.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quire_storage::{Env, Envelope, Error, GroupId, NodeId, Result, Store};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use crate::message::Request;
+use crate::transport::{Dialer, Network};
+use crate::{Config, Settings, consensus};
+
+const FILE_NAME: &str = "member";
+const ENVELOPE: Envelope = Envelope { magic: *b"QuireMem", version: 1 };
+/// Nodes are often started together, so the one to join may not be up yet.
+const JOIN_LIMIT: Duration = Duration::from_secs(30);
+const JOIN_ATTEMPT_LIMIT: Duration = Duration::from_secs(6);
+const JOIN_RETRY_AFTER: Duration = Duration::from_millis(100);
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    name: String,
+    witness: bool,
+    /// Saved before the first request to join, so that a repeat after a crash is known for one.
+    token: u64,
+    place: Option<(u64, NodeId)>,
+}
+
+impl Saved {
+    fn read(env: &Env) -> Result<Option<Self>> {
+        let directory = env.directory();
+        let saved = directory
+            .read(FILE_NAME)?
+            .map(|sealed| ENVELOPE.open(&sealed, &directory.path(FILE_NAME)))
+            .transpose()?;
+        if saved.is_none() && directory.read(consensus::FILE_NAME)?.is_some() {
+            return Err(Error::Damaged(format!("\"{}\" is missing", directory.path(FILE_NAME))));
+        }
+        Ok(saved)
+    }
+
+    fn write(&self, env: &Env) -> Result<()> {
+        env.directory().replace(FILE_NAME, &ENVELOPE.seal(self)).map(drop)
+    }
+}
+
+/// If a directory is a member of a cluster: its name, and each group's settings as it last heard them.
+pub fn membership(env: &Env) -> Result<Option<(String, BTreeMap<GroupId, Settings>)>> {
+    let Some(saved) = Saved::read(env)?.filter(|saved| saved.place.is_some()) else { return Ok(None) };
+    let views = consensus::saved_roster(env)?.views;
+    Ok(Some((saved.name, views.into_iter().map(|(group, view)| (group, view.settings)).collect())))
+}
+
+#[derive(Clone, Copy)]
+pub struct Identity {
+    pub cluster: u64,
+    pub node: NodeId,
+    pub token: u64,
+}
+
+impl Identity {
+    /// Reads the directory's identity; or joins a cluster, or founds one, and saves it.
+    pub async fn establish(store: &Store, network: &Arc<dyn Network>, config: &Config) -> Result<Self> {
+        let (env, path) = (store.env(), store.env().directory().path(""));
+        let saved = Saved::read(env)?.filter(|saved| saved.place.is_some() || saved.name == config.name);
+        let fresh = || Saved {
+            name: config.name.clone(),
+            witness: config.witness,
+            token: env.random.next_u64(),
+            place: None,
+        };
+        let mut saved = saved.unwrap_or_else(fresh);
+        if saved.name != config.name || saved.witness != config.witness {
+            let kind = if saved.witness { "witness" } else { "node" };
+            let flags = if saved.witness { " --witness" } else { "" };
+            let name = &saved.name;
+            return Err(Error::Refused(format!(
+                "\"{path}\" belongs to the {kind} \"{name}\": start it with --node {name}{flags}"
+            )));
+        }
+        let (cluster, node) = match (saved.place, config.join.filter(|seed| *seed != config.address)) {
+            (Some((cluster, node)), _) => {
+                return Self::resume(store, Self { cluster, node, token: saved.token });
+            }
+            (None, None) if config.witness => {
+                return Err(Error::Refused("a witness cannot found a cluster: give it --join".into()));
+            }
+            (None, None) => (env.random.next_u64(), NodeId::FOUNDER),
+            (None, Some(_)) if store.logged().iter().next().is_some() => {
+                return Err(Error::Refused(format!(
+                    "\"{path}\" already holds data, which joining would discard: use an empty directory, or leave out --join to found a cluster with this one"
+                )));
+            }
+            (None, Some(seed)) => {
+                saved.write(env)?;
+                join(network, config, saved.token, seed).await?
+            }
+        };
+        saved.place = Some((cluster, node));
+        saved.write(env)?;
+        Ok(Self { cluster, node, token: saved.token })
+    }
+
+    /// A node that has forgotten its votes could break Raft's promises.
+    fn resume(store: &Store, identity: Self) -> Result<Self> {
+        let directory = store.env().directory();
+        let has_replicated = store.logged().iter().any(|(stream, _)| stream.epoch > 0);
+        if has_replicated && directory.read(consensus::FILE_NAME)?.is_none() {
+            return Err(Error::Damaged(format!("\"{}\" is missing", directory.path(consensus::FILE_NAME))));
+        }
+        Ok(identity)
+    }
+}
+
+async fn join(
+    network: &Arc<dyn Network>,
+    config: &Config,
+    token: u64,
+    seed: SocketAddr,
+) -> Result<(u64, NodeId)> {
+    let (dialer, unknown) = (Dialer::new(network.clone(), config.address, None), NodeId::default());
+    dialer.learn(unknown, seed);
+    let deadline = Instant::now() + JOIN_LIMIT;
+    loop {
+        match dialer.channel(unknown).call(&Request::Join(config.member(token)), JOIN_ATTEMPT_LIMIT).await {
+            Err(Error::Unavailable(why)) if Instant::now() < deadline => {
+                tracing::debug!("not joined yet: {why}")
+            }
+            outcome => {
+                return outcome
+                    .map_err(|why| Error::Refused(format!("could not join the cluster at {seed}: {why}")));
+            }
+        }
+        sleep(JOIN_RETRY_AFTER).await;
+    }
+}

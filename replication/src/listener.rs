@@ -1,0 +1,135 @@
+//! The answering side of connections between nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use quire_storage::{Error, GroupId, NodeId, Point, Result};
+use tokio::time::{sleep, timeout};
+
+use crate::coordinator::master_changed;
+use crate::detector::HEARTBEAT;
+use crate::master::{hand_over, serve_link};
+use crate::message::{Handover, Request};
+use crate::node::Node;
+use crate::roster::{Command, Member};
+use crate::seat::{Need, PATIENCE, Role};
+use crate::steward::REPORT_LIMIT;
+use crate::transport::{Hello, Listener, PROTOCOL_VERSION, Wire};
+
+const GREETING_LIMIT: Duration = Duration::from_secs(5);
+/// A caller that has gone without closing would otherwise keep its connection for ever.
+const IDLE_LIMIT: Duration = Duration::from_secs(30);
+pub const APPLIED_LIMIT: Duration = Duration::from_millis(500);
+
+pub async fn run(node: Arc<Node>, mut listener: Box<dyn Listener>) {
+    loop {
+        match listener.accept().await {
+            Ok(socket) => {
+                let node = node.clone();
+                tokio::spawn(async move {
+                    if let Err(why) = serve(&node, Wire::new(socket)).await {
+                        tracing::debug!("a peer's connection ended: {why}");
+                    }
+                });
+            }
+            Err(why) => {
+                tracing::warn!("could not accept a peer's connection: {why}");
+                sleep(HEARTBEAT).await;
+            }
+        }
+    }
+}
+
+/// The caller, if it is a member; or the reason to turn it away.
+fn admit(node: &Node, hello: Hello) -> Result<Option<NodeId>> {
+    let refuse = |why: String| Err(Error::Refused(format!("{} {why}", node.config.address)));
+    if hello.protocol != PROTOCOL_VERSION {
+        return refuse(format!(
+            "speaks version {PROTOCOL_VERSION} of the peer protocol, not {}",
+            hello.protocol
+        ));
+    }
+    match hello.parties {
+        None => Ok(None),
+        Some((cluster, ..)) if cluster != node.identity.cluster => {
+            refuse("belongs to another cluster".into())
+        }
+        Some((_, caller, _)) if node.roster().was_removed(caller) => Err(Node::removal()),
+        Some((.., meant)) if meant != node.id() => refuse("is now another member of the cluster".into()),
+        Some((_, caller, _)) => {
+            node.dialer.learn(caller, hello.address);
+            Ok(Some(caller))
+        }
+    }
+}
+
+async fn serve(node: &Node, mut wire: Wire) -> Result<()> {
+    let hello: Hello = wire.reader.receive(GREETING_LIMIT).await?;
+    let caller = admit(node, hello);
+    wire.writer.send(&caller.as_ref().map(drop)).await?;
+    let Some(caller) = caller? else {
+        let Request::Join(member) = wire.reader.receive(GREETING_LIMIT).await? else { return Ok(()) };
+        return wire.writer.send(&join(node, member).await).await;
+    };
+    wire.reader.trust();
+    loop {
+        let request = wire.reader.receive(IDLE_LIMIT).await?;
+        let (writer, raft) = (&mut wire.writer, node.consensus.raft());
+        if let Err(refusal) = admit(node, hello) {
+            return writer.send(&Err::<(), _>(refusal)).await;
+        }
+        match request {
+            Request::Join(member) => writer.send(&join(node, member).await).await?,
+            Request::Propose(command) => writer.send(&node.consensus.write(command).await).await?,
+            Request::AppendEntries(request) => {
+                writer.send(&Ok::<_, Error>(raft.append_entries(request).await)).await?
+            }
+            Request::Vote(request) => writer.send(&Ok::<_, Error>(raft.vote(request).await)).await?,
+            Request::InstallSnapshot(request) => {
+                writer.send(&Ok::<_, Error>(raft.install_snapshot(request).await)).await?
+            }
+            Request::Status => writer.send(&Ok::<_, Error>(node.status())).await?,
+            Request::Report { group, epoch } => {
+                let report = timeout(REPORT_LIMIT, node.seat(group).report(epoch)).await;
+                writer.send(&report.unwrap_or_else(|_| Err(master_changed()))).await?;
+            }
+            Request::HandOver(group, handover) => {
+                writer.send(&hand_over_here(node, group, handover).await).await?
+            }
+            Request::Applied { roster, points } => {
+                writer.send(&Ok::<_, Error>(has_applied(node, roster, points).await)).await?
+            }
+            Request::Follow(follow) => return serve_link(node, caller, follow, wire).await,
+        }
+    }
+}
+
+async fn join(node: &Node, member: Member) -> Result<(u64, NodeId)> {
+    // Only one process can listen at an address, so a member by this name there has been wiped.
+    let is_wiped = |known: &Member| {
+        (&known.name, known.address) == (&member.name, member.address) && known.token != member.token
+    };
+    let replaces = node.roster().members.iter().find(|(_, known)| is_wiped(known)).map(|(id, _)| *id);
+    node.consensus.propose(Command::Join { member: member.clone(), replaces }, PATIENCE).await?;
+    let id = node.roster().members.iter().find(|(_, known)| known.token == member.token).map(|(id, _)| *id);
+    Ok((node.identity.cluster, id.ok_or_else(Node::removal)?))
+}
+
+pub async fn hand_over_here(node: &Node, group: GroupId, handover: Handover) -> Result<u64> {
+    match node.seat(group).role(Need::Read).await? {
+        Role::Master(master) => hand_over(&master, handover).await,
+        Role::Replica(_) => Err(master_changed()),
+    }
+}
+
+async fn has_applied(node: &Node, roster: u64, points: BTreeMap<GroupId, Point>) -> bool {
+    let waits = points.into_iter().map(async |(id, point)| {
+        let group = node.store.group(id);
+        let is_moot = || group.is_dropped() || node.view(id).is_some_and(|view| !view.keeps(point));
+        group.progress().until(|| (group.applied() >= point || is_moot()).then_some(())).await;
+    });
+    let has_roster = node.changed().until(|| (node.roster().index >= roster).then_some(()));
+    timeout(APPLIED_LIMIT, futures::future::join(has_roster, join_all(waits))).await.is_ok()
+}

@@ -1,0 +1,145 @@
+//! This node's place in one group: its role there for now, and whether that can serve clients.
+//!
+//! The keeper fills and empties the seat, and transactions wait on it. No wait outlasts a spell of
+//! trouble by more than [`PATIENCE`], which is how no statement waits for ever on a lost peer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use quire_storage::{Error, Group, Result, Signal};
+
+use crate::election::Report;
+use crate::master::Master;
+use crate::replica::Session;
+
+/// With the time that it takes to notice trouble, this stays under five seconds.
+pub const PATIENCE: Duration = Duration::from_millis(3_200);
+
+#[derive(Clone)]
+pub enum Role {
+    Master(Arc<Master>),
+    Replica(Arc<Session>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    Read,
+    Write,
+}
+
+/// What is missing, and the least need that it stands in the way of.
+pub type Trouble = (Need, String);
+
+pub struct Seat {
+    pub group: Group,
+    state: Mutex<State>,
+    changed: Signal,
+    /// This node holds lost commits that the master has not listed yet.
+    pub has_unlisted_losses: AtomicBool,
+}
+
+struct State {
+    role: Option<Role>,
+    trouble: Option<Trouble>,
+    /// While the view is sealed: its epoch, and what this node has of it.
+    report: Option<(u64, Result<Report>)>,
+}
+
+impl Seat {
+    pub fn new(group: Group) -> Self {
+        let state = State {
+            role: None,
+            trouble: Some((Need::Read, "this node has not found the database's master yet".into())),
+            report: None,
+        };
+        Self {
+            group,
+            state: state.into(),
+            changed: Signal::default(),
+            has_unlisted_losses: AtomicBool::new(false),
+        }
+    }
+
+    fn edit(&self, edit: impl FnOnce(&mut State)) {
+        edit(&mut self.state.lock());
+        self.changed.raise();
+    }
+
+    pub fn fill(&self, role: Role, trouble: Option<Trouble>) {
+        self.edit(|state| *state = State { role: Some(role), trouble, report: None });
+    }
+
+    pub fn vacate(&self, why: &str) {
+        self.edit(|state| (state.role, state.trouble) = (None, Some((Need::Read, why.to_owned()))));
+    }
+
+    /// Says what ails the role that is in the seat.
+    pub fn set_trouble(&self, trouble: Option<Trouble>) {
+        let state = self.state.lock();
+        if state.role.is_some() && state.trouble != trouble {
+            drop(state);
+            self.edit(|state| state.trouble = trouble);
+        }
+    }
+
+    pub fn set_report(&self, epoch: u64, report: Result<Report>) {
+        self.edit(|state| state.report = Some((epoch, report)));
+    }
+
+    pub async fn report(&self, epoch: u64) -> Result<Report> {
+        let report = || self.state.lock().report.clone().filter(|(sealed, _)| *sealed == epoch);
+        self.changed.until(report).await.1
+    }
+
+    pub fn current_role(&self) -> Option<Role> {
+        self.state.lock().role.clone()
+    }
+
+    /// Waits for a role that `pick` accepts, whatever ails it.
+    pub async fn until_role<T>(&self, pick: impl Fn(Role) -> Option<T>) -> T {
+        self.changed.until(|| self.current_role().and_then(&pick)).await
+    }
+
+    pub fn is_ready(&self) -> bool {
+        let is_ready = match self.current_role() {
+            Some(Role::Master(master)) => master.is_settled(),
+            Some(Role::Replica(session)) => session.has_caught_up(),
+            None => false,
+        };
+        is_ready && !self.has_unlisted_losses.load(Ordering::Relaxed)
+    }
+
+    fn trouble(&self, need: Need) -> Option<String> {
+        self.state.lock().trouble.as_ref().filter(|(least, _)| *least <= need).map(|(_, what)| what.clone())
+    }
+
+    /// The role, once it can serve `need`.
+    pub async fn role(&self, need: Need) -> Result<Role> {
+        self.role_where(need, |_| true).await
+    }
+
+    pub async fn role_where(&self, need: Need, is_wanted: impl Fn(&Role) -> bool) -> Result<Role> {
+        let usable = || self.current_role().filter(|role| self.trouble(need).is_none() && is_wanted(role));
+        self.unless_stuck(need, self.changed.until(usable)).await
+    }
+
+    /// Runs `work`, but gives up once something has stood in the way of `need` for too long.
+    pub async fn unless_stuck<T>(&self, need: Need, work: impl Future<Output = T>) -> Result<T> {
+        let stuck = async {
+            loop {
+                let first = self.changed.until(|| self.trouble(need)).await;
+                let recovery = self.changed.until(|| self.trouble(need).is_none().then_some(()));
+                if tokio::time::timeout(PATIENCE, recovery).await.is_err() {
+                    return self.trouble(need).unwrap_or(first);
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            output = work => Ok(output),
+            what = stuck => Err(Error::Unavailable(what)),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The cluster, or the lack of one, as the engine sees it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use quire_engine::{Host, HostView, Result, Value};
+use quire_replication::{Cluster, lost_writes};
+use quire_storage::{Coordinator, GroupId, Store};
+
+use super::alone::Alone;
+use super::settings::{self, Change};
+use super::views;
+
+pub enum Company {
+    Alone(Alone),
+    Cluster(Cluster),
+}
+
+pub struct NodeHost {
+    store: Store,
+    pub company: Company,
+    views: Vec<HostView>,
+}
+
+impl NodeHost {
+    pub fn new(store: Store, company: Company) -> Self {
+        Self { store, company, views: views::all() }
+    }
+
+    fn cluster(&self) -> Option<&Cluster> {
+        match &self.company {
+            Company::Cluster(cluster) => Some(cluster),
+            Company::Alone(_) => None,
+        }
+    }
+}
+
+#[async_trait]
+impl Host for NodeHost {
+    fn coordinator(&self, group: GroupId) -> Arc<dyn Coordinator> {
+        match &self.company {
+            Company::Alone(alone) => alone.coordinator(group),
+            Company::Cluster(cluster) => cluster.coordinator(group),
+        }
+    }
+
+    async fn create_database(&self, group: GroupId) -> Result<()> {
+        if let Some(cluster) = self.cluster() {
+            cluster.add_group(group).await?;
+        }
+        Ok(())
+    }
+
+    async fn dropped_database(&self, group: GroupId) {
+        if let Some(cluster) = self.cluster() {
+            cluster.remove_group(group).await;
+        }
+    }
+
+    fn setting(&self, group: GroupId, name: &str) -> Option<String> {
+        let settings = match &self.company {
+            Company::Alone(alone) => alone.settings(group).ok()?,
+            Company::Cluster(cluster) => cluster.settings(group),
+        };
+        settings::show(settings, name)
+    }
+
+    async fn alter_setting(&self, group: GroupId, name: &str, value: Option<&str>) -> Result<()> {
+        let change = settings::parse(name, value, self.cluster().map_or(1, Cluster::full_nodes))?;
+        Ok(match (&self.company, change) {
+            (Company::Cluster(cluster), Change::Mode(mode)) => cluster.set_mode(group, mode).await,
+            (Company::Cluster(cluster), Change::MinCopies(copies)) => {
+                cluster.set_min_copies(group, copies).await
+            }
+            (Company::Alone(alone), Change::Mode(mode)) => {
+                alone.change_settings(group, |settings| settings.mode = mode).await
+            }
+            (Company::Alone(alone), Change::MinCopies(copies)) => {
+                alone.change_settings(group, |settings| settings.min_copies = copies).await
+            }
+        }?)
+    }
+
+    fn views(&self) -> &[HostView] {
+        &self.views
+    }
+
+    fn view_rows(&self, group: GroupId, name: &str) -> Result<Vec<Vec<Value>>> {
+        Ok(match (name, &self.company) {
+            (views::NODES, Company::Cluster(cluster)) => {
+                cluster.nodes(group).into_iter().map(views::node).collect()
+            }
+            (views::NODES, Company::Alone(alone)) => vec![views::lone_node(&alone.name)],
+            _ => {
+                lost_writes(&self.store.group(group).snapshot())?.into_iter().map(views::lost_write).collect()
+            }
+        })
+    }
+
+    async fn sync(&self) -> Result<()> {
+        if let Some(cluster) = self.cluster() {
+            cluster.sync().await;
+        }
+        Ok(())
+    }
+}

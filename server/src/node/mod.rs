@@ -1,0 +1,98 @@
+//! Assembles a node: a store, the engine over it, and perhaps a cluster between the two.
+
+mod alone;
+mod host;
+mod settings;
+mod views;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use alone::Alone;
+use host::{Company, NodeHost};
+use quire_engine::Engine;
+use quire_replication::{Cluster, Narrator, Network, RowChange};
+use quire_storage::{Env, Error, GroupId, Options, Result, Snapshot, Store, Write};
+
+/// The most log that a member keeps for others that are down.
+pub const KEPT_LOG_BYTES: u64 = 1 << 30;
+
+pub struct Node {
+    store: Store,
+    engine: Engine,
+    host: Arc<NodeHost>,
+}
+
+impl Node {
+    /// Opens a directory with no network. One that belongs to a cluster is read-only, since a write
+    /// that the other members never hear of would set it apart from them.
+    pub fn open_directory(path: &Path) -> Result<Self> {
+        Self::open_alone(Env::system(path), Options::default(), "local")
+    }
+
+    pub fn open_alone(env: Env, options: Options, name: &str) -> Result<Self> {
+        let store = Store::open(env, Options { keep_log: true, ..options })?;
+        let alone = Alone::new(store.clone(), name)?;
+        if !alone.is_read_only() {
+            store.keep_no_log();
+        }
+        Ok(Self::assemble(store, Company::Alone(alone)))
+    }
+
+    /// Founds, joins or rejoins a cluster, whose tasks then run on the current runtime.
+    pub async fn open_member(
+        env: Env,
+        options: Options,
+        network: Arc<dyn Network>,
+        config: quire_replication::Config,
+    ) -> Result<Self> {
+        let store = Store::open(env, Options { keep_log: true, ..options })?;
+        let local = Engine::embedded(store.clone());
+        let groups = local.groups().map_err(|why| Error::Damaged(why.to_string()))?;
+        let groups = groups
+            .into_iter()
+            .chain([GroupId::SYSTEM])
+            .map(|group| Ok((group, alone::stored_settings(&store, group)?)));
+        let groups = groups.collect::<Result<_>>()?;
+        let cluster =
+            Cluster::start(store.clone(), network, Arc::new(EngineNarrator(local)), config, groups).await?;
+        Ok(Self::assemble(store, Company::Cluster(cluster)))
+    }
+
+    fn assemble(store: Store, company: Company) -> Self {
+        let host = Arc::new(NodeHost::new(store.clone(), company));
+        Self { engine: Engine::new(store.clone(), host.clone()), store, host }
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        matches!(&self.host.company, Company::Alone(alone) if alone.is_read_only())
+    }
+
+    /// Returns when this node can no longer be a member of its cluster, with the reason.
+    pub async fn expelled(&self) -> Error {
+        match &self.host.company {
+            Company::Cluster(cluster) => cluster.stopped().await,
+            Company::Alone(_) => std::future::pending().await,
+        }
+    }
+
+    /// Takes a last checkpoint, so that the next start is quick. Nothing is lost if that fails.
+    pub async fn close(&self) {
+        if let Err(why) = self.store.close().await {
+            tracing::warn!("could not take a last checkpoint: {why}");
+        }
+    }
+}
+
+struct EngineNarrator(Engine);
+
+impl Narrator for EngineNarrator {
+    fn narrate(&self, state: &Snapshot, write: Write<'_>) -> Option<RowChange> {
+        let (table, before, after) = self.0.describe_write(state, write)?;
+        Some(RowChange { table, before, after })
+    }
+}

@@ -1,0 +1,83 @@
+//! The views of the `quire` schema that show the cluster.
+
+use quire_engine::types::Timestamp;
+use quire_engine::{HostView, Type, Value};
+use quire_replication::{LostWrite, NodeInfo, NodeRole, NodeState};
+
+pub const NODES: &str = "nodes";
+pub const LOST_TRANSACTIONS: &str = "lost_transactions";
+
+pub fn all() -> Vec<HostView> {
+    let text = |name| (name, Type::Text);
+    let nodes = vec![
+        text("name"),
+        text("role"),
+        text("state"),
+        text("address"),
+        ("lag", Type::Int8),
+        ("priority", Type::Int4),
+    ];
+    let lost = vec![
+        text("position"),
+        text("origin"),
+        ("committed_at", Type::TimestampTz),
+        text("table_name"),
+        text("operation"),
+        text("before"),
+        text("after"),
+    ];
+    vec![HostView { name: NODES, columns: nodes }, HostView { name: LOST_TRANSACTIONS, columns: lost }]
+}
+
+pub fn node(node: NodeInfo) -> Vec<Value> {
+    let role = match node.role {
+        NodeRole::Master => "master",
+        NodeRole::Replica => "replica",
+        NodeRole::Witness => "witness",
+    };
+    let state = match node.state {
+        NodeState::Up => "up",
+        NodeState::CatchingUp => "catching-up",
+        NodeState::Down => "down",
+    };
+    let (address, lag) =
+        (Value::text(node.address.to_string()), node.lag.map_or(Value::Null, |lag| Value::Int(lag as i64)));
+    vec![
+        Value::text(node.name),
+        Value::text(role),
+        Value::text(state),
+        address,
+        lag,
+        Value::Int(node.priority.into()),
+    ]
+}
+
+pub fn lone_node(name: &str) -> Vec<Value> {
+    vec![
+        Value::text(name),
+        Value::text("master"),
+        Value::text("up"),
+        Value::Null,
+        Value::Int(0),
+        Value::Int(0),
+    ]
+}
+
+pub fn lost_write(LostWrite { point, origin, committed_micros, change }: LostWrite) -> Vec<Value> {
+    let operation = match (&change.before, &change.after) {
+        (None, _) => "INSERT",
+        (_, None) => "DELETE",
+        _ => "UPDATE",
+    };
+    let [before, after] = [change.before, change.after].map(|row| row.map_or(Value::Null, Value::text));
+    let committed_at = Value::TimestampTz(Timestamp::from_unix_micros(committed_micros));
+    vec![
+        Value::text(point.to_string()),
+        Value::text(origin),
+        committed_at,
+        Value::text(change.table),
+        Value::text(operation),
+        before,
+        after,
+    ]
+}

@@ -1,1 +1,96 @@
-fn main() {}
+//! The `quire` command: a node, a throwaway cluster, or a shell.
+
+mod demo;
+mod lines;
+mod serve;
+mod shell;
+
+use std::process::ExitCode;
+
+use clap::{ArgAction, Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A replicated SQL database that speaks PostgreSQL's protocol. With no command, opens a shell.
+#[derive(Parser)]
+#[command(name = "quire", version, args_conflicts_with_subcommands = true, disable_help_flag = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    // Without `shell`'s TARGET, or else a mistyped command would become a data directory.
+    #[command(flatten)]
+    shell: shell::Options,
+    /// Print help
+    // `-h` is the host, as in psql.
+    #[arg(short = '?', long, global = true, action = ArgAction::Help)]
+    help: Option<bool>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a throwaway local cluster and open a shell on it
+    Demo(demo::Options),
+    /// Run SQL, typed or from scripts, on a server or a data directory
+    Shell {
+        /// A postgresql:// URL, or a data directory to open in-process [default: the server that -h, -p, PGHOST
+        /// or PGPORT names, else ./quire-data]
+        target: Option<String>,
+        #[command(flatten)]
+        options: shell::Options,
+    },
+    /// Run a node
+    Serve(serve::Options),
+}
+
+/// Why a command stops, in words for the person who ran it.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("{0}")]
+    General(String),
+    /// There is no connection to a database, or there is none any more.
+    #[error("{0}")]
+    Connection(String),
+    /// The reader has seen enough, as `head` does, so nothing is said.
+    #[error("the output was closed")]
+    OutputClosed,
+}
+
+impl Failure {
+    /// As psql's.
+    fn exit_code(&self) -> ExitCode {
+        match self {
+            Failure::General(_) => ExitCode::FAILURE,
+            Failure::Connection(_) => ExitCode::from(2),
+            Failure::OutputClosed => ExitCode::from(128 + signal_hook::consts::SIGPIPE as u8),
+        }
+    }
+
+    /// For `map_err`: says what was being done, and then why it failed.
+    fn from_doing<E: std::fmt::Display>(action: impl std::fmt::Display) -> impl FnOnce(E) -> Failure {
+        move |error| Failure::General(format!("could not {action}: {error}"))
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(usage) => {
+            // Status 2, which clap would give, means a failed connection here.
+            let is_help = usage.print().is_ok() && !usage.use_stderr();
+            return if is_help { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+        }
+    };
+    let outcome = match arguments.command {
+        Some(Command::Demo(options)) => demo::run(options),
+        Some(Command::Shell { target, options }) => shell::run(target.as_deref(), options),
+        Some(Command::Serve(options)) => serve::run(options),
+        None => shell::run(None, arguments.shell),
+    };
+    outcome.unwrap_or_else(|failure| {
+        if !matches!(failure, Failure::OutputClosed) {
+            eprintln!("quire: error: {failure}");
+        }
+        failure.exit_code()
+    })
+}

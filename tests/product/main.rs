@@ -1,0 +1,12 @@
+//! Tests of the whole product: the `quire` binary, run as real processes and reached over real sockets.
+
+#![allow(
+    clippy::unwrap_used,
+    reason = "a test's helpers fail the test by panicking, as the test itself does"
+)]
+
+mod commands;
+mod process;
+mod raw_client;
+mod shell;
+mod wire;

@@ -14,6 +14,7 @@ mod coerce;
 pub mod companion;
 mod from;
 mod grouping;
+mod listed;
 mod naming;
 mod operator;
 mod query;

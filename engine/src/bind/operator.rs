@@ -3,7 +3,7 @@
 use sqlparser::ast::{self, BinaryOperator, InTarget, UnaryOperator};
 
 use super::scalar::{self, sharing, unparenthesized};
-use super::{Binder, Typed, call, coerce, subquery};
+use super::{Binder, Typed, call, coerce, listed, subquery};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::functions::{Comparison, Resolved, common_type, resolve_operator};
@@ -312,6 +312,9 @@ fn quantified(
     match unparenthesized(right) {
         ast::Expr::Subquery(query) => {
             subquery::quantified(binder, left, &symbol(operator)?, all, query, place)
+        }
+        array if let Some(elements) = listed::elements(array) => {
+            listed::quantified(binder, left, &symbol(operator)?, all, elements, place)
         }
         _ => Err(binder.unsupported("ANY or ALL on an array", place.back(1))),
     }

@@ -114,6 +114,7 @@ pub struct ForeignKey {
 
 /// What happens to the rows that refer to a key when that key goes away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(clippy::enum_variant_names, reason = "NO ACTION is SQL's name for it")]
 pub enum Action {
     NoAction,
     Restrict,

@@ -1,9 +1,10 @@
 //! Name lookup: from what a statement says to what it means, by way of the search path.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quire_storage::Transaction;
+use quire_storage::{SpaceId, Transaction};
 
 use super::{Catalog, Named, Table, VirtualTable};
 use crate::error::{Error, Result, SqlState};
@@ -30,12 +31,20 @@ pub struct Names<'a> {
     storage: &'a Transaction,
     format: &'a Format,
     needs_snapshot: Cell<bool>,
+    estimates: RefCell<BTreeMap<SpaceId, u64>>,
 }
 
 impl<'a> Names<'a> {
     pub fn new(catalog: Arc<Catalog>, connection: &'a Connection, storage: &'a Transaction) -> Self {
         let format = connection.settings.format();
-        Names { catalog, connection, storage, format, needs_snapshot: Cell::new(false) }
+        Names {
+            catalog,
+            connection,
+            storage,
+            format,
+            needs_snapshot: Cell::new(false),
+            estimates: RefCell::default(),
+        }
     }
 
     /// The same names, for SQL that was written under other settings.
@@ -99,7 +108,16 @@ impl<'a> Names<'a> {
     }
 
     pub fn estimate_rows(&self, table: &Table) -> u64 {
-        self.storage.latest().estimate_rows(table.space)
+        *self
+            .estimates
+            .borrow_mut()
+            .entry(table.space)
+            .or_insert_with(|| self.storage.latest().estimate_rows(table.space))
+    }
+
+    /// The sizes that have been asked for so far.
+    pub fn estimates(&self) -> Vec<(SpaceId, u64)> {
+        self.estimates.borrow().iter().map(|(space, rows)| (*space, *rows)).collect()
     }
 
     /// The settings under which literals are read.

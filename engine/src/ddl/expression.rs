@@ -16,7 +16,7 @@ use crate::catalog::{Column, Table};
 use crate::context::Context;
 use crate::error::Result;
 use crate::functions::{QualifiedName, quote_literal};
-use crate::parse::parse_expression;
+use crate::parse::{parse_expression, with_deep_stack};
 use crate::plan;
 use crate::types::{Format, Type};
 
@@ -35,7 +35,7 @@ pub fn default(cx: &mut Context, sql: &str, written: &Expr, column: &Column) -> 
     if matches!(written, Expr::Value(literal) if literal.value == ast::Value::Null) {
         return Ok(None);
     }
-    let mut stored = written.clone();
+    let mut stored = with_deep_stack(|| written.clone());
     visit_sequence_names(&mut stored, |name| {
         // The lock keeps the sequence from going before the default that needs it is seen.
         match lock_existing(cx, &name, LockMode::AccessShare)? {
@@ -43,7 +43,7 @@ pub fn default(cx: &mut Context, sql: &str, written: &Expr, column: &Column) -> 
             other => Err(other.is_not("sequence")),
         }
     })?;
-    Ok(Some(stored.to_string()))
+    Ok(Some(print(&stored)))
 }
 
 /// The default of a serial column.
@@ -65,7 +65,7 @@ pub fn uses_sequence(default: &str, sequence: &QualifiedName) -> Result<bool> {
 pub fn rename_sequence(default: &str, old: &QualifiedName, new: &QualifiedName) -> Result<String> {
     let mut expression = parse_expression(default)?;
     visit_sequence_names(&mut expression, |name| Ok(if name == *old { new.clone() } else { name }))?;
-    Ok(expression.to_string())
+    Ok(print(&expression))
 }
 
 /// Replaces each sequence that a sequence function names by a literal.
@@ -116,13 +116,13 @@ pub fn condition(
     let mut binder = Binder::new(&names, sql, Parameters::None);
     binder.enter_table(&Arc::new(table.clone()), None);
     binder.condition(written, Clause::Check)?;
-    let (mut stored, mut columns) = (written.clone(), Vec::new());
+    let (mut stored, mut columns) = (with_deep_stack(|| written.clone()), Vec::new());
     visit_columns(&mut stored, |column| {
         if table.column_position(&column.value).is_some() && !columns.contains(&column.value) {
             columns.push(column.value.clone());
         }
     });
-    Ok((stored.to_string(), columns))
+    Ok((print(&stored), columns))
 }
 
 pub fn uses_column(condition: &str, name: &str) -> Result<bool> {
@@ -138,7 +138,7 @@ pub fn rename_column(condition: &str, old: &str, new: &str) -> Result<String> {
             *column = ast::Ident::with_quote('"', new);
         }
     });
-    Ok(expression.to_string())
+    Ok(print(&expression))
 }
 
 /// Visits each column's name, and removes any table's name from before it.
@@ -154,4 +154,8 @@ fn visit_columns(expression: &mut Expr, mut visit: impl FnMut(&mut ast::Ident)) 
         }
         ControlFlow::Continue(())
     });
+}
+
+fn print(expression: &Expr) -> String {
+    with_deep_stack(|| expression.to_string())
 }

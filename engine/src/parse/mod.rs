@@ -10,6 +10,7 @@
 mod cursor;
 mod depth;
 mod dialect;
+mod hints;
 mod keywords;
 mod lexer;
 mod literal;
@@ -41,7 +42,7 @@ pub const MAX_DEPTH: usize = 1200;
 
 /// Parses every statement of `sql`, skipping empty ones.
 pub fn parse(sql: &str) -> Result<Vec<Statement>> {
-    let statements = tokens::statements(sql)?.into_iter();
+    let statements = tokens::statements(sql)?.into_iter().map(hints::remove);
     statements.map(|tokens| parse_tokens(sql, tokens, utility::statement, limit_depth)).collect()
 }
 
@@ -49,6 +50,11 @@ pub fn parse(sql: &str) -> Result<Vec<Statement>> {
 pub fn parse_expression(sql: &str) -> Result<ast::Expr> {
     let tokens = tokens::statements(sql)?.pop().unwrap_or_default();
     parse_tokens(sql, tokens, |cursor| cursor.delegate(Parser::parse_expr), depth::limit)
+}
+
+/// Runs work that clones, compares or prints a tree, on a stack that is deep enough for any. It must not wait.
+pub fn with_deep_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(32 << 20, 64 << 20, work)
 }
 
 /// A syntax error at the lexeme that starts at this 1-based character offset.

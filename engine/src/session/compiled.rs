@@ -6,7 +6,7 @@
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use quire_storage::LockMode;
+use quire_storage::{LockMode, SpaceId};
 use sqlparser::ast;
 
 use super::results::Results;
@@ -21,6 +21,10 @@ use crate::functions::CallContext;
 use crate::parse::Statement;
 use crate::plan::{self, Plan};
 use crate::types::{Type, Value};
+
+/// A join is planned again once one of its tables is this many times as large, counting from at least so many rows.
+const REPLAN_GROWTH: u64 = 4;
+const REPLAN_LEAST_ROWS: u64 = 100;
 
 /// A query, a data change or an EXPLAIN of either, with its latest plan.
 pub struct Plannable {
@@ -51,11 +55,13 @@ pub struct Compiled {
     search_path: SearchPath,
     /// The zone in which its literals were read.
     time_zone: String,
+    /// The sizes by which its joins were ordered.
+    estimates: Vec<(SpaceId, u64)>,
 }
 
 enum Command {
     Query(Plan),
-    Modify(Modification),
+    Modify(Box<Modification>),
     Explain(Vec<String>),
 }
 
@@ -195,13 +201,20 @@ impl Compiled {
             columns,
             catalog,
             search_path,
+            estimates: Some(names.estimates()).filter(|tables| tables.len() > 1).unwrap_or_default(),
             time_zone: names.format().time_zone.name().to_owned(),
         })
     }
 
-    /// Whether planning again would read every name and literal as this plan did.
+    /// Whether planning again would read every name and literal as this plan did, and find no table
+    /// much larger.
     pub fn is_current(&self, cx: &mut Context) -> Result<bool> {
-        Ok(self.catalog.as_ptr() == Arc::as_ptr(&cx.catalog()?)
+        let has_grown = |(space, rows): &(SpaceId, u64)| {
+            cx.transaction.storage.latest().estimate_rows(*space) / REPLAN_GROWTH
+                > (*rows).max(REPLAN_LEAST_ROWS)
+        };
+        Ok(!self.estimates.iter().any(has_grown)
+            && self.catalog.as_ptr() == Arc::as_ptr(&cx.catalog()?)
             && self.search_path == *cx.connection.search_path()
             && self.time_zone == cx.format().time_zone.name())
     }
@@ -222,7 +235,9 @@ impl Command {
                 let query = binder.query(query)?;
                 plan::query(binder, query).map(Command::Query)
             }
-            Statement::Standard(change) => Modification::new(names, binder, sql, change).map(Command::Modify),
+            Statement::Standard(change) => {
+                Ok(Command::Modify(Box::new(Modification::new(names, binder, sql, change)?)))
+            }
             Statement::Explain { statement, costs } => match Command::new(names, binder, sql, statement)? {
                 Command::Query(plan) => Ok(Command::Explain(plan.explain(None, *costs))),
                 Command::Modify(modification) => Ok(Command::Explain(modification.explain(*costs))),

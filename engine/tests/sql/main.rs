@@ -13,6 +13,7 @@
 //! | `\connect DATABASE [USER]`, `\disconnect`, `\cancel` | As they say |
 //! | `\advance MILLISECONDS` | Moves the clock, which otherwise stands still |
 
+mod host;
 mod printer;
 mod scheduler;
 mod stress;

@@ -1,7 +1,9 @@
 //! A client that writes down what it is sent.
 
 use bytes::Bytes;
-use quire_engine::{Client, ColumnDescription, CommandTag, Format, Notice, Report, Result, Value};
+use quire_engine::{
+    Blocking, Client, ColumnDescription, CommandTag, Format, Notice, Report, Result, Session, Value,
+};
 
 /// COPY's input arrives in pieces this small, so that every kind of token gets cut in two.
 const PIECE_BYTES: usize = 3;
@@ -78,4 +80,10 @@ impl Client for Printer {
     fn copy_out_end(&mut self) -> Result<()> {
         Ok(())
     }
+}
+
+/// What a query string prints.
+pub fn run(session: &mut Session, sql: &str) -> Result<Vec<String>> {
+    let mut printer = Printer::default();
+    session.run(&Blocking, sql, &mut printer).map(|()| printer.lines)
 }

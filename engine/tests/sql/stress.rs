@@ -4,7 +4,7 @@ use quire_engine::{Blocking, Engine, Result, Session};
 use quire_storage::Store;
 use quire_storage::env::{Random, SeededRandom};
 
-use crate::printer::Printer;
+use crate::printer::run;
 
 const THREADS: u64 = 6;
 const TRANSACTIONS_PER_THREAD: usize = 400;
@@ -31,11 +31,6 @@ const VIOLATIONS: &[&str] = &[
      WHERE (SELECT count(*) FROM child WHERE parent = n) <> (SELECT count(*) FROM child WHERE parent + 0 = n)
         OR (SELECT sum(id) FROM parent WHERE code = n) IS DISTINCT FROM (SELECT sum(id) FROM parent WHERE code + 0 = n)",
 ];
-
-fn run(session: &mut Session, sql: &str) -> Result<Vec<String>> {
-    let mut printer = Printer::default();
-    session.run(&Blocking, sql, &mut printer).map(|()| printer.lines)
-}
 
 fn random_statement(random: &SeededRandom) -> String {
     let [a, b, c] = [(); 3].map(|()| random.next_u64() % KEYS);

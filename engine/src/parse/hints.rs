@@ -23,7 +23,8 @@ pub fn remove(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
 
 /// Removes `words` where they first follow the token `after`.
 fn without_words(mut tokens: Vec<TokenWithSpan>, after: &str, words: &str) -> Vec<TokenWithSpan> {
-    let is_there = |at: &usize| start_with(&tokens[*at..], words) && tokens[at - 1].token.to_string() == after;
+    let is_there =
+        |at: &usize| start_with(&tokens[*at..], words) && tokens[at - 1].token.to_string() == after;
     if let Some(start) = (1..tokens.len()).find(is_there) {
         tokens.drain(start..start + words.split(' ').count());
     }

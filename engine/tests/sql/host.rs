@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use quire_engine::{Blocking, Engine, Host, HostView, Result, Session, Type, Value};
 use quire_storage::{
     self as storage, Coordinator, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks, Local, Lock,
-    LockOwner, LockStep, PendingCommit, Sequence, Snapshot, Store, Writes,
+    LockOwner, LockStep, Sequence, Snapshot, Store, Writes,
 };
 
 use crate::printer::run;
@@ -45,11 +45,7 @@ impl Coordinator for CutOff {
 
     fn unlock(&self, _: LockOwner, _: LockStep) {}
 
-    async fn prepare(&self, _: Writes, _: HeldLocks) -> storage::Result<PendingCommit> {
-        unavailable()
-    }
-
-    async fn decide(&self, _: PendingCommit) -> storage::Result<()> {
+    async fn commit(&self, _: Writes, _: HeldLocks) -> storage::Result<()> {
         unavailable()
     }
 

@@ -44,6 +44,8 @@ pub fn run(options: Options) -> Result<ExitCode, Failure> {
     if let Some(mode) = &options.mode {
         let sql = format!("ALTER DATABASE postgres SET quire.mode = '{}'", mode.replace('\'', "''"));
         Client::connect(&targets[0])?.rows(&sql).map_err(Failure::from_doing("set the mode"))?;
+        // A change of mode opens a view that each node has to enter.
+        cluster.await_up(&targets, &interrupts)?;
     }
     eprintln!("This cluster and its data last until the shell exits.");
     for (index, target) in targets.iter().enumerate() {
@@ -88,15 +90,13 @@ impl Cluster {
 
     /// Returns once every node sees all of them up.
     fn start(&self, count: u8, interrupts: &Interrupts) -> Result<Vec<Target>, Failure> {
-        let addresses =
-            free_addresses(usize::from(count) * 2).map_err(Failure::from_doing("find free ports"))?;
-        let (listen, peer) = addresses.split_at(count.into());
-        let targets: Vec<_> = listen.iter().copied().map(Target::at).collect();
-        for index in 0..targets.len() {
-            let join = (index > 0).then_some(peer[0]);
-            self.spawn(index, listen[index], peer[index], join)
-                .map_err(Failure::from_doing("start a node"))?;
-            self.await_up(&targets[..=index], interrupts)?;
+        let (mut targets, mut founder) = (Vec::new(), None);
+        for index in 0..count.into() {
+            let [listen, peer] = free_addresses().map_err(Failure::from_doing("find free ports"))?;
+            self.spawn(index, listen, peer, founder).map_err(Failure::from_doing("start a node"))?;
+            founder.get_or_insert(peer);
+            targets.push(Target::at(listen));
+            self.await_up(&targets, interrupts)?;
         }
         Ok(targets)
     }
@@ -175,8 +175,9 @@ fn node_name(index: usize) -> String {
     format!("n{}", index + 1)
 }
 
-/// All are held at once, so that they differ.
-fn free_addresses(count: usize) -> io::Result<Vec<SocketAddr>> {
-    let listeners = (0..count).map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
-    listeners.collect::<io::Result<Vec<_>>>()?.iter().map(TcpListener::local_addr).collect()
+/// Both are held at once, so that they differ.
+fn free_addresses() -> io::Result<[SocketAddr; 2]> {
+    let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+    let (first, second) = (bind()?, bind()?);
+    Ok([first.local_addr()?, second.local_addr()?])
 }

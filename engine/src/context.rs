@@ -12,6 +12,7 @@ use quire_storage::{Lock, LockMode, Resource, SpaceId, View};
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::error::{Error, Notice, Result};
 use crate::functions::{CallContext, QualifiedName};
+use crate::host::ClusterCall;
 use crate::host::Waiter;
 use crate::session::{Connection, Transaction, sequences, settings};
 use crate::types::{Format, Timestamp, Value};
@@ -208,7 +209,7 @@ impl CallContext for Context<'_> {
         sequences::owned_by(self, table, column)
     }
 
-    fn sync(&mut self) -> Result<()> {
-        self.wait(self.connection.engine.host().sync())?
+    fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()> {
+        self.wait(self.connection.engine.host().call(call))?
     }
 }

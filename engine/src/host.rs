@@ -52,6 +52,25 @@ pub struct HostView {
     pub columns: Vec<(&'static str, Type)>,
 }
 
+/// A function of the schema `quire` that acts on the cluster.
+#[derive(Clone, Copy, Debug)]
+pub enum ClusterCall<'a> {
+    /// Returns when every node that is up has applied all that this one has.
+    Sync,
+    Promote(&'a str),
+    RemoveNode(&'a str),
+}
+
+impl ClusterCall<'_> {
+    /// What the call comes to on a node that has no peers.
+    pub fn without_cluster(self) -> Result<()> {
+        match self {
+            Self::Sync => Ok(()),
+            _ => Err(quire_storage::Error::Refused("this node runs alone".into()).into()),
+        }
+    }
+}
+
 /// The cluster, as far as SQL can see it. Settings are named in full, as in `quire.mode`.
 #[async_trait]
 pub trait Host: Send + Sync {
@@ -75,8 +94,7 @@ pub trait Host: Send + Sync {
 
     fn view_rows(&self, group: GroupId, name: &str) -> Result<Vec<Vec<Value>>>;
 
-    /// Returns when every node that is up has applied all that this one has.
-    async fn sync(&self) -> Result<()>;
+    async fn call(&self, call: ClusterCall<'_>) -> Result<()>;
 }
 
 /// The host of an embedded engine: one store and no cluster.
@@ -110,7 +128,7 @@ impl Host for Alone {
         Ok(Vec::new())
     }
 
-    async fn sync(&self) -> Result<()> {
-        Ok(())
+    async fn call(&self, call: ClusterCall<'_>) -> Result<()> {
+        call.without_cluster()
     }
 }

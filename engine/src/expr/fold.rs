@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::{Environment, Expr, Operation, Slot, Subquery, evaluate};
 use crate::error::{Error, Result};
 use crate::functions::{CallContext, QualifiedName, Volatility};
+use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Value};
 
 /// The folded expression has no nested AND or OR, and no cast that changes nothing.
@@ -236,7 +237,7 @@ impl CallContext for Folder<'_> {
         not_constant()
     }
 
-    fn sync(&mut self) -> Result<()> {
+    fn cluster(&mut self, _: ClusterCall<'_>) -> Result<()> {
         not_constant()
     }
 }

@@ -49,6 +49,7 @@ pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
 pub use self::registry::{all_functions, is_aggregate, is_set_returning};
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
 use crate::error::{Error, Result};
+use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Type, Value};
 
 /// One overload of a function, an operator or an aggregate.
@@ -203,6 +204,5 @@ pub trait CallContext {
     /// The sequence that a column owns, if any.
     fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>>;
 
-    /// `quire.sync()`.
-    fn sync(&mut self) -> Result<()>;
+    fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()>;
 }

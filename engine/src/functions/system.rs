@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::QualifiedName;
 use super::registry::Registry;
 use crate::error::{Error, Result, SqlState};
+use crate::host::ClusterCall;
 use crate::types::Type::{Any, Bool, Float8, Int4, Int8, Name, Regclass, Text, Void};
 use crate::types::Value;
 
@@ -25,7 +26,16 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("pg_client_encoding getdatabaseencoding", &[], Name, |_, _| Ok("UTF8".into())).stable();
     r.scalar("num_nulls", &[Any], Int4, |a, _| Ok(count(a, true))).variadic().takes_nulls();
     r.scalar("num_nonnulls", &[Any], Int4, |a, _| Ok(count(a, false))).variadic().takes_nulls();
-    r.scalar("quire.sync", &[], Void, |_, context| context.sync().map(|()| Value::VOID)).volatile();
+    r.scalar("quire.sync", &[], Void, |_, context| context.cluster(ClusterCall::Sync).map(|()| Value::VOID))
+        .volatile();
+    r.scalar("quire.promote", &[Text], Void, |a, context| {
+        context.cluster(ClusterCall::Promote(a[0].as_str()?)).map(|()| Value::VOID)
+    })
+    .volatile();
+    r.scalar("quire.remove_node", &[Text], Void, |a, context| {
+        context.cluster(ClusterCall::RemoveNode(a[0].as_str()?)).map(|()| Value::VOID)
+    })
+    .volatile();
     r.scalar("pg_sleep", &[Float8], Void, |a, context| {
         let seconds = a[0].as_float8()?.clamp(0.0, MAX_SLEEP_SECONDS);
         context.sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default()).map(|()| Value::VOID)

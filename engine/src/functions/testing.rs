@@ -15,6 +15,7 @@ use super::{
     resolve_operator,
 };
 use crate::error::{Error, Result};
+use crate::host::ClusterCall;
 use crate::types::{Format, FullType, TimeZone, Timestamp, Type, Value, text};
 
 type Typed = (Value, Type);
@@ -137,7 +138,7 @@ impl CallContext for Bare {
     fn set_value(&mut self, _: &QualifiedName, _: i64, _: bool) -> Result<()> { no_session() }
     fn last_value(&mut self) -> Result<i64> { no_session() }
     fn serial_sequence(&mut self, _: &QualifiedName, _: &str) -> Result<Option<QualifiedName>> { no_session() }
-    fn sync(&mut self) -> Result<()> { no_session() }
+    fn cluster(&mut self, _: ClusterCall<'_>) -> Result<()> { no_session() }
 }
 
 fn check(cases: &str) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use quire_engine::{Host, HostView, Result, Value};
+use quire_engine::{ClusterCall, Error, Host, HostView, Result, SqlState, Value};
 use quire_replication::{Cluster, lost_writes};
 use quire_storage::{Coordinator, GroupId, Store};
 
@@ -97,9 +97,18 @@ impl Host for NodeHost {
         })
     }
 
-    async fn sync(&self) -> Result<()> {
-        if let Some(cluster) = self.cluster() {
-            cluster.sync().await;
+    async fn call(&self, call: ClusterCall<'_>) -> Result<()> {
+        let Some(cluster) = self.cluster() else { return call.without_cluster() };
+        match call {
+            ClusterCall::Promote(name) | ClusterCall::RemoveNode(name) if !cluster.has_node(name) => {
+                return Err(Error::new(
+                    SqlState::UNDEFINED_OBJECT,
+                    format!("node \"{name}\" does not exist"),
+                ));
+            }
+            ClusterCall::Sync => cluster.sync().await,
+            ClusterCall::Promote(name) => cluster.promote(name).await?,
+            ClusterCall::RemoveNode(name) => cluster.remove_node(name).await?,
         }
         Ok(())
     }

@@ -1,0 +1,105 @@
+//! The deterministic simulator: production nodes, SQL and Raft included, on a simulated disk, clock
+//! and network, all driven by one seed.
+//!
+//! ```sh
+//! QUIRE_SEEDS=0..10000 cargo test --release --test simulation seeds   # a soak
+//! QUIRE_SEEDS=42 cargo test --test simulation seeds -- --nocapture    # one seed, with its log
+//! ```
+#![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
+
+mod faults;
+mod machine;
+mod network;
+mod scenario;
+mod world;
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, Once};
+use std::{env, panic, thread};
+
+use quire_check::Outcome;
+use quire_replication::Bug;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+const QUICK_BATCH: Range<u64> = 0..60;
+
+thread_local! {
+    static PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
+}
+
+/// Runs one seed. A panic is a failure, even in a task whose runtime would swallow it.
+fn run(seed: u64, planted_bug: Option<Bug>) -> Result<scenario::Record, String> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            PANIC.set(Some(info.to_string()));
+            usual(info);
+        }));
+    });
+    let outcome = panic::catch_unwind(|| scenario::run(seed, planted_bug));
+    PANIC.take().map_or_else(|| outcome.unwrap(), Err)
+}
+
+/// Runs `seeds` on every core, until `enough` have failed, and returns those with their complaints.
+fn failures(seeds: Range<u64>, planted_bug: Option<Bug>, enough: usize) -> Vec<(u64, String)> {
+    let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
+    let work = || {
+        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed))
+        {
+            let complaint = run(seed, planted_bug).err();
+            let mut failures = failures.lock().unwrap();
+            failures.extend(complaint.map(|complaint| (seed, complaint)));
+            if failures.len() >= enough {
+                return;
+            }
+        }
+    };
+    thread::scope(|scope| {
+        (0..thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work)))
+    });
+    let mut failures = failures.into_inner().unwrap();
+    failures.sort();
+    failures
+}
+
+#[test]
+fn seeds_are_clean() {
+    let seeds = match env::var("QUIRE_SEEDS").as_deref().map(|seeds| seeds.split_once("..").ok_or(seeds)) {
+        Err(_) => QUICK_BATCH,
+        Ok(Ok((first, end))) => first.parse().unwrap()..end.parse().unwrap(),
+        Ok(Err(seed)) => {
+            let level = env::var("QUIRE_LOG").map_or(Level::INFO, |level| level.parse().unwrap());
+            let lines = tracing_subscriber::fmt::layer().without_time().with_target(false);
+            let filter = Targets::new().with_target("quire", level).with_target("simulation", level);
+            tracing_subscriber::registry().with(lines).with(filter).init();
+            seed.parse().unwrap()..seed.parse::<u64>().unwrap() + 1
+        }
+    };
+    let failures = failures(seeds, None, 10);
+    failures.iter().for_each(|(seed, complaint)| eprintln!("QUIRE_SEEDS={seed} fails: {complaint}"));
+    assert!(failures.is_empty());
+}
+
+#[test]
+fn a_seed_replays_byte_for_byte() {
+    let records: Vec<_> = (0..6).map(|seed| run(seed, None).unwrap()).collect();
+    for (seed, record) in (0..).zip(&records) {
+        assert!(run(seed, None).unwrap() == *record, "seed {seed} took another course the second time");
+        assert!(records.iter().filter(|other| other.fingerprint == record.fingerprint).count() == 1);
+    }
+    assert!(records.iter().map(|record| record.history.count(Outcome::Committed)).sum::<usize>() > 100);
+}
+
+#[test]
+fn planted_bugs_are_caught() {
+    for bug in [Bug::AcknowledgeBeforeFlush, Bug::SkipSeal, Bug::ElectStaleNode, Bug::SkipReadBarrier] {
+        let caught = failures(0..2_000, Some(bug), 1);
+        let (seed, complaint) = caught.first().unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
+        println!("{bug:?} is caught after {} seeds: {complaint}", seed + 1);
+    }
+}

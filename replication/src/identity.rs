@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use quire_storage::{Env, Envelope, Error, GroupId, NodeId, Result, Store};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::message::Request;
 use crate::transport::{Dialer, Network};
@@ -18,6 +18,7 @@ const ENVELOPE: Envelope = Envelope { magic: *b"QuireMem", version: 1 };
 /// Nodes are often started together, so the one to join may not be up yet.
 const JOIN_LIMIT: Duration = Duration::from_secs(30);
 const JOIN_ATTEMPT_LIMIT: Duration = Duration::from_secs(6);
+const SEED_LIMIT: Duration = Duration::from_millis(200);
 const JOIN_RETRY_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
@@ -82,7 +83,11 @@ impl Identity {
             )));
         }
         let (cluster, node) = match (saved.place, config.join.filter(|seed| *seed != config.address)) {
-            (Some((cluster, node)), _) => {
+            (Some((cluster, node)), seed) => {
+                if let Some(seed) = seed {
+                    refuse_strangers(env, network, config, (cluster, node), seed).await?;
+                }
+
                 return Self::resume(store, Self { cluster, node, token: saved.token });
             }
             (None, None) if config.witness => {
@@ -135,5 +140,28 @@ async fn join(
             }
         }
         sleep(JOIN_RETRY_AFTER).await;
+    }
+}
+
+/// A member needs no seed, and its seed may be down. But a member that is pointed at another cluster
+/// is a mistake, which would otherwise go unnoticed.
+async fn refuse_strangers(
+    env: &Env,
+    network: &Arc<dyn Network>,
+    config: &Config,
+    place: (u64, NodeId),
+    seed: SocketAddr,
+) -> Result<()> {
+    let (dialer, anyone) = (Dialer::new(network.clone(), config.address, Some(place)), NodeId::default());
+    dialer.learn(anyone, seed);
+    let Ok(Err(Error::Refused(why))) = timeout(SEED_LIMIT, dialer.connect(anyone)).await else {
+        return Ok(());
+    };
+    // A seed that was wiped has founded a cluster of its own, which must not stop the others from restarting.
+    let is_known = consensus::saved_roster(env)?.members.values().any(|member| member.address == seed);
+    if is_known {
+        Ok(())
+    } else {
+        Err(Error::Refused(format!("could not join the cluster at {seed}: {why}")))
     }
 }

@@ -57,7 +57,9 @@ fn admit(node: &Node, hello: Hello) -> Result<Option<NodeId>> {
             refuse("belongs to another cluster".into())
         }
         Some((_, caller, _)) if node.roster().was_removed(caller) => Err(Node::removal()),
-        Some((.., meant)) if meant != node.id() => refuse("is now another member of the cluster".into()),
+        Some((.., meant)) if ![node.id(), NodeId::default()].contains(&meant) => {
+            refuse("is now another member of the cluster".into())
+        }
         Some((_, caller, _)) => {
             node.dialer.learn(caller, hello.address);
             Ok(Some(caller))

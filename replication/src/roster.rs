@@ -178,6 +178,9 @@ impl Roster {
     }
 
     fn join(&mut self, member: Member, replaces: Option<NodeId>) -> Result<()> {
+        if self.last_id == 0 {
+            return Err(Error::Unavailable("the cluster is still being founded".into()));
+        }
         if self.members.values().any(|known| known.token == member.token) {
             return Ok(());
         }

@@ -18,7 +18,7 @@ const ELECTION_RETRY_AFTER: Duration = Duration::from_millis(600);
 
 pub async fn run(node: Arc<Node>) {
     let (mut peers, mut groups) = (BTreeSet::from([node.id()]), BTreeSet::new());
-    let (mut next_election, mut voters) = (Instant::now(), 0);
+    let (mut next_election, mut size) = (Instant::now(), 0);
     loop {
         let (changed, roster) = (node.changed().next(), node.roster());
         if let Some(why) =
@@ -33,7 +33,7 @@ pub async fn run(node: Arc<Node>) {
         for group in roster.views.keys().filter(|group| groups.insert(**group)) {
             tokio::spawn(keeper::keep(node.clone(), *group));
         }
-        if std::mem::replace(&mut voters, roster.voters.len()) != 2 && voters == 2 {
+        if std::mem::replace(&mut size, roster.members.len()) != 2 && size == 2 {
             tracing::warn!(
                 "a cluster of two nodes cannot fail over, and stops when either does: add a third, or a witness"
             );

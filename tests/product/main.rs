@@ -5,7 +5,9 @@
     reason = "a test's helpers fail the test by panicking, as the test itself does"
 )]
 
+mod cluster;
 mod commands;
+mod membership;
 mod process;
 mod raw_client;
 mod shell;

@@ -21,7 +21,7 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(2);
 pub struct Hello {
     pub protocol: u32,
     pub address: SocketAddr,
-    /// The cluster, the caller and the node that it means to reach. A node that is joining knows none.
+    /// The cluster, the caller and the node that it means to reach (0 for any). A node that is joining knows none.
     pub parties: Option<(u64, NodeId, NodeId)>,
 }
 

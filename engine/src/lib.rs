@@ -43,7 +43,7 @@ mod engine;
 pub mod error;
 mod exec;
 mod expr;
-pub mod functions;
+mod functions;
 mod host;
 mod parse;
 mod plan;

@@ -22,7 +22,8 @@ pub struct Dependency {
 
 enum Part {
     ForeignKey(u64),
-    Default(ColumnId),
+    /// A column's default, unless it has been replaced by the time that its table is locked.
+    Default(ColumnId, Option<String>),
 }
 
 impl Dependency {
@@ -41,15 +42,8 @@ impl Dependency {
             .collect()
     }
 
-    /// Locks a sequence, and finds the defaults that use it. `edited` stands in for its version in the catalog.
-    pub fn on_sequence(
-        cx: &mut Context,
-        sequence: &Sequence,
-        edited: Option<&Table>,
-    ) -> Result<Vec<Dependency>> {
-        let Some(Object::Sequence(sequence)) = lookup::lock_oid(cx, sequence.oid)? else {
-            return Ok(Vec::new());
-        };
+    /// The defaults that use a sequence which is locked. `edited` stands in for its version in the catalog.
+    pub fn on_sequence(cx: &Context, sequence: &Sequence, edited: Option<&Table>) -> Result<Vec<Dependency>> {
         let (catalog, name) = (cx.transaction.latest_catalog()?, sequence.full_name());
         let mut dependencies = Vec::new();
         for table in catalog.tables() {
@@ -63,7 +57,7 @@ impl Dependency {
                     let owner = quote_identifier(&table.name);
                     dependencies.push(Dependency {
                         table: table.oid,
-                        part: Part::Default(column.id),
+                        part: Part::Default(column.id, column.default.clone()),
                         description: format!("default value for column {} of table {owner}", column.name),
                         on: format!("sequence {}", quote_identifier(&sequence.name)),
                     });
@@ -74,14 +68,13 @@ impl Dependency {
     }
 
     fn remove_from(&self, table: &mut Table) {
-        match self.part {
-            Part::ForeignKey(id) => table.foreign_keys.retain(|key| key.id != id),
-            Part::Default(id) => {
-                table
-                    .columns
-                    .iter_mut()
-                    .filter(|column| column.id == id)
-                    .for_each(|column| column.default = None);
+        match &self.part {
+            Part::ForeignKey(id) => table.foreign_keys.retain(|key| key.id != *id),
+            Part::Default(id, default) => {
+                let mut columns = table.columns.iter_mut();
+                if let Some(column) = columns.find(|column| column.id == *id && column.default == *default) {
+                    column.default = None;
+                }
             }
         }
     }

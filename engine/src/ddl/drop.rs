@@ -58,9 +58,10 @@ fn drop_relations(cx: &mut Context, doomed: &[Found], cascade: bool) -> Result<(
     let catalog = cx.transaction.latest_catalog()?;
     let (mut dependencies, mut sequences) = (Vec::new(), Vec::new());
     for found in doomed {
-        for sequence in catalog.sequences_of(found.oid()).chain(catalog.sequence(found.oid())) {
-            dependencies.extend(Dependency::on_sequence(cx, sequence, None)?);
-            sequences.push(sequence.oid);
+        let owned = sequence::lock_owned(cx, found.oid(), None)?;
+        for sequence in owned.into_iter().chain(catalog.sequence(found.oid()).cloned()) {
+            dependencies.extend(Dependency::on_sequence(cx, &sequence, None)?);
+            sequences.push(sequence);
         }
         let references = catalog.references_to(found.oid());
         dependencies
@@ -70,7 +71,7 @@ fn drop_relations(cx: &mut Context, doomed: &[Found], cascade: bool) -> Result<(
     let subject = if let [only] = doomed { Some(describe(only)) } else { None };
     dependency::resolve(cx, subject.as_deref(), dependencies, cascade, None)?;
 
-    sequences.into_iter().try_for_each(|oid| sequence::remove(cx, oid))?;
+    sequences.iter().try_for_each(|sequence| sequence::remove(cx, sequence))?;
     for found in doomed {
         if let Found::Table(table) = found {
             build::spaces(table).for_each(|space| cx.transaction.storage.drop_space(space));
@@ -123,8 +124,8 @@ pub fn truncate(cx: &mut Context, statement: &ast::Truncate) -> Result<()> {
         build::spaces(&table).for_each(|space| cx.transaction.storage.drop_space(space));
         build::move_to_new_spaces(cx, Arc::make_mut(&mut table))?;
         if *identity == Some(ast::TruncateIdentityOption::Restart) {
-            for owned in cx.transaction.latest_catalog()?.sequences_of(table.oid) {
-                sequence::restart(cx, owned.oid)?;
+            for owned in sequence::lock_owned(cx, table.oid, None)? {
+                sequence::restart(cx, Arc::unwrap_or_clone(owned))?;
             }
         }
         cx.transaction.write_object(table.oid, Some(&Object::Table(table)))?;

@@ -8,7 +8,7 @@ use super::dependency::{self, Dependency};
 use super::syntax::ColumnSpec;
 use super::{build, expression, sequence, undefined_column};
 use crate::bind::{Binder, Parameters};
-use crate::catalog::{Column, ColumnId, Object, Oid, Table};
+use crate::catalog::{Column, ColumnId, Object, Table};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::exec::Evaluator;
@@ -113,15 +113,13 @@ impl TableEdit {
         }
 
         let catalog = cx.transaction.latest_catalog()?;
-        let owner: Option<(Oid, ColumnId)> = Some((self.table.oid, id));
-        let owned: Vec<_> =
-            catalog.sequences_of(self.table.oid).filter(|sequence| sequence.owner == owner).collect();
+        let owned = sequence::lock_owned(cx, self.table.oid, Some(id))?;
         let mut dependencies = Dependency::on_missing_keys(&catalog, &self.table, &subject);
         for sequence in &owned {
             dependencies.extend(Dependency::on_sequence(cx, sequence, Some(&self.table))?);
         }
         dependency::resolve(cx, Some(&subject), dependencies, cascade, Some(&mut self.table))?;
-        owned.iter().try_for_each(|sequence| sequence::remove(cx, sequence.oid))?;
+        owned.iter().try_for_each(|sequence| sequence::remove(cx, sequence))?;
 
         self.table.columns.remove(dropped);
         let indexed = self.table.indexes.iter_mut().flat_map(|index| &mut index.columns);

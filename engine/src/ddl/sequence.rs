@@ -182,19 +182,34 @@ fn replace_counter(cx: &mut Context, sequence: &mut Sequence) -> Result<()> {
     Ok(())
 }
 
-/// What TRUNCATE ... RESTART IDENTITY does to a sequence.
-pub fn restart(cx: &mut Context, oid: Oid) -> Result<()> {
-    let Some(Object::Sequence(sequence)) = lookup::lock_oid(cx, oid)? else { return Ok(()) };
-    let mut sequence = Arc::unwrap_or_clone(sequence);
+/// Locks the sequences that belong to a table that is locked, or to one of its columns.
+pub fn lock_owned(cx: &mut Context, table: Oid, column: Option<ColumnId>) -> Result<Vec<Arc<Sequence>>> {
+    let is_wanted =
+        |sequence: &Sequence| sequence.owner.is_some_and(|owner| owner == (table, column.unwrap_or(owner.1)));
+    let mut owned = Vec::new();
+    for sequence in
+        cx.transaction.latest_catalog()?.sequences_of(table).filter(|sequence| is_wanted(sequence))
+    {
+        // It may be given away during the wait.
+        if let Some(Object::Sequence(sequence)) = lookup::lock_oid(cx, sequence.oid)?
+            && is_wanted(&sequence)
+        {
+            owned.push(sequence);
+        }
+    }
+    Ok(owned)
+}
+
+/// What TRUNCATE ... RESTART IDENTITY does to a sequence that is locked.
+pub fn restart(cx: &mut Context, mut sequence: Sequence) -> Result<()> {
     replace_counter(cx, &mut sequence)?;
     save(cx, sequence)
 }
 
-/// Drops a sequence on which nothing depends any more.
-pub fn remove(cx: &mut Context, oid: Oid) -> Result<()> {
-    let Some(Object::Sequence(sequence)) = lookup::lock_oid(cx, oid)? else { return Ok(()) };
+/// Drops a sequence that is locked, and on which nothing depends any more.
+pub fn remove(cx: &mut Context, sequence: &Sequence) -> Result<()> {
     cx.transaction.storage.drop_sequence(sequence.counter)?;
-    cx.transaction.write_object(oid, None)
+    cx.transaction.write_object(sequence.oid, None)
 }
 
 /// Renames a sequence that is locked, in its own definition and in the defaults that use it.

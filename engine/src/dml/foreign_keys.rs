@@ -8,10 +8,11 @@
 //! no recursion. PostgreSQL works through such a queue row by row; here each constraint takes all of a
 //! statement's rows at once, so a child table without an index is scanned once and not once for each row.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
+use indexmap::IndexSet;
 use quire_storage::{Lock, LockMode, Resource};
 
 use super::changer::Changer;
@@ -38,8 +39,8 @@ pub struct Obligation {
 }
 
 enum Duty {
-    /// Children have taken these keys, which must exist. Each is listed once.
-    Verify { keys: Vec<Vec<Value>>, seen: HashSet<Vec<Value>, FixedState> },
+    /// Children have taken these keys, which must exist.
+    Verify { keys: IndexSet<Vec<Value>, FixedState> },
     /// Parents have given up these keys, for others or (`None`) by being deleted.
     Release { changes: Vec<(Vec<Value>, Option<Vec<Value>>)> },
 }
@@ -59,7 +60,7 @@ impl Obligation {
             child: table.clone(),
             key_index,
             positions: key.columns.clone(),
-            duty: Duty::Verify { keys: Vec::new(), seen: HashSet::default() },
+            duty: Duty::Verify { keys: IndexSet::default() },
         });
         incoming.chain(outgoing).collect()
     }
@@ -74,12 +75,7 @@ impl Obligation {
         let key_of =
             |row: &[Value]| self.positions.iter().map(|position| row[*position].clone()).collect::<Vec<_>>();
         match &mut self.duty {
-            Duty::Verify { keys, seen } => {
-                if let Some(key) = new.map(key_of).filter(|key| !seen.contains(key)) {
-                    seen.insert(key.clone());
-                    keys.push(key);
-                }
-            }
+            Duty::Verify { keys } => keys.extend(new.map(key_of)),
             Duty::Release { changes } => {
                 if let Some(key) = old.map(key_of).filter(|key| !key.iter().any(Value::is_null)) {
                     changes.push((key, new.map(key_of)));
@@ -90,7 +86,7 @@ impl Obligation {
 
     pub fn is_empty(&self) -> bool {
         match &self.duty {
-            Duty::Verify { keys, .. } => keys.is_empty(),
+            Duty::Verify { keys } => keys.is_empty(),
             Duty::Release { changes } => changes.is_empty(),
         }
     }
@@ -135,7 +131,7 @@ impl Enforcer {
         let Some(((child, key), parent)) = found.zip(catalog.table(key.parent)) else { return Ok(()) };
         let link = Link::new(key, child, parent)?;
         match (duty, action) {
-            (Duty::Verify { keys, .. }, _) => verify(cx, &link, &keys),
+            (Duty::Verify { keys }, _) => verify(cx, &link, &Vec::from_iter(keys)),
             (
                 Duty::Release { changes },
                 Some(action @ (Action::Cascade | Action::SetNull | Action::SetDefault)),

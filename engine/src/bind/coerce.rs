@@ -111,11 +111,7 @@ pub fn explicit(
     place: impl Fn() -> Place,
 ) -> Result<Typed> {
     let expr = convert(binder, value, target, Coercion::Explicit, |binder, source| {
-        binder.error(
-            SqlState::CANNOT_COERCE,
-            format!("cannot cast type {source} to {}", target.base),
-            place(),
-        )
+        binder.locate(Cast::refusal(source, target.base), place())
     })?;
     Ok(Typed::new(expr, target))
 }

@@ -35,16 +35,20 @@ impl Cast {
         (least_coercion(source, target.base)? <= coercion).then_some(Self { source, target, truncates })
     }
 
+    /// The error for a cast that was written, and that [`Cast::find`] does not have.
+    pub fn refusal(source: Type, target: Type) -> Error {
+        match (source, target) {
+            (Type::Regclass, other) | (other, Type::Regclass) if other == Type::Oid || other.is_integer() => {
+                Error::unsupported(format_args!("casting {source} to {target}"))
+            }
+            _ => Error::new(SqlState::CANNOT_COERCE, format!("cannot cast type {source} to {target}")),
+        }
+    }
+
+    #[cfg(test)]
     pub fn explicit(source: Type, target: impl Into<FullType>) -> Result<Self> {
         let target = target.into();
-        Self::find(source, target, Coercion::Explicit).ok_or_else(|| match (source, target.base) {
-            (Type::Regclass, other) | (other, Type::Regclass) if other == Type::Oid || other.is_integer() => {
-                Error::unsupported(format_args!("casting {source} to {}", target.base))
-            }
-            (_, target) => {
-                Error::new(SqlState::CANNOT_COERCE, format!("cannot cast type {source} to {target}"))
-            }
-        })
+        Self::find(source, target, Coercion::Explicit).ok_or_else(|| Self::refusal(source, target.base))
     }
 
     pub fn source(self) -> Type {

@@ -46,7 +46,6 @@ pub use self::cast::{Cast, Coercion};
 pub use self::comparison::{ColumnBound, Comparison, column_bound, preserves_order};
 pub use self::like::like_prefix;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
-pub use self::registry::{all_functions, is_aggregate, is_set_returning};
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
 use crate::error::{Error, Result};
 use crate::host::ClusterCall;

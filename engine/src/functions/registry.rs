@@ -36,20 +36,13 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
 });
 
 /// Every row, ordered by name.
+#[cfg(test)]
 pub fn all_functions() -> impl Iterator<Item = &'static Function> {
     BY_NAME.values().flatten()
 }
 
 pub(super) fn overloads(name: &str) -> &'static [Function] {
     BY_NAME.get(name).map_or(&[], Vec::as_slice)
-}
-
-pub fn is_aggregate(name: &str) -> bool {
-    overloads(name).iter().any(|function| matches!(function.body, Body::Aggregate(_)))
-}
-
-pub fn is_set_returning(name: &str) -> bool {
-    overloads(name).iter().any(|function| matches!(function.body, Body::Set(_)))
 }
 
 /// Collects rows. Each method takes one name, or several synonyms with spaces between them, and makes

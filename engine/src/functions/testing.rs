@@ -204,7 +204,7 @@ fn extreme_arguments_never_panic() {
     session.0.time_zone = TimeZone::from_setting("Pacific/Auckland").unwrap();
     let extremes =
         |ty| spellings.iter().flat_map(|input| text::parse(ty, input, &Format::default())).collect();
-    for function in super::all_functions().filter(|function| function.comparison.is_none()) {
+    for function in super::registry::all_functions().filter(|function| function.comparison.is_none()) {
         let types = function.arguments.iter().map(|ty| function.widened.unwrap_or(*ty));
         let choices: Vec<Vec<Value>> = types.map(extremes).collect();
         let combinations: usize = choices.iter().map(Vec::len).product();

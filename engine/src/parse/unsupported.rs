@@ -1,6 +1,6 @@
 //! Tells valid PostgreSQL that cannot be parsed here from a syntax error, so that it gets 0A000 and a name.
 
-use sqlparser::tokenizer::TokenWithSpan;
+use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::tokens::{start_with, word};
 
@@ -58,6 +58,12 @@ pub fn clause(tokens: &[TokenWithSpan], failed_position: usize) -> Option<String
     /// How far past the start of a clause `sqlparser` may get before it fails.
     const REACH: usize = 6;
     let failed = tokens.partition_point(|token| (token.span.start.column as usize) < failed_position);
+    let action = &tokens[failed.saturating_sub(3)..];
+    if (start_with(action, "delete set null") || start_with(action, "delete set default"))
+        && tokens.get(failed).is_some_and(|token| token.token == Token::LParen)
+    {
+        return Some("a list of columns in ON DELETE SET".into());
+    }
     let mut starts = failed.saturating_sub(REACH)..(failed + 2).min(tokens.len());
     let clause =
         starts.find_map(|start| CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause)));

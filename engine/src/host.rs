@@ -94,6 +94,7 @@ pub trait Host: Send + Sync {
 
     fn view_rows(&self, group: GroupId, name: &str) -> Result<Vec<Vec<Value>>>;
 
+    /// Carries out a function of the schema `quire`, such as `quire.sync()`.
     async fn call(&self, call: ClusterCall<'_>) -> Result<()>;
 }
 

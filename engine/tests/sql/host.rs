@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use quire_engine::{Blocking, Engine, Host, HostView, Result, Session, Type, Value};
+use quire_engine::{Blocking, ClusterCall, Engine, Host, HostView, Result, Session, Type, Value};
 use quire_storage::{
     self as storage, Coordinator, Durability, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks,
     Local, Lock, LockOwner, LockStep, Sequence, Snapshot, Store, Writes,
@@ -92,7 +92,7 @@ impl Host for Node {
         Ok(vec![vec!["n1".into()]])
     }
 
-    async fn sync(&self) -> Result<()> {
+    async fn call(&self, _: ClusterCall<'_>) -> Result<()> {
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quire_storage::{Lock, LockMode, Resource, SpaceId, View};
+use quire_storage::{Freshness, Lock, LockMode, Resource, SpaceId, View};
 
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::error::{Error, Notice, Result};
@@ -84,12 +84,16 @@ impl<'a> Context<'a> {
     pub fn take_snapshot(&mut self) -> Result<()> {
         let snapshot = match &self.transaction.pinned {
             Some(pinned) => pinned.clone(),
+            // The first snapshot has every commit from before the transaction, and so do later local ones.
+            None if self.transaction.has_snapshot => {
+                self.wait(self.transaction.storage.snapshot(Freshness::Sequential))??
+            }
             None => self.wait(self.transaction.storage.snapshot(self.connection.freshness()))??,
         };
         if self.transaction.is_repeatable() {
             self.transaction.pinned = Some(snapshot.clone());
         }
-        self.transaction.has_queried = true;
+        (self.transaction.has_queried, self.transaction.has_snapshot) = (true, true);
         self.frame.catalog = Some(self.transaction.catalog_at(&snapshot)?);
         self.frame.view = Some(self.transaction.storage.view(snapshot));
         Ok(())

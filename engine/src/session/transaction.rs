@@ -55,6 +55,7 @@ pub struct Transaction {
     pub modes: Modes,
     /// Whether a query has run, after which most modes are fixed.
     pub has_queried: bool,
+    pub has_snapshot: bool,
     pub has_savepoints: bool,
     /// The snapshot of a REPEATABLE READ transaction, once it has one.
     pub pinned: Option<Snapshot>,
@@ -73,6 +74,7 @@ impl Transaction {
             storage,
             modes,
             has_queried: false,
+            has_snapshot: false,
             has_savepoints: false,
             pinned: None,
             catalogs,

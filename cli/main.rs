@@ -1,7 +1,9 @@
-//! The `quire` command: a node, a throwaway cluster, or a shell.
+//! The `quire` command: a node, a throwaway cluster, a shell, and the tools that look after them.
 
+mod checkup;
 mod demo;
 mod lines;
+mod progress;
 mod serve;
 mod shell;
 
@@ -41,6 +43,8 @@ enum Command {
     },
     /// Run a node
     Serve(serve::Options),
+    /// Run a workload on a cluster, and check its history for anomalies
+    Check(checkup::Options),
 }
 
 /// Why a command stops, in words for the person who ran it.
@@ -85,6 +89,7 @@ fn main() -> ExitCode {
         Some(Command::Demo(options)) => demo::run(options),
         Some(Command::Shell { target, options }) => shell::run(target.as_deref(), options),
         Some(Command::Serve(options)) => serve::run(options),
+        Some(Command::Check(options)) => checkup::run(options),
         None => shell::run(None, arguments.shell),
     };
     outcome.unwrap_or_else(|failure| {

@@ -43,6 +43,23 @@ impl Target {
         Target::new(Place::Server { host: address.ip().to_string(), port: address.port() })
     }
 
+    /// The server that a URL names, whatever the environment says.
+    pub fn of_url(url: &str) -> Result<Target, Failure> {
+        let mut parts = Parts::default();
+        parts
+            .apply_url(url)
+            .and_then(|()| Target::new(default_server()).with(parts))
+            .map_err(Failure::General)
+    }
+
+    /// The host and the port, unless this is a data directory.
+    pub fn server(&self) -> Option<(&str, u16)> {
+        match &self.place {
+            Place::Server { host, port } => Some((host, *port)),
+            Place::Directory { .. } => None,
+        }
+    }
+
     fn new(place: Place) -> Target {
         Target {
             place,

@@ -5,6 +5,7 @@
     reason = "a test's helpers fail the test by panicking, as the test itself does"
 )]
 
+mod check;
 mod cluster;
 mod commands;
 mod membership;

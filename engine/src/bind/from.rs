@@ -291,8 +291,9 @@ fn named(
         let (item, slots) = with_slots(binder, outputs, None);
         let (table, readers) = &mut binder.definitions.common_tables[id];
         *readers += 1;
+        let (outer, volatile) = (table.query.outer_slots(), table.query.is_volatile());
         return Ok((
-            Relation::Common { id, alias: label.into(), slots, outer: table.query.outer_slots() },
+            Relation::Common { id, alias: label.into(), slots, outer, volatile },
             item,
         ));
     }

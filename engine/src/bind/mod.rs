@@ -187,14 +187,6 @@ impl<'a> Binder<'a> {
         Ok((fields.into_iter().map(|field| field.value.expr).collect(), outputs))
     }
 
-    /// The positions of the entered table's columns that an expression reads, in order of first use.
-    pub fn table_columns(&self, expression: &Expr) -> Vec<usize> {
-        let mut seen = std::collections::BTreeSet::new();
-        let positions =
-            expression.slots().filter_map(|slot| self.definitions.entered.as_ref()?.position(slot));
-        positions.filter(|position| seen.insert(*position)).collect()
-    }
-
     /// The type of each parameter, once the whole statement is bound.
     pub fn parameter_types(&self) -> Result<Vec<Type>> {
         let Parameters::Declared(types) = &self.parameters else { return Ok(Vec::new()) };

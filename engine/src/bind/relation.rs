@@ -27,6 +27,7 @@ pub enum Relation {
         alias: String,
         slots: Vec<Slot>,
         outer: Slots,
+        volatile: bool,
     },
     /// Owns WITH queries that read an outer query's columns, so that they start afresh whenever it does.
     With {
@@ -250,8 +251,11 @@ impl Relation {
 
     pub fn is_volatile(&self) -> bool {
         self.operators().any(|operator| {
-            let mut volatile = matches!(operator, Self::Expand { calls, .. }
-                if calls.iter().any(|call| call.function.volatility == Volatility::Volatile));
+            let mut volatile = match operator {
+                Self::Expand { calls, .. } => calls.iter().any(|call| call.function.volatility == Volatility::Volatile),
+                Self::Common { volatile, .. } => *volatile,
+                _ => false,
+            };
             operator.for_each_expression(|expression| volatile |= expression.is_volatile());
             volatile
         })

@@ -31,7 +31,8 @@ impl Budget {
     }
 }
 
-fn footprint(row: &[Value]) -> usize {
+/// Roughly how many bytes a row takes.
+pub fn footprint(row: &[Value]) -> usize {
     let contents = row.iter().map(|value| match value {
         Value::Text(text) | Value::Char(text) if text.is_heap_allocated() => text.len(),
         Value::Bytea(bytes) => bytes.len(),

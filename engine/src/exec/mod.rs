@@ -38,23 +38,28 @@ trait Operator {
 fn start(node: &Node) -> Box<dyn Operator> {
     match &node.step {
         Step::Nothing => Box::new(source::Nothing),
-        Step::Scan(plan) => Box::new(scan::Scan::new(plan)),
-        Step::Virtual(plan) => Box::new(source::Virtual::new(plan)),
-        Step::Values(plan) => Box::new(source::Values::new(plan)),
-        Step::Common(plan) => Box::new(source::Common::new(plan)),
-        Step::With(plan) => Box::new(source::With::new(plan)),
-        Step::Filter(plan) => Box::new(stream::Filter::new(plan)),
-        Step::Compute(plan) => Box::new(stream::Compute::new(plan)),
-        Step::Expand(plan) => Box::new(stream::Expand::new(plan)),
-        Step::Limit(plan) => Box::new(stream::Limit::new(plan)),
-        Step::LoopJoin(plan) => Box::new(join::LoopJoin::new(plan)),
-        Step::HashJoin(plan) => Box::new(join::HashJoin::new(plan)),
-        Step::Aggregate(plan) => Box::new(aggregate::Aggregate::new(plan)),
-        Step::Sort(plan) => Box::new(sort::Sort::new(plan)),
-        Step::Distinct(plan) => Box::new(set::Distinct::new(plan)),
-        Step::Append(plan) => Box::new(set::Append::new(plan)),
-        Step::SetOperation(plan) => Box::new(set::SetOperation::new(plan)),
+        Step::Scan(plan) => boxed(scan::Scan::new, plan),
+        Step::Virtual(plan) => boxed(source::Virtual::new, plan),
+        Step::Values(plan) => boxed(source::Values::new, plan),
+        Step::Common(plan) => boxed(source::Common::new, plan),
+        Step::With(plan) => boxed(source::With::new, plan),
+        Step::Filter(plan) => boxed(stream::Filter::new, plan),
+        Step::Compute(plan) => boxed(stream::Compute::new, plan),
+        Step::Expand(plan) => boxed(stream::Expand::new, plan),
+        Step::Limit(plan) => boxed(stream::Limit::new, plan),
+        Step::LoopJoin(plan) => boxed(join::LoopJoin::new, plan),
+        Step::HashJoin(plan) => boxed(join::HashJoin::new, plan),
+        Step::Aggregate(plan) => boxed(aggregate::Aggregate::new, plan),
+        Step::Sort(plan) => boxed(sort::Sort::new, plan),
+        Step::Distinct(plan) => boxed(set::Distinct::new, plan),
+        Step::Append(plan) => boxed(set::Append::new, plan),
+        Step::SetOperation(plan) => boxed(set::SetOperation::new, plan),
     }
+}
+
+/// Keeps the operators out of the frame of [`start`], which recurses as deep as the plan is.
+fn boxed<P, O: Operator + 'static>(new: fn(&P) -> O, plan: &P) -> Box<dyn Operator> {
+    Box::new(new(plan))
 }
 
 /// One execution of a plan.

@@ -1,54 +1,89 @@
 //! Evaluates subqueries in expressions.
 //!
-//! One that reads outer columns is run again for each evaluation, and stops as soon as its result is known. Any
-//! other runs once, when it is first needed, and its rows are kept in a hash set.
+//! One that reads outer columns runs again for each value of them, and stops as soon as its result is known.
+//! Unless it is volatile, its results are remembered. Any other runs once, when it is first needed, and its
+//! rows are kept in a hash set.
 
-use super::buffer::Keys;
+use std::collections::HashMap;
+
+use foldhash::fast::FixedState;
+
+use super::buffer::{Keys, footprint};
 use super::{Operator, Run, start};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Subquery, Test, compare_rows};
-use crate::functions::Comparison;
+use crate::functions::{Comparison, Volatility};
 use crate::plan::Subplan;
-use crate::types::Value;
+use crate::types::{Value, stored};
+
+/// How much of its results one correlated subquery remembers.
+const MAX_MEMO_BYTES: usize = 8 << 20;
 
 pub enum SubqueryState {
-    Correlated(Box<dyn Operator>),
+    Correlated(Box<Correlated>),
     /// The result of EXISTS, or the only row if there is one.
     Row(Option<Vec<Value>>),
     /// The rows without NULLs, and those with.
     Set(Box<[Keys; 2]>),
 }
 
+pub struct Correlated {
+    operator: Box<dyn Operator>,
+    /// By the stored form of the arguments, in which even `1.0` and `1.00` differ.
+    memo: HashMap<Box<[u8]>, Value, FixedState>,
+    memo_bytes: usize,
+    key: Vec<u8>,
+}
+
 pub fn evaluate(run: &mut Run, subquery: Subquery, arguments: &[Expr]) -> Result<Value> {
-    let Subquery { id, test, volatility: _ } = subquery;
-    let plan =
-        run.program.subqueries[id].as_ref().ok_or_else(|| Error::internal("a subquery has no plan"))?;
-    let mut left = Vec::new();
-    if matches!(test, Test::Row(_) | Test::Any(_)) {
-        run.evaluate_into(&arguments[..plan.branch.columns.len()], &mut left)?;
-    }
+    let Subquery { id, test, volatility } = subquery;
+    let plan = run.program.subqueries[id].as_ref().ok_or_else(|| Error::internal("a subquery has no plan"))?;
+    let width = if matches!(test, Test::Row(_) | Test::Any(_)) { plan.branch.columns.len() } else { 0 };
+    let mut values = Vec::new();
+    run.evaluate_into(arguments, &mut values)?;
+    let left = &values[..width];
     let mut state = run.frame.subqueries[id].take().map_or_else(|| first_state(run, plan, test), Ok)?;
     let result = match (&mut state, test) {
-        (SubqueryState::Correlated(operator), Test::Any(comparison)) => {
-            operator.rewind();
-            any_row(run, plan, &mut **operator, comparison, &left)?
-        }
-        (SubqueryState::Correlated(operator), _) => {
-            operator.rewind();
-            result_of_row(test, &left, only_row(run, plan, &mut **operator, test)?.as_deref())
-        }
-        (SubqueryState::Set(rows), Test::Any(comparison)) => any_stored(run, rows, comparison, &left)?,
+        (SubqueryState::Correlated(state), _) if volatility == Volatility::Volatile => state.run(run, plan, test, left)?,
+        (SubqueryState::Correlated(state), _) => state.remembering(&values, |state| state.run(run, plan, test, left))?,
+        (SubqueryState::Set(rows), Test::Any(comparison)) => any_stored(run, rows, comparison, left)?,
         (SubqueryState::Set(_), _) => return Err(Error::internal("a subquery changed its test")),
-        (SubqueryState::Row(row), _) => result_of_row(test, &left, row.as_deref()),
+        (SubqueryState::Row(row), _) => result_of_row(test, left, row.as_deref()),
     };
     run.frame.subqueries[id] = Some(state);
     Ok(result)
 }
 
+impl Correlated {
+    fn run(&mut self, run: &mut Run, plan: &Subplan, test: Test, left: &[Value]) -> Result<Value> {
+        self.operator.rewind();
+        match test {
+            Test::Any(comparison) => any_row(run, plan, &mut *self.operator, comparison, left),
+            _ => Ok(result_of_row(test, left, only_row(run, plan, &mut *self.operator, test)?.as_deref())),
+        }
+    }
+
+    fn remembering(&mut self, arguments: &[Value], compute: impl FnOnce(&mut Self) -> Result<Value>) -> Result<Value> {
+        self.key.clear();
+        arguments.iter().for_each(|argument| stored::encode(argument, &mut self.key));
+        if let Some(result) = self.memo.get(self.key.as_slice()) {
+            return Ok(result.clone());
+        }
+        let result = compute(self)?;
+        let entry_bytes = size_of::<Box<[u8]>>() + self.key.len() + footprint(std::slice::from_ref(&result));
+        if self.memo_bytes + entry_bytes <= MAX_MEMO_BYTES {
+            self.memo_bytes += entry_bytes;
+            self.memo.insert(self.key.as_slice().into(), result.clone());
+        }
+        Ok(result)
+    }
+}
+
 fn first_state(run: &mut Run, plan: &Subplan, test: Test) -> Result<SubqueryState> {
     let mut operator = start(&plan.branch.node);
     if plan.correlated {
-        return Ok(SubqueryState::Correlated(operator));
+        let state = Correlated { operator, memo: HashMap::default(), memo_bytes: 0, key: Vec::new() };
+        return Ok(SubqueryState::Correlated(Box::new(state)));
     } else if !matches!(test, Test::Any(_)) {
         return only_row(run, plan, &mut *operator, test).map(SubqueryState::Row);
     }

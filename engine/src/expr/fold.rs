@@ -79,6 +79,7 @@ impl Folder<'_> {
         Ok(match kept.len() {
             0 => Expr::Constant(Value::Bool(!decisive)),
             1 => kept.remove(0),
+            _ if kept.iter().all(|term| *term == Expr::NULL) => Expr::NULL,
             _ => connective.of(kept),
         })
     }
@@ -121,8 +122,8 @@ impl Folder<'_> {
         let body = self.fold(body)?;
         self.operand = outer;
         Ok(match computed {
-            Some(operand) => Operation::Let.of([operand, body]),
-            None => body,
+            Some(operand) if body.as_constant().is_none() || operand.is_volatile() => Operation::Let.of([operand, body]),
+            _ => body,
         })
     }
 }

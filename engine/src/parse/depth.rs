@@ -10,10 +10,12 @@ use sqlparser::ast::{BinaryOperator, Expr, Query, SetExpr, Value, VisitMut, Visi
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::MAX_DEPTH;
+use super::tokens::word;
 use crate::error::{Error, Result, SqlState};
 
 const MAX_LINKS: usize = 2_000_000;
-const BASE_STACK_BYTES: usize = 32 << 20;
+const SHALLOW_JOINS: usize = 12;
+const BASE_STACK_BYTES: usize = 128 << 20;
 /// More than dropping one level of a tree takes, even without optimisation.
 const LINK_STACK_BYTES: usize = 384;
 /// Shorter chains of AND or OR are left as they were written.
@@ -34,10 +36,12 @@ pub fn stack_bytes(tokens: &[TokenWithSpan]) -> Result<Option<usize>> {
     // Array types nest by their brackets, where no visitor looks.
     let dimensions =
         tokens.windows(2).filter(|pair| pair[0] == Token::RBracket && pair[1] == Token::LBracket);
-    if links > MAX_LINKS || dimensions.count() > MAX_DEPTH {
+    // Joins nest without parentheses, and `sqlparser` does not count that recursion.
+    let joins = tokens.iter().filter(|token| word(token) == Some("join")).count();
+    if links > MAX_LINKS || joins > MAX_DEPTH || dimensions.count() > MAX_DEPTH {
         return Err(too_deep());
     }
-    Ok((links > MAX_DEPTH / 2).then_some(BASE_STACK_BYTES + links * LINK_STACK_BYTES))
+    Ok((links > MAX_DEPTH / 2 || joins > SHALLOW_JOINS).then_some(BASE_STACK_BYTES + links * LINK_STACK_BYTES))
 }
 
 pub fn limit(tree: &mut impl VisitMut) -> Result<()> {

@@ -6,7 +6,7 @@
 use std::any::TypeId;
 use std::cell::Cell;
 
-use sqlparser::ast::{BinaryOperator, Expr, Ident, UnaryOperator, Value};
+use sqlparser::ast::{BinaryOperator, CastKind, Expr, Ident, UnaryOperator, Value};
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
@@ -89,6 +89,7 @@ impl Dialect for Postgres15 {
             Some("operator") if after.token == Token::LParen => {
                 Some(Ok(self.prec_value(Precedence::PgOther)))
             }
+            Some("similar") if word(after) != Some("to") => Some(Ok(self.prec_unknown())),
             Some("operator" | "match") => Some(Ok(self.prec_unknown())),
             Some("not") if matches!(word(after), Some("null" | "match")) => Some(Ok(self.prec_unknown())),
             _ => BASE.get_next_precedence(parser),
@@ -104,6 +105,7 @@ impl Dialect for Postgres15 {
             Token::CustomBinaryOperator(symbol) => {
                 (prefix_operator(symbol)?, self.prec_value(Precedence::PgOther))
             }
+            Token::LParen if opens_query(parser) => return Some(subquery(parser)),
             Token::Colon => return Some(parser.expected_ref("an expression", next)),
             _ => return prefix_word(parser),
         };
@@ -165,6 +167,58 @@ fn number(mut expression: &Expr) -> Option<&str> {
     }
 }
 
+/// Whether the parenthesis that comes next holds a query, even one such as `((SELECT 1) UNION SELECT 2)`.
+fn opens_query(parser: &Parser) -> bool {
+    let inside = (parser.index() + 1..).map(|index| parser.token_at(index));
+    let mut inside = inside.take_while(|token| token.token != Token::EOF).peekable();
+    let mut depth = std::iter::from_fn(|| inside.next_if(|token| token.token == Token::LParen)).count();
+    let starts_query = match inside.next().and_then(word) {
+        Some("values") => inside.peek().is_some_and(|token| token.token == Token::LParen),
+        first => matches!(first, Some("select" | "with")),
+    };
+    if !starts_query || depth == 0 {
+        return starts_query;
+    }
+    inside.find(|token| {
+        depth = depth + usize::from(token.token == Token::LParen) - usize::from(token.token == Token::RParen);
+        depth == 0
+    });
+    let continuations = ["union", "intersect", "except", "order", "limit", "offset", "fetch"];
+    inside.next().and_then(word).is_some_and(|next| continuations.contains(&next))
+}
+
+fn subquery(parser: &mut Parser) -> Result<Expr, ParserError> {
+    parser.expect_token(&Token::LParen)?;
+    let query = parser.parse_query()?;
+    parser.expect_token(&Token::RParen).map(|_| Expr::Subquery(query))
+}
+
+/// The second and third arguments follow commas, FROM and FOR in either order, or SIMILAR and ESCAPE.
+fn substring(parser: &mut Parser) -> Result<Expr, ParserError> {
+    parser.advance_token();
+    parser.expect_token(&Token::LParen)?;
+    let expr = Box::new(parser.parse_expr()?);
+    let special = parser.peek_token_ref().token == Token::Comma;
+    let mut arguments = [None, None];
+    loop {
+        let next = parser.peek_token_ref();
+        let index = match word(next) {
+            _ if special && next.token == Token::Comma => usize::from(arguments[0].is_some()),
+            Some("from" | "similar") if !special => 0,
+            Some("for" | "escape") if !special => 1,
+            _ => break,
+        };
+        if arguments[index].is_some() {
+            break;
+        }
+        parser.advance_token();
+        arguments[index] = Some(Box::new(parser.parse_expr()?));
+    }
+    parser.expect_token(&Token::RParen)?;
+    let [substring_from, substring_for] = arguments;
+    Ok(Expr::Substring { expr, substring_from, substring_for, special, shorthand: false })
+}
+
 fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
     let next = parser.peek_token_ref();
     let text = word(next)?;
@@ -173,6 +227,9 @@ fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
         parser.advance_token();
         let low = parser.parse_subexpr(BASE.prec_value(Precedence::Between));
         return Some(low.map(|low| Expr::Prefixed { prefix, value: Box::new(low) }));
+    }
+    if text == "substring" && parser.peek_nth_token_ref(1).token == Token::LParen {
+        return Some(substring(parser));
     }
     let begins_expression = || EXPRESSION_WORDS.split(' ').any(|listed| listed == text);
     let after = parser.peek_nth_token_ref(1);
@@ -183,7 +240,7 @@ fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
         Class::Reserved if matches!(text, "case" | "cast" | "not") => {
             return Some(match word(&parser.next_token()) {
                 Some("case") => parser.parse_case_expr(),
-                Some("cast") => parser.parse_cast_expr(sqlparser::ast::CastKind::Cast),
+                Some("cast") => parser.parse_cast_expr(CastKind::Cast),
                 _ => parser.parse_not(),
             });
         }

@@ -54,6 +54,9 @@ fn span(position: usize) -> Span {
 }
 
 fn push(tokens: &mut Vec<TokenWithSpan>, lexeme: &Lexeme, span: Span) -> Result<()> {
+    if lexeme.is_word("only") && fetch_as_limit(tokens).is_some() {
+        return Ok(());
+    }
     let previous = tokens.last();
     let keyword = Token::make_keyword;
     let (leading, last) = match lexeme.kind {
@@ -106,6 +109,25 @@ fn starts_query(tokens: &[TokenWithSpan]) -> bool {
     matches!(previous.token, Token::LParen | Token::RParen)
         || matches!(word(previous), Some("union" | "intersect" | "except" | "all" | "distinct" | "explain"))
         || word(first) == Some("insert")
+}
+
+/// Turns a trailing `FETCH FIRST (count) ROWS` into `LIMIT (count)`, where `sqlparser` takes any expression.
+fn fetch_as_limit(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
+    let (rows, before) = tokens.split_last()?;
+    if !matches!(word(rows), Some("row" | "rows")) || before.last()?.token != Token::RParen {
+        return None;
+    }
+    let mut depth = 0;
+    let opening = before.iter().rposition(|token| {
+        depth += i64::from(token.token == Token::RParen) - i64::from(token.token == Token::LParen);
+        depth == 0
+    })?;
+    let fetch = opening.checked_sub(2)?;
+    (start_with(&tokens[fetch..], "fetch first") || start_with(&tokens[fetch..], "fetch next")).then(|| {
+        tokens.pop();
+        tokens.remove(fetch + 1);
+        tokens[fetch].token = Token::make_keyword("limit");
+    })
 }
 
 fn string(lexeme: &Lexeme) -> Result<Token> {

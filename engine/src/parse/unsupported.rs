@@ -7,7 +7,8 @@ use super::tokens::{start_with, word};
 /// Commands that are known by their first words.
 const COMMANDS: &str = "call,close,cluster,commit prepared,declare,do,execute,fetch,grant,\
     import foreign schema,listen,load,lock,merge,move,notify,prepare transaction,prepare,reassign owned,\
-    refresh materialized view,reindex,revoke,rollback prepared,security label,set constraints,unlisten";
+    refresh materialized view,reindex,revoke,rollback prepared,security label,set constraints,unlisten,\
+    with recursive";
 
 /// What CREATE, ALTER and DROP apply to, besides tables, indexes, sequences and databases.
 const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\
@@ -33,7 +34,7 @@ const MODIFIERS: [&str; 10] = [
 const CLAUSES: &str = "for no key update,for key share,for read only,overriding system value,\
     overriding user value,where current of,rows from,search depth first,search breadth first,variadic,uescape,\
     collation for,exclude current row,exclude group,exclude ties,exclude no others,group by distinct,\
-    grouping sets,with ordinality,tablesample,on conflict,with recursive,partition by,partition of,inherits,\
+    grouping sets,with ordinality,tablesample,on conflict,partition by,partition of,inherits,\
     tablespace,set storage,set statistics,set compression,set schema,set logged,set unlogged,set without,\
     set generated,set increment,drop identity,drop expression,as identity,alter constraint,cluster on,\
     no inherit,inherit,replica identity,row level security,with no data,with data,using index,including,\

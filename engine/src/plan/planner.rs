@@ -106,7 +106,7 @@ impl<'a> Planner<'a> {
                 let values = Step::Values(Arc::new(node::Values { rows, slots: slots.clone() }));
                 Ok(self.filter(Node::new(values, count, count * 0.1), request.filters))
             }
-            Relation::Common { id, alias, slots, outer: _ } => self.common(*id, alias, slots, request),
+            Relation::Common { id, alias, slots, outer: _, volatile: _ } => self.common(*id, alias, slots, request),
             Relation::With { input, ids } => {
                 let with = |input| Step::With(Arc::new(node::With { input, ids: ids.clone() }));
                 Ok(Node::over(self.plan(input, request)?, 1.0, with))
@@ -247,9 +247,13 @@ impl<'a> Planner<'a> {
         below.need(
             keys.iter().map(|(_, key)| key).chain(prepared.iter().flat_map(AggregateCall::expressions)),
         );
-        let extremes =
-            if keys.is_empty() { access::extremes(self, input, &prepared, &below.needed)? } else { None };
-        let input = extremes.map_or_else(|| self.plan(input, below), Ok)?;
+        let shortcut = match (keys.is_empty(), prepared.is_empty()) {
+            // There is one group, and nothing is asked about it.
+            (true, true) => Some(Node::new(Step::Nothing, 0.0, 0.0)),
+            (true, false) => access::extremes(self, input, &prepared, &below.needed)?,
+            (false, _) => None,
+        };
+        let input = shortcut.map_or_else(|| self.plan(input, below), Ok)?;
         let (rows, cost) = (estimate::groups(input.rows, keys.len()), input.cost + input.rows * 0.5);
         let aggregate = Step::Aggregate(Arc::new(node::Aggregate { input, keys, calls: prepared }));
         Ok(self.filter(Node::new(aggregate, rows, cost), held))

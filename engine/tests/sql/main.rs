@@ -1,4 +1,5 @@
-//! The engine's tests: the transcripts in `scripts/`, and a stress test on real threads.
+//! The engine's tests: the transcripts in `scripts/`, a stress test on real threads, random queries with and
+//! without indexes, and statements of extreme size.
 //!
 //! A transcript is a [goldenscript](https://docs.rs/goldenscript): commands, `---`, and what they print. To
 //! add one, write the commands and run `UPDATE_GOLDENFILES=1 cargo test -p quire-engine --test sql`; set
@@ -13,7 +14,9 @@
 //! | `\connect DATABASE [USER]`, `\disconnect`, `\cancel` | As they say |
 //! | `\advance MILLISECONDS` | Moves the clock, which otherwise stands still |
 
+mod depth;
 mod host;
+mod planning;
 mod printer;
 mod scheduler;
 mod stress;

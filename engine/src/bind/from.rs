@@ -292,10 +292,7 @@ fn named(
         let (table, readers) = &mut binder.definitions.common_tables[id];
         *readers += 1;
         let (outer, volatile) = (table.query.outer_slots(), table.query.is_volatile());
-        return Ok((
-            Relation::Common { id, alias: label.into(), slots, outer, volatile },
-            item,
-        ));
+        return Ok((Relation::Common { id, alias: label.into(), slots, outer, volatile }, item));
     }
     match binder.names.relation(schema, name).map_err(|error| binder.locate(error, place))? {
         catalog::Relation::Table(table) => {

@@ -45,7 +45,6 @@ use crate::types::{FullType, Type};
 
 /// Text this short cannot nest deeply enough to endanger the caller's stack.
 const SHALLOW_SQL_BYTES: usize = 300;
-const DEEP_STACK_BYTES: usize = 64 << 20;
 
 /// What `$1`, `$2`, ... may stand for.
 #[derive(Clone, Debug)]
@@ -217,7 +216,7 @@ impl<'a> Binder<'a> {
         }
         // Calls within the work are on the large stack already.
         let longest_sql_bytes = std::mem::take(&mut self.longest_sql_bytes);
-        let result = stacker::grow(DEEP_STACK_BYTES, || work(self));
+        let result = parse::on_large_stack(|| work(self));
         self.longest_sql_bytes = self.longest_sql_bytes.max(longest_sql_bytes);
         result
     }

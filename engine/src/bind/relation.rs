@@ -252,7 +252,9 @@ impl Relation {
     pub fn is_volatile(&self) -> bool {
         self.operators().any(|operator| {
             let mut volatile = match operator {
-                Self::Expand { calls, .. } => calls.iter().any(|call| call.function.volatility == Volatility::Volatile),
+                Self::Expand { calls, .. } => {
+                    calls.iter().any(|call| call.function.volatility == Volatility::Volatile)
+                }
                 Self::Common { volatile, .. } => *volatile,
                 _ => false,
             };

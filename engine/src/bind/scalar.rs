@@ -49,7 +49,7 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
         Form::CompoundIdentifier(names) => column(binder, names).map(|field| field.value),
         Form::Value(value) => literal(binder, value),
         Form::TypedString(ast::TypedString { data_type, value, uses_odbc_syntax: false }) => {
-            literal(binder, value).and_then(|value| cast(binder, value, data_type, || place))
+            string(binder, value).and_then(|value| cast(binder, value, data_type, || place))
         }
         Form::Cast {
             kind: kind @ (CastKind::Cast | CastKind::DoubleColon),
@@ -188,6 +188,14 @@ fn literal(binder: &mut Binder, literal: &ast::ValueWithSpan) -> Result<Typed> {
     Ok(Typed { place, ..value })
 }
 
+/// What follows a type's name, where only a string may.
+fn string(binder: &mut Binder, tree: &ast::ValueWithSpan) -> Result<Typed> {
+    match literal(binder, tree)? {
+        value @ Typed { expr: Expr::Constant(Value::Text(_)), .. } => Ok(value),
+        other => Err(binder.syntax_error(other.place)),
+    }
+}
+
 fn parameter(binder: &mut Binder, name: &str, place: Place) -> Result<Typed> {
     let number =
         name.trim_start_matches('$').parse().ok().filter(|number| (1..=MAX_PARAMETERS).contains(number));
@@ -223,10 +231,8 @@ fn cast(
 fn interval(binder: &mut Binder, literal: &ast::Interval) -> Result<Typed> {
     let ast::Interval { value, leading_field, leading_precision, last_field, fractional_seconds_precision } =
         literal;
-    let value = bind(binder, value)?;
-    if !matches!(value.expr, Expr::Constant(Value::Text(_))) || value.ty.base != Type::Unknown {
-        return Err(binder.syntax_error(value.place));
-    }
+    let ast::Expr::Value(value) = &**value else { return Err(binder.syntax_error(Place::of(value))) };
+    let value = string(binder, value)?;
     let name = match (leading_field, last_field) {
         (Some(first), Some(last)) => format!("interval {first} to {last}"),
         (Some(only), None) => format!("interval {only}"),

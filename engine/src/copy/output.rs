@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::ddl;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::CallContext;
-use crate::parse::{Statement, with_deep_stack};
+use crate::parse::{Statement, on_large_stack};
 use crate::session::{Origin, Plannable};
 use crate::table::Reader;
 use crate::types::{Format, Type, Value, binary};
@@ -51,7 +51,7 @@ pub fn copy_query(
     client: &mut dyn Client,
 ) -> Result<u64> {
     let mut results =
-        Plannable::new(cx, sql, Statement::Query(Box::new(with_deep_stack(|| query.clone()))), Origin::Text)?
+        Plannable::new(cx, sql, Statement::Query(Box::new(on_large_stack(|| query.clone()))), Origin::Text)?
             .start(cx)?;
     let mut sink = Sink::start(results.columns.as_deref().unwrap_or_default(), options, cx.format(), client)?;
     while results.next(cx, |cx, row| sink.row(row, cx.format()))? {}

@@ -10,10 +10,10 @@ use super::{build, constraint, foreign_syntax, name_parts, qualify, refuse, skip
 use crate::catalog::{IndexColumn, IndexKind, Oid, Table};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
-use crate::parse::{Place, checked_name, with_deep_stack};
+use crate::parse::{Place, checked_name, on_large_stack};
 
 pub fn table(cx: &mut Context, sql: &str, statement: &ast::CreateTable) -> Result<()> {
-    with_deep_stack(|| check_clauses(statement))?;
+    on_large_stack(|| check_clauses(statement))?;
     if let Some(first) = statement.name.0.first().and_then(|part| part.as_ident()) {
         checked_name(sql, first)?;
     }

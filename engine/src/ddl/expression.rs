@@ -16,7 +16,7 @@ use crate::catalog::{Column, Table};
 use crate::context::Context;
 use crate::error::Result;
 use crate::functions::{QualifiedName, quote_literal};
-use crate::parse::{parse_expression, with_deep_stack};
+use crate::parse::{parse_expression, on_large_stack};
 use crate::plan;
 use crate::types::{Format, Type};
 
@@ -35,7 +35,7 @@ pub fn default(cx: &mut Context, sql: &str, written: &Expr, column: &Column) -> 
     if matches!(written, Expr::Value(literal) if literal.value == ast::Value::Null) {
         return Ok(None);
     }
-    let mut stored = with_deep_stack(|| written.clone());
+    let mut stored = on_large_stack(|| written.clone());
     visit_sequence_names(&mut stored, |name| {
         // The lock keeps the sequence from going before the default that needs it is seen.
         match lock_existing(cx, &name, LockMode::AccessShare)? {
@@ -116,7 +116,7 @@ pub fn condition(
     let mut binder = Binder::new(&names, sql, Parameters::None);
     binder.enter_table(&Arc::new(table.clone()), None);
     binder.condition(written, Clause::Check)?;
-    let (mut stored, mut columns) = (with_deep_stack(|| written.clone()), Vec::new());
+    let (mut stored, mut columns) = (on_large_stack(|| written.clone()), Vec::new());
     visit_columns(&mut stored, |column| {
         if table.column_position(&column.value).is_some() && !columns.contains(&column.value) {
             columns.push(column.value.clone());
@@ -157,5 +157,5 @@ fn visit_columns(expression: &mut Expr, mut visit: impl FnMut(&mut ast::Ident)) 
 }
 
 fn print(expression: &Expr) -> String {
-    with_deep_stack(|| expression.to_string())
+    on_large_stack(|| expression.to_string())
 }

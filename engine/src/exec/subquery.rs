@@ -37,15 +37,20 @@ pub struct Correlated {
 
 pub fn evaluate(run: &mut Run, subquery: Subquery, arguments: &[Expr]) -> Result<Value> {
     let Subquery { id, test, volatility } = subquery;
-    let plan = run.program.subqueries[id].as_ref().ok_or_else(|| Error::internal("a subquery has no plan"))?;
+    let plan =
+        run.program.subqueries[id].as_ref().ok_or_else(|| Error::internal("a subquery has no plan"))?;
     let width = if matches!(test, Test::Row(_) | Test::Any(_)) { plan.branch.columns.len() } else { 0 };
     let mut values = Vec::new();
     run.evaluate_into(arguments, &mut values)?;
     let left = &values[..width];
     let mut state = run.frame.subqueries[id].take().map_or_else(|| first_state(run, plan, test), Ok)?;
     let result = match (&mut state, test) {
-        (SubqueryState::Correlated(state), _) if volatility == Volatility::Volatile => state.run(run, plan, test, left)?,
-        (SubqueryState::Correlated(state), _) => state.remembering(&values, |state| state.run(run, plan, test, left))?,
+        (SubqueryState::Correlated(state), _) if volatility == Volatility::Volatile => {
+            state.run(run, plan, test, left)?
+        }
+        (SubqueryState::Correlated(state), _) => {
+            state.remembering(&values, |state| state.run(run, plan, test, left))?
+        }
         (SubqueryState::Set(rows), Test::Any(comparison)) => any_stored(run, rows, comparison, left)?,
         (SubqueryState::Set(_), _) => return Err(Error::internal("a subquery changed its test")),
         (SubqueryState::Row(row), _) => result_of_row(test, left, row.as_deref()),
@@ -63,7 +68,11 @@ impl Correlated {
         }
     }
 
-    fn remembering(&mut self, arguments: &[Value], compute: impl FnOnce(&mut Self) -> Result<Value>) -> Result<Value> {
+    fn remembering(
+        &mut self,
+        arguments: &[Value],
+        compute: impl FnOnce(&mut Self) -> Result<Value>,
+    ) -> Result<Value> {
         self.key.clear();
         arguments.iter().for_each(|argument| stored::encode(argument, &mut self.key));
         if let Some(result) = self.memo.get(self.key.as_slice()) {

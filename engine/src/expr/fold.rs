@@ -122,7 +122,9 @@ impl Folder<'_> {
         let body = self.fold(body)?;
         self.operand = outer;
         Ok(match computed {
-            Some(operand) if body.as_constant().is_none() || operand.is_volatile() => Operation::Let.of([operand, body]),
+            Some(operand) if body.as_constant().is_none() || operand.is_volatile() => {
+                Operation::Let.of([operand, body])
+            }
             _ => body,
         })
     }

@@ -73,7 +73,11 @@ impl<'a> Cursor<'a> {
         matches!(self.peek(), Token::SemiColon | Token::EOF)
     }
 
-    pub fn finish(&self) -> Result<()> {
+    pub fn finish(&mut self) -> Result<()> {
+        // ORDER and GROUP are fine in themselves, and the error is in what follows them.
+        if self.peek_word(1) != Some("by") && self.accept_any(&["order", "group"]).is_some() {
+            return Err(self.unexpected());
+        }
         if self.is_finished() { Ok(()) } else { Err(self.unexpected()) }
     }
 

@@ -41,7 +41,13 @@ pub fn stack_bytes(tokens: &[TokenWithSpan]) -> Result<Option<usize>> {
     if links > MAX_LINKS || joins > MAX_DEPTH || dimensions.count() > MAX_DEPTH {
         return Err(too_deep());
     }
-    Ok((links > MAX_DEPTH / 2 || joins > SHALLOW_JOINS).then_some(BASE_STACK_BYTES + links * LINK_STACK_BYTES))
+    Ok((links > MAX_DEPTH / 2 || joins > SHALLOW_JOINS)
+        .then_some(BASE_STACK_BYTES + links * LINK_STACK_BYTES))
+}
+
+/// Runs work that takes kilobytes of stack for each level of a tree, as cloning one does. It must not wait.
+pub fn on_large_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::grow(BASE_STACK_BYTES, work)
 }
 
 pub fn limit(tree: &mut impl VisitMut) -> Result<()> {

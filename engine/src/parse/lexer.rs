@@ -79,6 +79,9 @@ impl<'a> Lexer<'a> {
             [b'n' | b'N', b'\'', ..] => (Kind::NationalString, self.string_end(start + 1, false)?),
             [b'b' | b'B' | b'x' | b'X', b'\'', ..] => (Kind::BitString, self.string_end(start + 1, false)?),
             [b'u' | b'U', b'&', b'\'', ..] => (Kind::UnicodeString, self.string_end(start + 2, false)?),
+            [b'u' | b'U', b'&', b'"', ..] => {
+                return Err(Error::unsupported("an identifier with Unicode escapes"));
+            }
             [b'"', ..] => (Kind::QuotedWord, self.quoted_word_end()?),
             [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Number, self.number_end()?),
             [b'$', b'0'..=b'9', ..] => {

@@ -26,7 +26,7 @@ use sqlparser::parser::Parser;
 use sqlparser::tokenizer::TokenWithSpan;
 
 use self::cursor::Cursor;
-pub use self::depth::too_deep;
+pub use self::depth::{on_large_stack, too_deep};
 use self::dialect::Postgres15;
 use self::lexer::Lexer;
 pub use self::position::{Place, checked_name, position};
@@ -50,11 +50,6 @@ pub fn parse(sql: &str) -> Result<Vec<Statement>> {
 pub fn parse_expression(sql: &str) -> Result<ast::Expr> {
     let tokens = tokens::statements(sql)?.pop().unwrap_or_default();
     parse_tokens(sql, tokens, |cursor| cursor.delegate(Parser::parse_expr), depth::limit)
-}
-
-/// Runs work that clones, compares or prints a tree, on a stack that is deep enough for any. It must not wait.
-pub fn with_deep_stack<T>(work: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(32 << 20, 64 << 20, work)
 }
 
 /// A syntax error at the lexeme that starts at this 1-based character offset.

@@ -11,6 +11,9 @@ use super::lexer::{Kind, Lexeme, Lexer};
 use super::literal;
 use crate::error::{Error, Result};
 
+/// Stands in for a lexeme that `sqlparser` would wrongly accept, so that the syntax error is there.
+const UNACCEPTABLE: Token = Token::Char('\0');
+
 /// The tokens of each statement that is not empty. The last of each is its `;`, or EOF.
 pub fn statements(sql: &str) -> Result<Vec<Vec<TokenWithSpan>>> {
     let (mut statements, mut tokens) = (Vec::new(), Vec::new());
@@ -42,10 +45,10 @@ pub fn word(token: &TokenWithSpan) -> Option<&str> {
     }
 }
 
-/// Whether the tokens begin with these words, which single spaces separate.
+/// Whether the tokens begin with these words and symbols, which single spaces separate.
 pub fn start_with(tokens: &[TokenWithSpan], words: &str) -> bool {
     let mut tokens = tokens.iter();
-    words.split(' ').all(|expected| tokens.next().and_then(word) == Some(expected))
+    words.split(' ').all(|expected| tokens.next().is_some_and(|token| token.token.to_string() == expected))
 }
 
 fn span(position: usize) -> Span {
@@ -57,6 +60,13 @@ fn push(tokens: &mut Vec<TokenWithSpan>, lexeme: &Lexeme, span: Span) -> Result<
     if lexeme.is_word("only") && fetch_as_limit(tokens).is_some() {
         return Ok(());
     }
+    // `sqlparser` reads `SELECT (*)` as `SELECT *`.
+    if let [.., before, opening, star] = &mut tokens[..]
+        && (&opening.token, &star.token, lexeme.text) == (&Token::LParen, &Token::Mul, ")")
+        && (before.token == Token::Comma || matches!(word(before), Some("select" | "distinct" | "returning")))
+    {
+        star.token = UNACCEPTABLE;
+    }
     let previous = tokens.last();
     let keyword = Token::make_keyword;
     let (leading, last) = match lexeme.kind {
@@ -65,6 +75,7 @@ fn push(tokens: &mut Vec<TokenWithSpan>, lexeme: &Lexeme, span: Span) -> Result<
         {
             (vec![], label(literal::identifier(lexeme), previous))
         }
+        Kind::Word if is_no_table(tokens, lexeme) => (vec![], UNACCEPTABLE),
         Kind::Word if lexeme.is_word("isnull") => (vec![keyword("is")], keyword("null")),
         Kind::Word if lexeme.is_word("table") && starts_query(tokens) => {
             (vec![keyword("select"), Token::Mul], keyword("from"))
@@ -101,6 +112,16 @@ fn label(value: String, previous: Option<&TokenWithSpan>) -> Token {
         Some(token) if token.token == Token::Period && !keywords::is_name(&value) => name(value, Some('"')),
         _ => unquoted(value),
     }
+}
+
+/// Whether the next clause begins where a table's name was due. `sqlparser` would take its keyword for one.
+fn is_no_table(tokens: &[TokenWithSpan], lexeme: &Lexeme) -> bool {
+    const CLAUSES: [&str; 7] = ["where", "group", "order", "having", "limit", "on", "using"];
+    // As a column's label, FROM may be followed by anything.
+    let [.., before, previous] = tokens else { return false };
+    matches!(word(previous), Some("from" | "join"))
+        && word(before) != Some("as")
+        && CLAUSES.iter().any(|clause| lexeme.is_word(clause))
 }
 
 /// Whether a query may come next, so that `TABLE t` means `SELECT * FROM t`.

@@ -40,6 +40,19 @@ const CLAUSES: &str = "for no key update,for key share,for read only,overriding 
     no inherit,inherit,replica identity,row level security,with no data,with data,using index,including,\
     nulls not distinct,nulls distinct,restart,alter index,is document";
 
+/// More of the same, each with its name.
+const FORMS: [(&str, &str); 9] = [
+    ("set null (", "a list of columns in ON DELETE SET"),
+    ("set default (", "a list of columns in ON DELETE SET"),
+    ("on only", "CREATE INDEX ON ONLY"),
+    ("as execute", "CREATE TABLE AS"),
+    ("like all", "LIKE ALL"),
+    ("ilike all", "ILIKE ALL"),
+    ("~ any", "ANY with a pattern"),
+    (") . *", "a row as a value"),
+    ("[", "an array"),
+];
+
 /// The name of the command that the tokens begin, if it is one that Quire lacks.
 pub fn command(tokens: &[TokenWithSpan]) -> Option<String> {
     let name = match word(tokens.first()?)? {
@@ -59,14 +72,12 @@ pub fn clause(tokens: &[TokenWithSpan], failed_position: usize) -> Option<String
     /// How far past the start of a clause `sqlparser` may get before it fails.
     const REACH: usize = 6;
     let failed = tokens.partition_point(|token| (token.span.start.column as usize) < failed_position);
-    let action = &tokens[failed.saturating_sub(3)..];
-    if (start_with(action, "delete set null") || start_with(action, "delete set default"))
-        && tokens.get(failed).is_some_and(|token| token.token == Token::LParen)
-    {
-        return Some("a list of columns in ON DELETE SET".into());
+    if (0..failed).any(|start| start_with(&tokens[start..], "over (")) {
+        return Some("a window function".into());
     }
-    let mut starts = failed.saturating_sub(REACH)..(failed + 2).min(tokens.len());
-    let clause =
-        starts.find_map(|start| CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause)));
-    clause.map(str::to_uppercase)
+    (failed.saturating_sub(REACH)..(failed + 2).min(tokens.len())).find_map(|start| {
+        let clause = CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause));
+        let form = || FORMS.iter().find(|(form, _)| start_with(&tokens[start..], form));
+        clause.map(str::to_uppercase).or_else(|| form().map(|(_, name)| name.to_string()))
+    })
 }

@@ -10,8 +10,7 @@ use super::show::{Printer, subplan_name};
 use crate::bind::{SetOperator, SortKey};
 use crate::expr::{Expr, Operation};
 use crate::functions::{Comparison, quote_identifier};
-
-const STACK_BYTES: usize = 64 << 20;
+use crate::parse::on_large_stack;
 
 #[derive(Default)]
 struct Entry {
@@ -22,7 +21,7 @@ struct Entry {
 
 pub fn lines(program: &Program, heading: Option<&str>, costs: bool) -> Vec<String> {
     // A plan may be as deep as the statement was.
-    stacker::grow(STACK_BYTES, || {
+    on_large_stack(|| {
         let mut explainer = Explainer { printer: Printer::new(program), costs };
         let mut lines = Vec::new();
         let mut named: Vec<(String, Entry)> = Vec::new();

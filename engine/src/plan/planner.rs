@@ -106,7 +106,9 @@ impl<'a> Planner<'a> {
                 let values = Step::Values(Arc::new(node::Values { rows, slots: slots.clone() }));
                 Ok(self.filter(Node::new(values, count, count * 0.1), request.filters))
             }
-            Relation::Common { id, alias, slots, outer: _, volatile: _ } => self.common(*id, alias, slots, request),
+            Relation::Common { id, alias, slots, outer: _, volatile: _ } => {
+                self.common(*id, alias, slots, request)
+            }
             Relation::With { input, ids } => {
                 let with = |input| Step::With(Arc::new(node::With { input, ids: ids.clone() }));
                 Ok(Node::over(self.plan(input, request)?, 1.0, with))

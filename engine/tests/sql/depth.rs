@@ -5,7 +5,7 @@ use quire_storage::Store;
 
 use crate::printer::Printer;
 
-/// The first row, or the SQLSTATE.
+/// The second line of output, which for a query is its first row, or the SQLSTATE.
 fn answer(sql: &str) -> String {
     let engine = Engine::embedded(Store::in_memory());
     let mut session = engine.connect(&Blocking, "postgres", "postgres", &[]).unwrap();
@@ -71,6 +71,13 @@ fn deep_statements_work_within_the_limits_and_fail_beyond() {
         let depth = (1..depth).take_while(|depth| build(*depth).len() <= 300).last().unwrap();
         assert_ne!(answer(&build(depth)), "54001");
     }
+}
+
+#[test]
+fn a_deep_expression_can_be_stored() {
+    let sum = chain(1100, "+", |_| "1".into());
+    let table = format!("CREATE TABLE u (a int DEFAULT {sum} CHECK (a = {sum}))");
+    assert_eq!(answer(&format!("{table}; INSERT INTO u DEFAULT VALUES")), "INSERT 0 1");
 }
 
 #[test]

@@ -12,10 +12,12 @@ use super::{AggregateCall, Binder, Clause, SetCall, Typed, coerce, operator, sca
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::functions::{Body, Resolved, resolve_function, resolve_operator};
-use crate::parse::Place;
+use crate::parse::{Place, too_deep};
 use crate::types::{FullType, Type, Value};
 
 const MAX_ARGUMENTS: usize = 100;
+/// In one query. Each is compared with all the others, to compute repeats once.
+const MAX_AGGREGATES: usize = 5000;
 
 /// What may be written in a call besides its arguments, all of it for aggregates only.
 #[derive(Default)]
@@ -327,7 +329,9 @@ fn aggregate(
             *inner,
         ));
     }
-    if !level.clause.allows_aggregates() {
+    if level.aggregates.len() == MAX_AGGREGATES {
+        return Err(too_deep());
+    } else if !level.clause.allows_aggregates() {
         let message = format!("aggregate functions are not allowed in {}", level.clause.description());
         return Err(binder.error(SqlState::GROUPING_ERROR, message, place));
     }

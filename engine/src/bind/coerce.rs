@@ -79,6 +79,8 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
             expr = Expr::Constant(parsed.map_err(|error| binder.locate(error, place))?);
         }
         (Expr::Parameter(index), Parameters::Declared(types)) => {
+            // A literal that was lifted into this parameter would be read without the interval's fields.
+            binder.reusable &= target.base != Type::Interval || target == ty;
             let earlier = *types[*index].get_or_insert(target.base);
             if earlier != target.base {
                 let message = format!("inconsistent types deduced for parameter ${}", index + 1);

@@ -41,8 +41,11 @@ impl Scan {
 
     /// Opens the next stretch of rows, if there is one.
     fn open(&mut self, run: &mut Run) -> Result<Option<table::Scan>> {
-        let node::Scan { reader, probe, direction, .. } = &*self.plan;
+        let node::Scan { reader, probe, direction, guards, .. } = &*self.plan;
         let is_first = !std::mem::replace(&mut self.started, true);
+        if is_first && !run.passes(guards)? {
+            return Ok(None);
+        }
         let Some(probe) = probe else { return is_first.then(|| reader.scan(run.cx, *direction)).transpose() };
         if is_first {
             let Some(range) = Range::new(&self.plan, probe, run)? else { return Ok(None) };

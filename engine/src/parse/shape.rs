@@ -18,6 +18,8 @@ use crate::types::{Format, Type, Value, text};
 
 /// Longer statements are seldom repeated, and their plans are large.
 const MAX_SQL_BYTES: usize = 16 << 10;
+/// A list of parameters is searched one by one, and a list of constants by halves.
+const MAX_LIST_LENGTH: usize = 32;
 
 /// Reusable buffers, which describe the statement that was last scanned.
 #[derive(Debug, Default)]
@@ -45,8 +47,10 @@ enum Context {
     Expression,
     /// Between the rows of VALUES.
     Rows,
-    /// Directly inside a row or an IN list.
-    List,
+    /// Directly inside a row of VALUES.
+    Row,
+    /// Directly inside an IN list, after this many commas.
+    List(usize),
 }
 
 impl Shape {
@@ -135,10 +139,13 @@ impl Shape {
                 self.enclosing.push(context);
                 match context {
                     Context::Fixed => Context::Fixed,
-                    Context::Rows => Context::List,
-                    _ if previous.is_word("in") => Context::List,
+                    Context::Rows => Context::Row,
+                    _ if previous.is_word("in") => Context::List(0),
                     _ => Context::Expression,
                 }
+            }
+            "," if let Context::List(commas) = context => {
+                Context::List(Some(commas + 1).filter(|commas| *commas < MAX_LIST_LENGTH)?)
             }
             ")" => self.enclosing.pop()?,
             _ if lexeme.kind != Kind::Word || previous.text == "." || previous.is_word("as") => context,
@@ -167,7 +174,7 @@ fn liftable<'a>(
     // After a sign, only a subtraction is sure to leave the literal's type alone. A small number has the same
     // type either way.
     let is_subtrahend = previous.text == "-" && first.kind == Kind::Number && first.text.len() < 10;
-    let is_element = context == Context::List && matches!(previous.text, "(" | ",");
+    let is_element = matches!(context, Context::Row | Context::List(_)) && matches!(previous.text, "(" | ",");
     if matches!(context, Context::Fixed | Context::Rows) || !(is_operand || is_subtrahend || is_element) {
         return None;
     }

@@ -9,7 +9,10 @@ use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 use super::keywords::{self, Class};
 use super::lexer::{Kind, Lexeme, Lexer};
 use super::literal;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SqlState};
+
+/// A token and its share of the tree take some hundreds of bytes.
+const MAX_LEXEMES: usize = 8_000_000;
 
 /// Stands in for a lexeme that `sqlparser` would wrongly accept, so that the syntax error is there.
 const UNACCEPTABLE: Token = Token::Char('\0');
@@ -23,7 +26,13 @@ pub fn statements(sql: &str) -> Result<Vec<Vec<TokenWithSpan>>> {
         offset = to;
         position
     };
-    for lexeme in Lexer::new(sql) {
+    for (count, lexeme) in Lexer::new(sql).enumerate() {
+        if count == MAX_LEXEMES {
+            let message = format!("a query string can have at most {MAX_LEXEMES} tokens");
+            return Err(
+                Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message).with_hint("Use COPY for bulk data.")
+            );
+        }
         let lexeme = lexeme?;
         let position = advance(lexeme.start);
         push(&mut tokens, &lexeme, span(position)).map_err(|error| error.at(position))?;

@@ -65,6 +65,7 @@ pub fn scan(planner: &mut Planner, table: &TableReference, request: Request, loc
         }
     }
     filters.sort_by_key(Expr::has_subquery);
+    let guards = filters.extract_if(.., |filter| is_known(table, filter)).collect();
     let (positions, slots): (Vec<_>, _) =
         table.slots().enumerate().filter(|(_, slot)| needed.contains(slot)).unzip();
     let scan = node::Scan {
@@ -73,6 +74,7 @@ pub fn scan(planner: &mut Planner, table: &TableReference, request: Request, loc
         slots,
         probe,
         direction: direction.unwrap_or(Direction::Forward),
+        guards,
         filters,
         locates,
     };
@@ -185,9 +187,13 @@ fn direction(
     Some(if backward == Some(true) { Direction::Backward } else { Direction::Forward })
 }
 
+/// Whether an expression has one value for a whole scan of the table.
+fn is_known(table: &TableReference, value: &Expr) -> bool {
+    !value.is_volatile() && value.slots().all(|slot| table.position(slot).is_none())
+}
+
 fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<Restriction> {
-    let is_known =
-        |value: &Expr| !value.is_volatile() && value.slots().all(|slot| table.position(slot).is_none());
+    let is_known = |value: &Expr| is_known(table, value);
     let restriction = |position, kind, exact| Restriction { filter, position, kind, exact };
     let Expr::Apply(operation, arguments) = condition else { return Vec::new() };
     match (operation, &arguments[..]) {

@@ -160,6 +160,7 @@ impl<'a> Explainer<'a> {
             scan.filters.iter().filter(|filter| !conditions.contains(filter)).cloned().collect();
         self.printer.local = Some(&scan.alias);
         let entry = Entry::new(format!("{method} on {}", aliased(&table.name, &scan.alias)), Vec::new())
+            .with("One-Time Filter", self.conditions(&scan.guards))
             .with("Index Cond", self.conditions(conditions))
             .with("Filter", self.conditions(&filters));
         self.printer.local = None;

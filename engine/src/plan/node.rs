@@ -62,6 +62,8 @@ pub struct Scan {
     /// `None` reads the whole table.
     pub probe: Option<Probe>,
     pub direction: Direction,
+    /// Conditions that read none of the table's columns, and so are checked once, before any row.
+    pub guards: Vec<Expr>,
     pub filters: Vec<Expr>,
     /// Whether to note which stored row each is, for UPDATE and DELETE.
     pub locates: bool,

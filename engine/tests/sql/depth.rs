@@ -8,9 +8,10 @@ use crate::printer::Printer;
 /// The second line of output, which for a query is its first row, or the SQLSTATE.
 fn answer(sql: &str) -> String {
     let engine = Engine::embedded(Store::in_memory());
-    let mut session = engine.connect(&Blocking, "postgres", "postgres", &[]).unwrap();
+    let mut session =
+        engine.connect(&Blocking, "postgres", "postgres", &[]).expect("the default database exists");
     let table = "CREATE TABLE t (a int PRIMARY KEY); INSERT INTO t VALUES (1)";
-    session.run(&Blocking, table, &mut Printer::default()).unwrap();
+    session.run(&Blocking, table, &mut Printer::default()).expect("the table can be made");
     let mut printer = Printer::default();
     match session.run(&Blocking, sql, &mut printer) {
         Ok(()) => printer.lines.swap_remove(1),
@@ -64,7 +65,7 @@ fn deep_statements_work_within_the_limits_and_fail_beyond() {
     ];
     for (depth, expected, build) in cases {
         assert_eq!(answer(&build(depth)), expected, "{}", build(2));
-        assert_eq!(answer(&build(30_000)), "54001", "{}", build(2));
+        assert_eq!(answer(&build(3000)), "54001", "{}", build(2));
     }
     // The deepest that are short enough to be bound on the caller's own stack.
     for (depth, _, build) in cases {
@@ -82,6 +83,8 @@ fn a_deep_expression_can_be_stored() {
 
 #[test]
 fn a_deep_tree_can_be_abandoned() {
+    assert_eq!(answer(&format!("SELECT {}", chain(100_000, "+", |_| "1".into()))), "54001");
+    assert_eq!(answer(&chain(20_000, " UNION ", |_| "SELECT".into())), "54001");
     assert_eq!(answer(&format!("SELECT {} +", chain(100_000, "+", |_| "1".into()))), "42601");
     assert_eq!(answer(&format!("SELECT 1::int{}", "[]".repeat(100_000))), "54001");
 }

@@ -16,7 +16,7 @@ use crate::catalog::{Column, Table};
 use crate::context::Context;
 use crate::error::Result;
 use crate::functions::{QualifiedName, quote_literal};
-use crate::parse::{parse_expression, on_large_stack};
+use crate::parse::{on_large_stack, parse_expression};
 use crate::plan;
 use crate::types::{Format, Type};
 

@@ -1,6 +1,6 @@
 //! Tells valid PostgreSQL that cannot be parsed here from a syntax error, so that it gets 0A000 and a name.
 
-use sqlparser::tokenizer::{Token, TokenWithSpan};
+use sqlparser::tokenizer::TokenWithSpan;
 
 use super::tokens::{start_with, word};
 

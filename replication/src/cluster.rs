@@ -75,7 +75,7 @@ impl Cluster {
         network: Arc<dyn Network>,
         narrator: Arc<dyn Narrator>,
         config: Config,
-        groups: BTreeMap<GroupId, Settings>,
+        groups: impl FnOnce() -> Result<BTreeMap<GroupId, Settings>>,
     ) -> Result<Self> {
         let address = config.address;
         let listener = network
@@ -98,7 +98,7 @@ impl Cluster {
         if identity.node == NodeId::FOUNDER && node.roster().members.is_empty() {
             let founder = node.config.member(identity.token);
             node.consensus.found(&founder).await?;
-            node.consensus.propose(Command::Found { founder, groups }, FIRST_ROSTER_LIMIT).await?;
+            node.consensus.propose(Command::Found { founder, groups: groups()? }, FIRST_ROSTER_LIMIT).await?;
         }
         let is_known =
             || node.stopped().map(Err).or(node.roster().members.contains_key(&node.id()).then_some(Ok(())));
@@ -283,11 +283,12 @@ impl Cluster {
         let master = view.filter(|view| !view.sealed).map(|view| view.master.node);
         let applied = |id: NodeId| Some(statuses.get(&id)?.groups.get(&group)?.applied);
         let is_current = |id: NodeId, group: &GroupId| {
-            let is_counted = |view: &Arc<crate::view::View>| {
-                !view.is_eager() || view.in_sync.contains(&id) || !roster.stores_tables(id)
-            };
-            statuses[&id].groups.get(group).is_some_and(|status| status.ready)
-                && roster.views.get(group).is_some_and(is_counted)
+            let (view, ready_in) =
+                (roster.views.get(group), statuses[&id].groups.get(group).and_then(|status| status.ready_in));
+            view.zip(ready_in).is_some_and(|(view, epoch)| {
+                view.continues(epoch)
+                    && (!view.is_eager() || view.in_sync.contains(&id) || !roster.stores_tables(id))
+            })
         };
         let describe = |(&id, member): (&NodeId, &crate::roster::Member)| NodeInfo {
             name: member.name.clone(),

@@ -39,8 +39,8 @@ pub struct Status {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct GroupStatus {
     pub applied: Point,
-    /// It is the group's master, or follows it and has caught up.
-    pub ready: bool,
+    /// The epoch in which it is the group's master, or follows it and has caught up.
+    pub ready_in: Option<u64>,
 }
 
 #[derive(Default)]

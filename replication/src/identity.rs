@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use quire_storage::env::Directory;
 use quire_storage::{Env, Envelope, Error, GroupId, NodeId, Result, Store};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
@@ -22,7 +23,7 @@ const SEED_LIMIT: Duration = Duration::from_millis(200);
 const JOIN_RETRY_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
-struct Saved {
+pub struct Saved {
     name: String,
     witness: bool,
     /// Saved before the first request to join, so that a repeat after a crash is known for one.
@@ -31,7 +32,15 @@ struct Saved {
 }
 
 impl Saved {
-    fn read(env: &Env) -> Result<Option<Self>> {
+    pub fn new(config: &Config, token: u64, place: Option<(u64, NodeId)>) -> Self {
+        Self { name: config.name.clone(), witness: config.witness, token, place }
+    }
+
+    pub fn describes(&self, config: &Config) -> bool {
+        self.name == config.name && self.witness == config.witness
+    }
+
+    pub fn read(env: &Env) -> Result<Option<Self>> {
         let directory = env.directory();
         let saved = directory
             .read(FILE_NAME)?
@@ -43,7 +52,7 @@ impl Saved {
         Ok(saved)
     }
 
-    fn write(&self, env: &Env) -> Result<()> {
+    pub fn write(&self, env: &Env) -> Result<()> {
         env.directory().replace(FILE_NAME, &ENVELOPE.seal(self)).map(drop)
     }
 }
@@ -66,15 +75,9 @@ impl Identity {
     /// Reads the directory's identity; or joins a cluster, or founds one, and saves it.
     pub async fn establish(store: &Store, network: &Arc<dyn Network>, config: &Config) -> Result<Self> {
         let (env, path) = (store.env(), store.env().directory().path(""));
-        let saved = Saved::read(env)?.filter(|saved| saved.place.is_some() || saved.name == config.name);
-        let fresh = || Saved {
-            name: config.name.clone(),
-            witness: config.witness,
-            token: env.random.next_u64(),
-            place: None,
-        };
-        let mut saved = saved.unwrap_or_else(fresh);
-        if saved.name != config.name || saved.witness != config.witness {
+        let saved = Saved::read(env)?.filter(|saved| saved.place.is_some() || saved.describes(config));
+        let mut saved = saved.unwrap_or_else(|| Saved::new(config, env.random.next_u64(), None));
+        if !saved.describes(config) {
             let kind = if saved.witness { "witness" } else { "node" };
             let flags = if saved.witness { " --witness" } else { "" };
             let name = &saved.name;
@@ -88,10 +91,15 @@ impl Identity {
                     refuse_strangers(env, network, config, (cluster, node), seed).await?;
                 }
 
-                return Self::resume(store, Self { cluster, node, token: saved.token });
+                return Ok(Self { cluster, node, token: saved.token });
             }
             (None, None) if config.witness => {
                 return Err(Error::Refused("a witness cannot found a cluster: give it --join".into()));
+            }
+            (None, None) if env.directory().list()?.iter().any(|name| Directory::is_set_aside(name)) => {
+                return Err(Error::Refused(format!(
+                    "the repair of \"{path}\" was interrupted: give it --join"
+                )));
             }
             (None, None) => (env.random.next_u64(), NodeId::FOUNDER),
             (None, Some(_)) if store.logged().iter().next().is_some() => {
@@ -101,36 +109,39 @@ impl Identity {
             }
             (None, Some(seed)) => {
                 saved.write(env)?;
-                join(network, config, saved.token, seed).await?
+                join(network, config, saved.token, &[seed], JOIN_LIMIT).await?
             }
         };
         saved.place = Some((cluster, node));
         saved.write(env)?;
         Ok(Self { cluster, node, token: saved.token })
     }
-
-    /// A node that has forgotten its votes could break Raft's promises.
-    fn resume(store: &Store, identity: Self) -> Result<Self> {
-        let directory = store.env().directory();
-        let has_replicated = store.logged().iter().any(|(stream, _)| stream.epoch > 0);
-        if has_replicated && directory.read(consensus::FILE_NAME)?.is_none() {
-            return Err(Error::Damaged(format!("\"{}\" is missing", directory.path(consensus::FILE_NAME))));
-        }
-        Ok(identity)
-    }
 }
 
-async fn join(
+/// Checks that a member's own files are sound. One that has forgotten its votes could break Raft's promises.
+pub fn check_files(store: &Store) -> Result<()> {
+    let (env, directory) = (store.env(), store.env().directory());
+    let has_replicated = store.logged().iter().any(|(stream, _)| stream.epoch > 0);
+    if Saved::read(env)?.is_some() && has_replicated && directory.read(consensus::FILE_NAME)?.is_none() {
+        return Err(Error::Damaged(format!("\"{}\" is missing", directory.path(consensus::FILE_NAME))));
+    }
+    consensus::saved_roster(env).map(drop)
+}
+
+/// Asks each of `seeds` in turn for admission, and returns the cluster's id and this node's.
+pub async fn join(
     network: &Arc<dyn Network>,
     config: &Config,
     token: u64,
-    seed: SocketAddr,
+    seeds: &[SocketAddr],
+    limit: Duration,
 ) -> Result<(u64, NodeId)> {
-    let (dialer, unknown) = (Dialer::new(network.clone(), config.address, None), NodeId::default());
-    dialer.learn(unknown, seed);
-    let deadline = Instant::now() + JOIN_LIMIT;
+    let (dialer, anyone) = (Dialer::new(network.clone(), config.address, None), NodeId::default());
+    let (deadline, mut seeds) = (Instant::now() + limit, seeds.iter().cycle());
     loop {
-        match dialer.channel(unknown).call(&Request::Join(config.member(token)), JOIN_ATTEMPT_LIMIT).await {
+        let seed = *seeds.next().expect("there is a seed");
+        dialer.learn(anyone, seed);
+        match dialer.channel(anyone).call(&Request::Join(config.member(token)), JOIN_ATTEMPT_LIMIT).await {
             Err(Error::Unavailable(why)) if Instant::now() < deadline => {
                 tracing::debug!("not joined yet: {why}")
             }

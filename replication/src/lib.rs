@@ -27,6 +27,7 @@ mod lost;
 mod master;
 mod message;
 mod node;
+mod repair;
 mod replica;
 mod roster;
 mod runs;
@@ -41,6 +42,7 @@ use std::net::SocketAddr;
 pub use cluster::{Cluster, NodeInfo, NodeRole, NodeState};
 pub use identity::membership;
 pub use lost::{LostWrite, Narrator, RowChange, lost_writes};
+pub use repair::open_store;
 pub use transport::{Listener, Network, Socket, Tcp};
 pub use view::{MinCopies, Mode, Settings};
 

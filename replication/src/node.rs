@@ -80,7 +80,7 @@ impl Node {
         let peers = || roster.members.keys().copied();
         let group_status = |group: &GroupId| {
             let seat = self.seat(*group);
-            (*group, GroupStatus { applied: seat.group.applied(), ready: seat.is_ready() })
+            (*group, GroupStatus { applied: seat.group.applied(), ready_in: seat.ready_in() })
         };
         Status {
             member: self.config.member(self.identity.token),

@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quire_storage::{Error, Group, Result, Signal};
+use quire_storage::{Error, Group, Result, Signal, Timestamp};
+use tokio::time::Instant;
 
 use crate::election::Report;
 use crate::master::Master;
@@ -16,6 +17,9 @@ use crate::replica::Session;
 
 /// With the time that it takes to notice trouble, this stays under five seconds.
 pub const PATIENCE: Duration = Duration::from_millis(3_200);
+
+/// The gap between one link and the next, as at a handover, is not worth showing.
+const READY_LINGERS_FOR: Duration = Duration::from_millis(400);
 
 #[derive(Clone)]
 pub enum Role {
@@ -45,6 +49,10 @@ struct State {
     trouble: Option<Trouble>,
     /// While the view is sealed: its epoch, and what this node has of it.
     report: Option<(u64, Result<Report>)>,
+    /// When this node was last seen to be ready, and in which epoch.
+    was_ready: Option<(Instant, u64)>,
+    /// Damage to states before this one has been mended by a reload.
+    reloaded_at: Timestamp,
 }
 
 impl Seat {
@@ -53,6 +61,8 @@ impl Seat {
             role: None,
             trouble: Some((Need::Read, "this node has not found the database's master yet".into())),
             report: None,
+            was_ready: None,
+            reloaded_at: Timestamp::default(),
         };
         Self {
             group,
@@ -68,7 +78,7 @@ impl Seat {
     }
 
     pub fn fill(&self, role: Role, trouble: Option<Trouble>) {
-        self.edit(|state| *state = State { role: Some(role), trouble, report: None });
+        self.edit(|state| (state.role, state.trouble, state.report) = (Some(role), trouble, None));
     }
 
     pub fn vacate(&self, why: &str) {
@@ -102,13 +112,25 @@ impl Seat {
         self.changed.until(|| self.current_role().and_then(&pick)).await
     }
 
-    pub fn is_ready(&self) -> bool {
-        let is_ready = match self.current_role() {
-            Some(Role::Master(master)) => master.is_settled(),
-            Some(Role::Replica(session)) => session.has_caught_up(),
-            None => false,
+    /// The epoch in which this node is the group's master, or follows it and has caught up.
+    pub fn ready_in(&self) -> Option<u64> {
+        let epoch = match self.current_role() {
+            Some(Role::Master(master)) => master.is_settled().then_some(master.view.epoch),
+            Some(Role::Replica(session)) => session.has_caught_up().then_some(session.epoch),
+            None => None,
         };
-        is_ready && !self.has_unlisted_losses.load(Ordering::Relaxed)
+        let mut state = self.state.lock();
+        state.was_ready = epoch.map(|epoch| (Instant::now(), epoch)).or(state.was_ready);
+        let (_, epoch) = state.was_ready.filter(|(seen, _)| seen.elapsed() < READY_LINGERS_FOR)?;
+        (!self.has_unlisted_losses.load(Ordering::Relaxed)).then_some(epoch)
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.group.damaged_at() >= Some(self.state.lock().reloaded_at)
+    }
+
+    pub fn note_reload(&self) {
+        self.state.lock().reloaded_at = self.group.snapshot().timestamp();
     }
 
     fn trouble(&self, need: Need) -> Option<String> {

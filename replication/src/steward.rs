@@ -101,7 +101,8 @@ async fn tend_members(node: &Node, statuses: &Statuses) -> Result<()> {
     let (roster, (configurations, nodes)) = (node.roster(), node.consensus.membership());
     let Some(voters) = configurations.last().filter(|_| !roster.members.is_empty()) else { return Ok(()) };
     let is_ready = |id: &NodeId| {
-        let is_ready_in = |status: &Status, group| status.groups.get(group).is_some_and(|group| group.ready);
+        let is_ready_in =
+            |status: &Status, group| status.groups.get(group).is_some_and(|group| group.ready_in.is_some());
         statuses.get(id).is_some_and(|status| roster.views.keys().all(|group| is_ready_in(status, group)))
     };
     let gone = |ids: &BTreeSet<u32>| ids.iter().copied().find(|id| roster.was_removed(NodeId(*id)));

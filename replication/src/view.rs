@@ -81,6 +81,8 @@ pub struct View {
     pub reign: u64,
     /// The epoch is over, and the next has not begun.
     pub sealed: bool,
+    /// It began with a handover, and so voided nothing.
+    pub planned: bool,
     /// In an eager mode, nodes that hold every commit that anybody has seen.
     pub in_sync: BTreeSet<NodeId>,
     /// Rises with each change of that set, so that a late proposal changes nothing.
@@ -99,6 +101,7 @@ impl View {
             master,
             reign: 0,
             sealed: true,
+            planned: false,
             in_sync,
             revision: 0,
             base: Positions::default(),
@@ -109,7 +112,22 @@ impl View {
         let epoch = self.epoch + 1;
         let reign = if master == self.master { self.reign } else { epoch };
         let settings = Settings { mode, ..self.settings };
-        Self { epoch, settings, master, reign, sealed: false, in_sync, revision: 0, base }
+        Self {
+            epoch,
+            settings,
+            master,
+            reign,
+            sealed: false,
+            planned: !self.sealed,
+            in_sync,
+            revision: 0,
+            base,
+        }
+    }
+
+    /// Whether a node that was ready in `epoch` can be taken to be so in this view.
+    pub fn continues(&self, epoch: u64) -> bool {
+        !self.sealed && epoch + u64::from(self.planned) >= self.epoch
     }
 
     pub fn is_eager(&self) -> bool {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::damage::Damage;
 use crate::encoding::malformed;
 use crate::layer::Layer;
 use crate::ledger::{Applied, Cut, Ledger};
@@ -157,7 +158,7 @@ impl Checkpoints {
         // The new memtable has room for the writers that were held back.
         self.finished.raise();
         env.tasks.disk_time().await;
-        write(file, &cut)?;
+        write(file, &cut, &ledger.visible.damage())?;
         ledger.visible.install(Arc::clone(file.forest()));
         tracing::debug!(replay_from = cut.replay_from.0, "checkpoint");
         env.tasks.disk_time().await;
@@ -183,20 +184,22 @@ impl Checkpoints {
     }
 }
 
-fn write(file: &mut PageFile, cut: &Cut) -> Result<()> {
+fn write(file: &mut PageFile, cut: &Cut, damage: &Damage) -> Result<()> {
     let trees: BTreeSet<_> = file.forest().trees().chain(cut.layers.iter().flat_map(Layer::trees)).collect();
     let (mut draft, everything, now) = (file.draft(), KeyRange::all(), Timestamp::UNCOMMITTED);
     for tree @ (group, _) in trees {
         let (layers, has_forest) = Layer::in_force(&cut.layers, group);
-        let is_gone = cut.heads.get(&group).is_some_and(|head| head.dropped)
-            || layers.iter().any(|layer| layer.has_dropped(tree, now));
+        let head = cut.heads.get(&group).copied().unwrap_or_default();
+        let is_gone = head.dropped || layers.iter().any(|layer| layer.has_dropped(tree, now));
         if is_gone || !has_forest {
             draft.drop_tree(tree)?;
         }
         if !is_gone {
             let changes =
                 layers.iter().filter_map(|layer| layer.scan(tree, &everything, Direction::Forward, now));
-            draft.merge(tree, &mut Layered::new(changes, Direction::Forward))?;
+            draft
+                .merge(tree, &mut Layered::new(changes, Direction::Forward))
+                .inspect_err(|error| damage.note(group, head.timestamp, error))?;
         }
     }
     let note = Note {

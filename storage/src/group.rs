@@ -9,7 +9,7 @@ use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
     ChangeSet, Decision, Export, GroupId, HeldLocks, LockTable, Merger, NodeId, PendingCommit, Point,
-    Positions, Rebase, Result, Signal, Snapshot, StreamId, Writes,
+    Positions, Rebase, Result, Signal, Snapshot, StreamId, Timestamp, Writes,
 };
 
 #[derive(Clone)]
@@ -59,6 +59,11 @@ impl Group {
         self.ledger().visible.is_dropped(self.id())
     }
 
+    /// The time of the newest state of the group in which a read has met damage.
+    pub fn damaged_at(&self) -> Option<Timestamp> {
+        self.ledger().visible.damage().newest(self.id())
+    }
+
     pub fn locks(&self) -> &LockTable {
         &self.0.locks
     }
@@ -92,7 +97,10 @@ impl Group {
 
     async fn log(&self, record: Record) -> Result<()> {
         assert_eq!(record.group(), self.id());
-        self.core().checkpoints.admit(self.ledger()).await?;
+        // A reload may be what a stuck checkpoint is waiting for.
+        if !matches!(record, Record::Rebase(_)) {
+            self.core().checkpoints.admit(self.ledger()).await?;
+        }
         self.ledger().receive(&self.0.lane, record).await
     }
 

@@ -19,6 +19,7 @@ mod change_set;
 mod checkpoint;
 mod coordinator;
 mod cursor;
+mod damage;
 mod encoding;
 pub mod env;
 mod envelope;

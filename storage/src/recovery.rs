@@ -56,7 +56,10 @@ fn is_own_scratch(name: &str) -> bool {
 /// The page file is made last, so a directory that has one is complete.
 fn create(env: &Env, names: &[String]) -> Result<()> {
     let directory = env.directory();
-    for name in names.iter().filter(|name| !is_own_scratch(name) && *name != "lost+found") {
+    for name in names
+        .iter()
+        .filter(|name| !is_own_scratch(name) && !Directory::is_set_aside(name) && *name != "lost+found")
+    {
         if !Segment::is_named(name) {
             return Err(Error::Refused(format!(
                 "\"{}\" is not a Quire data directory, and is not empty: it has \"{name}\" and no \"{}\"",

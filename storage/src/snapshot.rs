@@ -10,10 +10,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::damage::Damage;
 use crate::layer::{Layer, LayerCursor};
 use crate::tree::{Forest, TreeCursor};
 use crate::version::{Layered, Version, Versions};
-use crate::{Direction, GroupId, KeyRange, Point, Result, SpaceId, Timestamp};
+use crate::{Direction, Error, GroupId, KeyRange, Point, Result, SpaceId, Timestamp};
 
 /// A value, and when it was committed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +27,7 @@ pub(crate) struct Layers {
     /// Newest first, starting with the memtable that is being filled.
     pub recent: Vec<Layer>,
     pub forest: Arc<Forest>,
+    pub damage: Arc<Damage>,
 }
 
 /// How far a group has got.
@@ -65,6 +67,14 @@ impl Snapshot {
     }
 
     pub fn get(&self, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
+        self.find(space, key).inspect_err(|error| self.note_damage(error))
+    }
+
+    fn note_damage(&self, error: &Error) {
+        self.layers.damage.note(self.group, self.head.timestamp, error);
+    }
+
+    fn find(&self, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
         let (tree, (recent, forest)) = ((self.group, space), self.layers());
         for layer in recent {
             if let Some((stamp, value)) = layer.get(tree, key, self.head.timestamp)? {
@@ -88,7 +98,7 @@ impl Snapshot {
             .map(|forest| LayerCursor::Tree(TreeCursor::new(forest.clone(), tree, range.clone(), direction)));
         let recent =
             recent.iter().filter_map(|layer| layer.scan(tree, &range, direction, self.head.timestamp));
-        Scan(Layered::new(recent.chain(stored), direction))
+        Scan(Layered::new(recent.chain(stored), direction), self.clone())
     }
 
     /// Every space that may have keys.
@@ -123,15 +133,15 @@ impl<'a> Entry<'a> {
 }
 
 /// The committed entries in a range.
-pub struct Scan(Layered<LayerCursor>);
+pub struct Scan(Layered<LayerCursor>, Snapshot);
 
 impl Scan {
     /// Moves to the next entry, and returns it.
     #[inline]
     pub fn advance(&mut self) -> Result<Option<Entry<'_>>> {
-        self.0.advance()?;
+        self.0.advance().inspect_err(|error| self.1.note_damage(error))?;
         while self.0.current().is_some_and(|version| version.value.is_none()) {
-            self.0.advance()?;
+            self.0.advance().inspect_err(|error| self.1.note_damage(error))?;
         }
         Ok(self.current())
     }

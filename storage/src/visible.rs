@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use crate::damage::Damage;
 use crate::layer::Layer;
 use crate::memtable::Memtable;
 use crate::run::Run;
@@ -39,7 +40,11 @@ impl State {
         self.active = Arc::default();
         let older = self.layers.recent.iter().filter(|layer| layer.bytes() > 0).cloned();
         let recent = [Layer::Memtable(self.active.clone())].into_iter().chain(run).chain(older).collect();
-        self.layers = Arc::new(Layers { recent, forest: self.layers.forest.clone() });
+        self.layers = Arc::new(Layers {
+            recent,
+            forest: self.layers.forest.clone(),
+            damage: self.layers.damage.clone(),
+        });
     }
 
     fn unfrozen(&self) -> &[Layer] {
@@ -50,7 +55,11 @@ impl State {
 impl Visible {
     pub fn new(forest: Arc<Forest>, heads: Heads) -> Self {
         let active = Arc::<Memtable>::default();
-        let layers = Arc::new(Layers { recent: vec![Layer::Memtable(active.clone())], forest });
+        let layers = Arc::new(Layers {
+            recent: vec![Layer::Memtable(active.clone())],
+            forest,
+            damage: Arc::default(),
+        });
         Self(RwLock::new(State { layers, active, frozen: 0, heads, drops: 0 }))
     }
 
@@ -65,6 +74,10 @@ impl Visible {
 
     pub fn head(&self, group: GroupId) -> Head {
         self.0.read().heads.get(&group).copied().unwrap_or_default()
+    }
+
+    pub fn damage(&self) -> Arc<Damage> {
+        self.0.read().layers.damage.clone()
     }
 
     pub fn is_dropped(&self, group: GroupId) -> bool {
@@ -150,7 +163,11 @@ impl Visible {
     /// Replaces the frozen layers with the forest that they were merged into.
     pub fn install(&self, forest: Arc<Forest>) {
         let mut state = self.0.write();
-        state.layers = Arc::new(Layers { recent: state.unfrozen().to_vec(), forest });
+        state.layers = Arc::new(Layers {
+            recent: state.unfrozen().to_vec(),
+            forest,
+            damage: state.layers.damage.clone(),
+        });
         state.frozen = 0;
     }
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use quire_replication::Config;
 use quire_server::{Frontend, Node};
-use quire_storage::env::{Clock, MemoryDisk, SeededRandom, Tasks};
+use quire_storage::env::{Clock, Disk, MemoryDisk, SeededRandom, Tasks};
 use quire_storage::{Env, Options};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::{LocalSet, spawn_local};
@@ -146,6 +146,20 @@ impl Machine {
     pub fn wipe(&mut self) {
         self.kill();
         self.disk = MemoryDisk::default();
+    }
+
+    /// Flips a bit in every page of the files whose names start with `prefix`, but for the page
+    /// file's headers and manifest, without which it would not open.
+    pub fn damage(&self, prefix: &str) {
+        for name in self.disk.list().unwrap().iter().filter(|name| name.starts_with(prefix)) {
+            let file = self.disk.open(name).unwrap();
+            for (number, page) in file.map().unwrap().chunks(8192).enumerate() {
+                let is_leaf = page[4] == 1 && number > 1;
+                if name != "pages" || is_leaf {
+                    file.write_at(number as u64 * 8192, &[page[0] ^ 1]).unwrap();
+                }
+            }
+        }
     }
 
     pub fn pause(&mut self) {

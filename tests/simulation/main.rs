@@ -7,6 +7,7 @@
 //! ```
 #![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
 
+mod cases;
 mod faults;
 mod machine;
 mod network;

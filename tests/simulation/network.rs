@@ -33,6 +33,9 @@ pub struct State {
     /// Machines with no power, which do not even refuse a connection.
     pub off: BTreeSet<IpAddr>,
     pub slowest_millis: u64,
+    /// Each direction of a connection is reset once it has carried this much.
+    pub reset_every_bytes: Option<usize>,
+    pub resets: usize,
     /// Of every delivery: when, where and what.
     trace: DefaultHasher,
 }
@@ -43,6 +46,7 @@ struct Pipe {
     /// With the time of arrival. An empty one is the end of the stream.
     in_flight: VecDeque<(u64, Vec<u8>)>,
     arrived: VecDeque<u8>,
+    carried_bytes: usize,
     ended: bool,
     reader: Option<Waker>,
 }
@@ -78,6 +82,12 @@ impl State {
                 pipe.in_flight.pop_front_if(|(arrival, _)| passes && *arrival <= self.now_millis)
             {
                 (self.now_millis, id, &bytes).hash(&mut self.trace);
+                pipe.carried_bytes += bytes.len();
+                if self.reset_every_bytes.is_some_and(|limit| pipe.carried_bytes > limit) {
+                    self.resets += 1;
+                    pipe.end();
+                    break;
+                }
                 pipe.ended |= bytes.is_empty();
                 pipe.arrived.extend(bytes);
                 pipe.reader.take().into_iter().for_each(Waker::wake);
@@ -112,6 +122,8 @@ impl Net {
             blocked,
             off,
             slowest_millis: 2,
+            reset_every_bytes: None,
+            resets: 0,
             trace,
         })))
     }
@@ -143,6 +155,7 @@ impl Net {
                     to,
                     in_flight: VecDeque::new(),
                     arrived: VecDeque::new(),
+                    carried_bytes: 0,
                     ended: false,
                     reader: None,
                 },

@@ -18,7 +18,7 @@ use crate::world::{Door, World};
 const FAULTS: usize = 7;
 /// How long a cluster with no faults may take over anything.
 pub const CALM_LIMIT: Duration = Duration::from_secs(20);
-const MODES: [&str; 2] = ["eager-master", "lazy-master"];
+pub const MODES: [&str; 2] = ["eager-master", "lazy-master"];
 
 pub type Load = Rc<Workload<Door>>;
 

@@ -24,6 +24,8 @@ struct Replica {
     incarnation: Incarnation,
     /// Its present link's number.
     link: Option<u64>,
+    /// It is being sent the whole group, and until then holds nothing that counts.
+    is_reloading: bool,
     progress: Progress,
     /// When its link last came or went, or it was last not behind, or got further.
     moved: Instant,
@@ -80,7 +82,10 @@ impl Copies {
 
     pub fn link(&mut self, incarnation @ Incarnation { node, .. }: Incarnation, link: u64, now: Instant) {
         let progress = self.replicas.get(&node).map_or_else(Progress::default, |replica| replica.progress);
-        self.replicas.insert(node, Replica { incarnation, link: Some(link), progress, moved: now });
+        self.replicas.insert(
+            node,
+            Replica { incarnation, link: Some(link), is_reloading: false, progress, moved: now },
+        );
     }
 
     pub fn incarnation(&self, node: NodeId) -> Option<Incarnation> {
@@ -106,7 +111,15 @@ impl Copies {
             if progress.durable != replica.progress.durable {
                 replica.moved = now;
             }
+            replica.is_reloading &= progress.durable.is_none();
             replica.progress = progress;
+        }
+    }
+
+    /// A reload discards what the replica has acknowledged, so nothing more may be decided on that.
+    pub fn note_reloading(&mut self, node: NodeId, link: u64) {
+        if let Some(replica) = self.on_link(node, link) {
+            (replica.is_reloading, replica.progress.durable) = (true, None);
         }
     }
 
@@ -119,6 +132,10 @@ impl Copies {
 
     fn durable(&self, node: NodeId) -> Option<Point> {
         self.replicas.get(&node)?.progress.durable
+    }
+
+    pub fn decided(&self) -> Point {
+        self.decided
     }
 
     pub fn required(&self) -> usize {
@@ -167,6 +184,7 @@ impl Copies {
 
     fn is_live(&self, node: NodeId, is_down: &impl Fn(NodeId) -> bool, now: Instant) -> bool {
         let (limit, moved) = match self.replicas.get(&node) {
+            Some(Replica { is_reloading: true, .. }) => return false,
             Some(Replica { link: Some(_), moved, .. }) => (STALL_LIMIT, *moved),
             Some(Replica { moved, .. }) => (UNLINKED_LIMIT, *moved),
             None => (UNLINKED_LIMIT, self.started),

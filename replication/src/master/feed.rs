@@ -64,7 +64,11 @@ impl<'a> Feed<'a> {
         feed.send(Batch::default()).await?;
         match follow.wants {
             Wants::ChangesAfter(positions) => feed.sent = Some(positions),
-            Wants::Reload => feed.reload().await?,
+            Wants::Reload => {
+                link.master.copies.lock().note_reloading(link.replica, link.number);
+                link.master.show_all_decided().await;
+                feed.reload().await?;
+            }
             Wants::Nothing => {}
         }
         loop {
@@ -196,8 +200,13 @@ impl<'a> Feed<'a> {
             "sending {} the whole database",
             master.node.roster().name(link.replica)
         );
-        let is_resumed =
-            |export: &Arc<Export>| export.rebase.writes.run() == self.partial_run.map(|(run, _)| run);
+        // A node that is in sync must not be set back, not even for a moment.
+        let is_in_sync =
+            master.copies.lock().view().in_sync.contains(&link.replica) && master.view.is_eager();
+        let is_resumed = |export: &Arc<Export>| {
+            let is_current = !is_in_sync || export.rebase.positions.latest() >= master.group().applied();
+            is_current && export.rebase.writes.run() == self.partial_run.map(|(run, _)| run)
+        };
         let earlier =
             master.exports.0.lock().remove(&link.replica).map(|(export, _)| export).filter(is_resumed);
         let export = match earlier {

@@ -26,6 +26,7 @@ use tokio::time::{Instant, timeout};
 use crate::coordinator::master_changed;
 use crate::detector::HEARTBEAT;
 use crate::node::Node;
+use crate::repair;
 use crate::roster::Command;
 use crate::seat::{Need, PATIENCE, Role, Seat};
 use crate::view::View;
@@ -105,11 +106,12 @@ impl Master {
         seat.fill(Role::Master(master.clone()), None);
         master.refresh();
         tokio::select! {
-            biased;
-            () = master.retirement() => {}
-            () = master.watch_health() => {}
-            () = master.tend_in_sync_set() => {}
-        }
+                   biased;
+                   () = master.retirement() => {}
+                   () = master.watch_health() => {}
+                   () = master.tend_in_sync_set() => {}
+        () = repair::abdicate_if_damaged(&master, node, seat) => {}
+               }
     }
 
     fn group(&self) -> &Group {
@@ -207,6 +209,12 @@ impl Master {
             }
             self.refresh();
         }
+    }
+
+    /// Waits until all that is decided is visible, and so would be in an export.
+    async fn show_all_decided(&self) {
+        let decided = self.copies.lock().decided();
+        self.group().progress().until(|| (self.group().applied() >= decided).then_some(())).await;
     }
 
     /// `None` if this master has retired, in which case nothing has been done.

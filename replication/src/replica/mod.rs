@@ -15,13 +15,13 @@ pub use rewind::{Alignment, align};
 pub use session::Session;
 use tokio::time::{sleep, timeout};
 
-use crate::Bug;
 use crate::message::{Batch, Feedback, Follow, Progress, Reload, Request, Wants};
 use crate::node::Node;
 use crate::runs::ArrivingRun;
 use crate::seat::{Role, Seat};
 use crate::transport::{Reader, Writer};
 use crate::view::View;
+use crate::{Bug, repair};
 
 /// Each end of a link speaks at least this often, and hangs up on a silence of the limit.
 pub const KEEPALIVE: Duration = Duration::from_millis(500);
@@ -50,6 +50,10 @@ pub async fn follow(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: 
         let why = tokio::select! {
             biased;
             () = master_is_down => Error::Unavailable("it is down".into()),
+            () = repair::damage(seat), if replica.has_state() => {
+                replica.state.lock().alignment = Alignment::NeedsReload;
+                Error::Damaged("its copy is damaged, and will be reloaded".into())
+            }
             Err(why) = replica.link(&mut run) => why,
         };
         let complaint =
@@ -129,6 +133,7 @@ impl Replica<'_> {
                         writes: Writes::decode(writes)?,
                     })
                     .await?;
+                self.seat.note_reload();
                 self.state.lock().alignment = Alignment::Aligned;
             }
             for encoded in changes {

@@ -22,7 +22,7 @@ use crate::seat::PATIENCE;
 pub struct Session {
     node: Arc<Node>,
     group: Group,
-    epoch: u64,
+    pub epoch: u64,
     state: Mutex<State>,
 }
 

@@ -46,16 +46,19 @@ impl Node {
         network: Arc<dyn Network>,
         config: quire_replication::Config,
     ) -> Result<Self> {
-        let store = Store::open(env, Options { keep_log: true, ..options })?;
+        let store = quire_replication::open_store(&env, options, &network, &config).await?;
         let local = Engine::embedded(store.clone());
-        let groups = local.groups().map_err(|why| Error::Damaged(why.to_string()))?;
-        let groups = groups
-            .into_iter()
-            .chain([GroupId::SYSTEM])
-            .map(|group| Ok((group, alone::stored_settings(&store, group)?)));
-        let groups = groups.collect::<Result<_>>()?;
+        let groups = || {
+            let groups = local
+                .groups()
+                .map_err(|why| Error::Damaged(why.to_string()))?
+                .into_iter()
+                .chain([GroupId::SYSTEM]);
+            groups.map(|group| Ok((group, alone::stored_settings(&store, group)?))).collect()
+        };
         let cluster =
-            Cluster::start(store.clone(), network, Arc::new(EngineNarrator(local)), config, groups).await?;
+            Cluster::start(store.clone(), network, Arc::new(EngineNarrator(local.clone())), config, groups)
+                .await?;
         Ok(Self::assemble(store, Company::Cluster(cluster)))
     }
 

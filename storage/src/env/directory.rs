@@ -11,6 +11,7 @@ use crate::{Error, Result};
 
 /// Marks a file that means nothing after a restart.
 const SCRATCH_SUFFIX: &str = ".tmp";
+const ASIDE_PREFIX: &str = "damaged-";
 
 #[derive(Clone)]
 pub struct Directory(Arc<dyn Disk>);
@@ -78,6 +79,19 @@ impl Directory {
 
     pub fn remove(&self, name: &str) -> Result<()> {
         self.named("remove", name, self.0.remove(name))
+    }
+
+    /// Renames every file, so that the directory counts as empty, and returns how the new names begin.
+    pub fn set_all_aside(&self, tag: u64) -> Result<String> {
+        let (_lock, prefix) = (self.lock()?, format!("{ASIDE_PREFIX}{tag:016x}-"));
+        for name in self.list()?.iter().filter(|name| !Self::is_set_aside(name) && *name != "lost+found") {
+            self.named("rename", name, self.0.rename(name, &format!("{prefix}{name}")))?;
+        }
+        self.sync().map(|()| prefix)
+    }
+
+    pub fn is_set_aside(name: &str) -> bool {
+        name.starts_with(ASIDE_PREFIX)
     }
 
     /// The name that the scratch file `name` was made for, if it is one.

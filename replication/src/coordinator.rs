@@ -148,7 +148,7 @@ impl Coordinator for ThroughMaster {
         }
     }
 
-    async fn commit(&self, writes: Writes, mut locks: HeldLocks, durability: Durability) -> Result<()> {
+    async fn commit(&self, writes: Writes, mut locks: HeldLocks, durability: Durability) -> Result<Point> {
         self.refuse_at_witness()?;
         // Even a transaction that took no lock gets a grantor below, which must be forgotten.
         locks.lock(&[]).await?;

@@ -9,7 +9,8 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Decision, Grant, GrantRequest, Group, Lock, LockOwner, LockStep, Result, Sequence, Snapshot, Writes,
+    Decision, Grant, GrantRequest, Group, Lock, LockOwner, LockStep, Point, Result, Sequence, Snapshot,
+    Writes,
 };
 
 /// How recent a snapshot must be.
@@ -44,8 +45,9 @@ pub trait Coordinator: Send + Sync {
     fn unlock(&self, owner: LockOwner, from: LockStep);
 
     /// Gives `writes` their place in the order of commits, and returns when the mode's promise holds
-    /// and they are visible here. Any error but an unknown outcome means that they never will be.
-    async fn commit(&self, writes: Writes, locks: HeldLocks, durability: Durability) -> Result<()>;
+    /// and they are visible here, with that place. Any error but an unknown outcome means that they
+    /// never will be.
+    async fn commit(&self, writes: Writes, locks: HeldLocks, durability: Durability) -> Result<Point>;
 
     /// Durably gives this node values of a sequence that no other node will get.
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>>;
@@ -127,8 +129,9 @@ impl Coordinator for Local {
         self.0.locks().unlock(owner, from);
     }
 
-    async fn commit(&self, writes: Writes, locks: HeldLocks, _: Durability) -> Result<()> {
-        self.0.append(0, Decision::OnFlush, writes, locks).await?.published().await
+    async fn commit(&self, writes: Writes, locks: HeldLocks, _: Durability) -> Result<Point> {
+        let mut pending = self.0.append(0, Decision::OnFlush, writes, locks).await?;
+        pending.published().await.map(|()| pending.point)
     }
 
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>> {

@@ -27,6 +27,13 @@ impl SpaceId {
     pub const LOST: Self = Self(3);
     /// In the system group, the databases' replication settings while the node runs alone.
     pub const SETTINGS: Self = Self(4);
+    /// The engine's: the request ids of committed transactions, and the marks by which they age.
+    pub const REQUESTS: Self = Self(10);
+    pub const REQUEST_MARKS: Self = Self(11);
+    /// The engine's: open sagas, their compensations, and those sagas that are due to be compensated.
+    pub const SAGAS: Self = Self(12);
+    pub const SAGA_STEPS: Self = Self(13);
+    pub const SAGAS_DUE: Self = Self(14);
 
     pub fn is_built_in(self) -> bool {
         self.0 < crate::Sequence::IDS.start as u64

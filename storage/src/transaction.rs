@@ -12,7 +12,8 @@ use crate::intentions::{Intentions, Mark};
 
 use crate::{
     Coordinator, Cursor, Direction, Durability, Error, Freshness, Group, GroupId, HeldLocks, KeyRange, Lock,
-    LockStep, MAX_KEY_BYTES, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp, WriteKind,
+    LockStep, MAX_KEY_BYTES, Point, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp,
+    WriteKind,
 };
 
 /// The longest value. A record of the log holds a few, and its length has 32 bits.
@@ -217,19 +218,24 @@ impl Transaction {
     }
 
     pub async fn commit(self) -> Result<()> {
+        self.commit_with_point().await.map(drop)
+    }
+
+    /// Commits, and gives the commit's place in the group's history if it wrote anything.
+    pub async fn commit_with_point(self) -> Result<Option<Point>> {
         if !self.has_writes() {
-            return Ok(());
+            return Ok(None);
         }
         let coordinator = self.coordinator().clone();
         let core = coordinator.group().core();
         let writes = self.intentions.into_writes(&core.env).await?;
         let run = writes.run();
-        coordinator.commit(writes, self.locks, self.durability).await.inspect_err(|error| {
+        let point = coordinator.commit(writes, self.locks, self.durability).await.inspect_err(|error| {
             if !matches!(error, Error::OutcomeUnknown(_)) {
                 core.ledger.runs.discard_quietly(run);
             }
         })?;
         self.dropped_sequences.iter().for_each(|(_, id)| coordinator.group().sequences().forget_one(*id));
-        Ok(())
+        Ok(Some(point))
     }
 }

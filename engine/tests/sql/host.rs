@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use quire_engine::{Blocking, ClusterCall, Engine, Host, HostView, Result, Session, Type, Value};
 use quire_storage::{
     self as storage, Coordinator, Durability, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks,
-    Local, Lock, LockOwner, LockStep, Sequence, Snapshot, Store, Writes,
+    Local, Lock, LockOwner, LockStep, Point, Sequence, Snapshot, Store, Writes,
 };
 
 use crate::printer::run;
@@ -45,7 +45,7 @@ impl Coordinator for CutOff {
 
     fn unlock(&self, _: LockOwner, _: LockStep) {}
 
-    async fn commit(&self, _: Writes, _: HeldLocks, _: Durability) -> storage::Result<()> {
+    async fn commit(&self, _: Writes, _: HeldLocks, _: Durability) -> storage::Result<Point> {
         unavailable()
     }
 

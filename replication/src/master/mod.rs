@@ -224,19 +224,21 @@ impl Master {
     }
 
     /// Waits until a commit is as safe as was asked, and visible here.
-    pub async fn await_commit(&self, mut pending: PendingCommit, durability: Durability) -> Result<()> {
+    pub async fn await_commit(&self, mut pending: PendingCommit, durability: Durability) -> Result<Point> {
         let unknown = |why: Error| Error::unknown_outcome(&why);
         if self.view.is_eager() {
-            return self.seat.unless_stuck(Need::Write, pending.published()).await.map_err(unknown)?;
+            self.seat.unless_stuck(Need::Write, pending.published()).await.map_err(unknown)??;
+            return Ok(pending.point);
         }
         pending.published().await?;
         if durability == Durability::Usual {
-            return Ok(());
+            return Ok(pending.point);
         }
         let is_copied = || {
             let copies = self.copies.lock();
             let holders = copies.holders(pending.point);
-            (holders.len() >= copies.required() && copies.close_followers().is_subset(&holders)).then_some(())
+            (holders.len() >= copies.required() && copies.close_followers().is_subset(&holders))
+                .then_some(pending.point)
         };
         let copied = timeout(PATIENCE, self.heard.until(is_copied)).await;
         copied.map_err(|_| Error::unknown_outcome(&"it has not reached enough nodes (quire.min_copies)"))

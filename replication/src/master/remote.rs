@@ -106,5 +106,5 @@ async fn commit(
     let point = pending.point;
     link.outbox.lock().logged.push((id, point));
     link.uploaded.lock().extend(run.map(|run| run.number));
-    master.await_commit(pending, durability).await.map(|()| point)
+    master.await_commit(pending, durability).await
 }

@@ -165,7 +165,7 @@ impl Session {
         self.post(Call::Owner(owner, Step::Unlock(from)), None);
     }
 
-    pub async fn commit(&self, owner: LockOwner, writes: Writes, durability: Durability) -> Result<()> {
+    pub async fn commit(&self, owner: LockOwner, writes: Writes, durability: Durability) -> Result<Point> {
         if let Some(run) = writes.run() {
             let mut outgoing = OutgoingRun::open(&self.node.store, run, 0)?;
             while let Some(chunk) = outgoing.next_chunk()? {
@@ -204,10 +204,10 @@ impl Session {
     }
 
     /// Whether the commit at `point` is visible here or void, if it is either.
-    fn fate_of(&self, point: Point) -> Option<Result<()>> {
+    fn fate_of(&self, point: Point) -> Option<Result<Point>> {
         // In this order: once a later epoch is applied, the view that says how this one ended is known.
         let (applied, view) = (self.group.applied(), self.node.view(self.group.id())?);
-        if view.keeps(point) { (applied >= point).then_some(Ok(())) } else { Some(Err(master_changed())) }
+        if view.keeps(point) { (applied >= point).then_some(Ok(point)) } else { Some(Err(master_changed())) }
     }
 
     /// Whether a commit that the master never mentioned is known not to stand. It would have

@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use quire_replication::Settings;
 use quire_storage::{
     Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks, Key, Local,
-    Lock, LockMode, LockOwner, LockStep, Resource, Result, Sequence, Snapshot, SpaceId, Store, Transaction,
-    WriteKind, Writes,
+    Lock, LockMode, LockOwner, LockStep, Point, Resource, Result, Sequence, Snapshot, SpaceId, Store,
+    Transaction, WriteKind, Writes,
 };
 
 pub struct Alone {
@@ -92,7 +92,7 @@ impl Coordinator for ReadOnly {
 
     fn unlock(&self, _: LockOwner, _: LockStep) {}
 
-    async fn commit(&self, _: Writes, _: HeldLocks, _: Durability) -> Result<()> {
+    async fn commit(&self, _: Writes, _: HeldLocks, _: Durability) -> Result<Point> {
         refusal()
     }
 

@@ -11,9 +11,10 @@ use quire_storage::{Freshness, Lock, LockMode, Resource, SpaceId, View};
 
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::error::{Error, Notice, Result};
-use crate::functions::{CallContext, QualifiedName};
+use crate::functions::{CallContext, Procedure, QualifiedName};
 use crate::host::ClusterCall;
 use crate::host::Waiter;
+use crate::retries::{position, request};
 use crate::session::{Connection, Transaction, sequences, settings};
 use crate::types::{Format, Timestamp, Value};
 
@@ -90,6 +91,7 @@ impl<'a> Context<'a> {
             }
             None => self.wait(self.transaction.storage.snapshot(self.connection.freshness()))??,
         };
+        self.connection.see(snapshot.point())?;
         if self.transaction.is_repeatable() {
             self.transaction.pinned = Some(snapshot.clone());
         }
@@ -129,7 +131,9 @@ impl<'a> Context<'a> {
             return Ok(());
         }
         let limit = self.connection.settings.current().lock_timeout;
-        Ok(self.connection.interrupts.wait(self.waiter, limit, self.transaction.storage.lock(locks))??)
+        self.connection.interrupts.wait(self.waiter, limit, self.transaction.storage.lock(locks))??;
+        // What is locked is read from the latest state.
+        self.connection.see(self.connection.group.applied())
     }
 
     /// A number that nothing else in this database has had.
@@ -211,6 +215,14 @@ impl CallContext for Context<'_> {
 
     fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>> {
         sequences::owned_by(self, table, column)
+    }
+
+    fn perform(&mut self, procedure: Procedure<'_>) -> Result<Value> {
+        match procedure {
+            Procedure::Position => Ok(self.connection.seen.token().into()),
+            Procedure::WaitFor { token } => position::wait_for(self, token).map(|()| Value::VOID),
+            Procedure::Committed { request_id } => request::committed(self, request_id).map(Value::from),
+        }
     }
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use async_trait::async_trait;
-use quire_storage::{Coordinator, GroupId, Local, Store};
+use quire_storage::{Coordinator, GroupId, Local, Point, Store};
 
 use crate::error::{Error, Result};
 use crate::types::{Type, Value};
@@ -89,6 +89,11 @@ pub trait Host: Send + Sync {
 
     /// Checks and stores ALTER DATABASE SET or, given `None`, RESET.
     async fn alter_setting(&self, group: GroupId, name: &str, value: Option<&str>) -> Result<()>;
+
+    /// Whether a failover has undone the commit at `point`. None can on a node that runs alone.
+    fn is_lost(&self, _group: GroupId, _point: Point) -> bool {
+        false
+    }
 
     fn views(&self) -> &[HostView];
 

@@ -47,6 +47,7 @@ mod functions;
 mod host;
 mod parse;
 mod plan;
+mod retries;
 mod session;
 mod table;
 pub mod types;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{Environment, Expr, Operation, Slot, Subquery, evaluate};
 use crate::error::{Error, Result};
-use crate::functions::{CallContext, QualifiedName, Volatility};
+use crate::functions::{CallContext, Procedure, QualifiedName, Volatility};
 use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Value};
 
@@ -237,6 +237,10 @@ impl CallContext for Folder<'_> {
     }
 
     fn serial_sequence(&mut self, _: &QualifiedName, _: &str) -> Result<Option<QualifiedName>> {
+        not_constant()
+    }
+
+    fn perform(&mut self, _: Procedure<'_>) -> Result<Value> {
         not_constant()
     }
 

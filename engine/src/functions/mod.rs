@@ -30,6 +30,7 @@ mod formatting;
 mod like;
 mod math;
 mod missing;
+mod procedure;
 mod quoting;
 mod regexp;
 mod registry;
@@ -45,6 +46,7 @@ use std::time::Duration;
 pub use self::cast::{Cast, Coercion};
 pub use self::comparison::{ColumnBound, Comparison, column_bound, preserves_order};
 pub use self::like::like_prefix;
+pub use self::procedure::Procedure;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
 use crate::error::{Error, Result};
@@ -204,4 +206,6 @@ pub trait CallContext {
     fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>>;
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()>;
+
+    fn perform(&mut self, procedure: Procedure<'_>) -> Result<Value>;
 }

@@ -43,6 +43,7 @@ pub(super) fn register(r: &mut Registry) {
     .volatile();
     register_settings(r);
     register_sequences(r);
+    super::procedure::register(r);
 }
 
 fn count(arguments: &[Value], nulls: bool) -> Value {

@@ -138,6 +138,7 @@ impl CallContext for Bare {
     fn set_value(&mut self, _: &QualifiedName, _: i64, _: bool) -> Result<()> { no_session() }
     fn last_value(&mut self) -> Result<i64> { no_session() }
     fn serial_sequence(&mut self, _: &QualifiedName, _: &str) -> Result<Option<QualifiedName>> { no_session() }
+    fn perform(&mut self, _: super::Procedure<'_>) -> Result<Value> { no_session() }
     fn cluster(&mut self, _: ClusterCall<'_>) -> Result<()> { no_session() }
 }
 

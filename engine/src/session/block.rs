@@ -106,9 +106,14 @@ impl Block {
         Err(Error::new(SqlState::ACTIVE_SQL_TRANSACTION, message))
     }
 
+    /// Whether the statement in hand may be all of its transaction.
+    pub fn is_alone(&self) -> bool {
+        self.status == Status::Idle && !self.is_multiple
+    }
+
     /// For commands whose effect would end with them.
     pub fn warn_if_alone(&mut self, command: &str) {
-        if self.status == Status::Idle && !self.is_multiple {
+        if self.is_alone() {
             let error = only_in_block(command);
             self.connection.notice(Notice::warning(error.state, &error.message));
         }
@@ -157,8 +162,7 @@ impl Block {
     fn commit(&mut self, waiter: &dyn Waiter) -> Result<()> {
         let outcome = match self.transaction.take() {
             Some(transaction) if transaction.storage.has_writes() => {
-                let canceller = &self.connection.interrupts.canceller;
-                canceller.check_terminated().and_then(|()| Ok(waiter.block_on(transaction.storage.commit())?))
+                self.connection.commit(waiter, transaction.storage)
             }
             _ => Ok(()),
         };

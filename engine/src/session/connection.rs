@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quire_storage::Freshness;
+use quire_storage::{Freshness, Group, Point};
 
 use super::interrupt::Interrupts;
 use super::sequences::LastValues;
@@ -13,11 +13,15 @@ use crate::catalog::{CatalogCache, SearchPath};
 use crate::client::Client;
 use crate::engine::Engine;
 use crate::error::{Error, Notice, Result, SqlState};
+use crate::host::Waiter;
+use crate::retries::position::{Seen, saw_lost_commit};
 use crate::types::Timestamp;
 
 pub struct Connection {
     pub engine: Engine,
     pub database: Database,
+    pub group: Group,
+    pub seen: Seen,
     /// What `pg_backend_pid()` gives.
     pub process_id: i32,
     pub settings: Settings,
@@ -35,6 +39,8 @@ impl Connection {
         let interrupts = Interrupts::new(engine.env().clock.clone());
         Ok(Connection {
             process_id: engine.register(database.group, interrupts.canceller.clone()),
+            group: engine.store().group(database.group),
+            seen: Seen::nothing_of(database.group),
             catalogs: engine.catalogs(database.group),
             last_birth: engine.env().random.next_u64() as u32,
             statement_time: Timestamp::UNIX_EPOCH,
@@ -53,12 +59,40 @@ impl Connection {
         self.statement_time = Timestamp::from_unix_micros(now_micros);
         let limit = self.settings.current().statement_timeout;
         self.interrupts.set_deadline(limit.map(|limit| now_micros.saturating_add(limit.as_micros() as i64)));
-        self.interrupts.check()
+        self.interrupts.check()?;
+        let stands = self.seen.stands(self.engine.host(), self.group.applied());
+        self.close_unless(stands)
+    }
+
+    /// Notes that the connection is about to read the state at `point`, which this node has reached.
+    #[inline]
+    pub fn see(&mut self, point: Point) -> Result<()> {
+        let stands = self.seen.advance(self.engine.host(), point);
+        self.close_unless(stands)
+    }
+
+    #[inline]
+    fn close_unless(&self, seen_stands: bool) -> Result<()> {
+        if seen_stands {
+            return Ok(());
+        }
+        self.interrupts.canceller.terminate();
+        Err(saw_lost_commit())
+    }
+
+    /// Commits, which cannot be interrupted. The connection has then seen that commit.
+    pub fn commit(&mut self, waiter: &dyn Waiter, storage: quire_storage::Transaction) -> Result<()> {
+        self.interrupts.canceller.check_terminated()?;
+        if let Some(point) = waiter.block_on(storage.commit_with_point())? {
+            // A loss is for the next statement to report, since this one has succeeded.
+            self.seen.advance(self.engine.host(), point);
+        }
+        Ok(())
     }
 
     pub fn begin(&mut self) -> Result<Transaction> {
         let group = self.database.group;
-        if self.engine.store().group(group).is_dropped() {
+        if self.group.is_dropped() {
             self.engine.forget_catalogs(group);
             self.interrupts.canceller.terminate();
             let message =

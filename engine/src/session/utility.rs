@@ -13,6 +13,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::host::Waiter;
 use crate::parse::{CommentTarget, Statement};
+use crate::retries::request;
 use crate::types::{Type, Value};
 use crate::{copy, ddl};
 
@@ -64,6 +65,10 @@ pub fn run(
         }
         Statement::Set { name, values, local } => {
             if *local {
+                // The id would be spent on a transaction that does nothing.
+                if name == request::SETTING && block.is_alone() {
+                    return Err(request::needs_transaction());
+                }
                 block.warn_if_alone("SET LOCAL");
             }
             let value = settings::join_list(name, values)?;

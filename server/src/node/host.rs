@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use quire_engine::{ClusterCall, Error, Host, HostView, Result, SqlState, Value};
 use quire_replication::{Cluster, lost_writes};
-use quire_storage::{Coordinator, GroupId, Store};
+use quire_storage::{Coordinator, GroupId, Point, Store};
 
 use super::alone::Alone;
 use super::settings::{self, Change};
@@ -79,6 +79,10 @@ impl Host for NodeHost {
                 alone.change_settings(group, |settings| settings.min_copies = copies).await
             }
         }?)
+    }
+
+    fn is_lost(&self, group: GroupId, point: Point) -> bool {
+        self.cluster().is_some_and(|cluster| cluster.is_lost(group, point))
     }
 
     fn views(&self) -> &[HostView] {

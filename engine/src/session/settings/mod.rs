@@ -18,6 +18,7 @@ use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::quote_identifier;
 use crate::parse::TransactionModes;
+use crate::retries::request;
 use crate::types::{Format, Timestamp};
 
 pub const READ_CONSISTENCY: &str = "quire.read_consistency";
@@ -77,6 +78,10 @@ impl Settings {
         }
         self.restore(state);
         Ok(())
+    }
+
+    pub fn set_request_id(&mut self, id: &str) {
+        Arc::make_mut(&mut self.state.current).request_id = id.to_owned();
     }
 
     pub fn reset_all(&mut self) -> Result<()> {
@@ -164,12 +169,15 @@ pub fn join_list(name: &str, list: &[String]) -> Result<Option<String>> {
 
 /// Whether a setting belongs to the database as a whole, and so to the host.
 pub fn is_hosts(name: &str) -> bool {
-    name.starts_with("quire.") && name != READ_CONSISTENCY
+    name.starts_with("quire.") && name != READ_CONSISTENCY && name != request::SETTING
 }
 
 /// SET or, given no value, RESET.
 pub fn set(cx: &mut Context, name: &str, value: Option<&str>, local: bool) -> Result<()> {
     let name = name.to_ascii_lowercase();
+    if name == request::SETTING {
+        return request::set(cx, value.unwrap_or_default(), local);
+    }
     if is_hosts(&name) && show(cx, &name).is_some() {
         let message = format!("parameter \"{name}\" cannot be set for one session");
         return Err(
@@ -208,6 +216,7 @@ pub fn show(cx: &Context, name: &str) -> Option<String> {
         "transaction_read_only" => switch(modes.read_only),
         "transaction_deferrable" => switch(modes.deferrable),
         READ_CONSISTENCY if cx.connection.freshness() == Freshness::Sequential => "sequential",
+        request::SETTING => &cx.connection.settings.current().request_id,
         _ if is_hosts(&name) => {
             return cx.connection.engine.host().setting(cx.connection.database.group, &name);
         }

@@ -10,6 +10,7 @@ use super::READ_CONSISTENCY;
 use super::table::{self, LEVELS, MILLISECONDS, parse_measure};
 use crate::catalog::SearchPath;
 use crate::error::{Error, Result, Severity, SqlState};
+use crate::retries::request;
 use crate::session::transaction::{Isolation, Modes};
 use crate::types::{ByteaOutput, Format, TimeZone};
 
@@ -24,6 +25,8 @@ pub struct Values {
     pub read_consistency: Option<Freshness>,
     pub lock_timeout: Option<Duration>,
     pub statement_timeout: Option<Duration>,
+    /// Empty if the transaction has none.
+    pub request_id: String,
     /// `None` if the client wants no notices.
     pub least_severity: Option<Severity>,
 }
@@ -38,6 +41,7 @@ impl Default for Values {
             read_consistency: None,
             lock_timeout: None,
             statement_timeout: None,
+            request_id: String::new(),
             least_severity: Some(Severity::Notice),
         }
     }
@@ -109,7 +113,7 @@ pub fn isolation_level(name: &str) -> Level {
 /// An application may keep settings of its own, under any name with a dot that is not Quire's.
 fn check_custom_name(name: &str) -> Result<()> {
     match name.split_once('.') {
-        Some(("quire", "request_id")) => Err(Error::unsupported(name)),
+        _ if name == request::SETTING => Err(request::needs_transaction()),
         Some((prefix, _)) if prefix != "quire" && !name.split('.').any(str::is_empty) => Ok(()),
         _ => Err(unrecognized(name)),
     }

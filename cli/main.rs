@@ -1,11 +1,15 @@
 //! The `quire` command: a node, a throwaway cluster, a shell, and the tools that look after them.
 
+mod backup;
 mod checkup;
 mod demo;
 mod lines;
 mod progress;
+mod restore;
 mod serve;
 mod shell;
+mod source;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -45,6 +49,12 @@ enum Command {
     Serve(serve::Options),
     /// Run a workload on a cluster, and check its history for anomalies
     Check(checkup::Options),
+    /// Save one moment of a running node, or of a data directory, in a file
+    Backup(backup::Options),
+    /// Build a data directory from a backup, as of its moment or a later one
+    Restore(restore::Options),
+    /// Check pages, rows and indexes, and compare replicas
+    Verify(verify::Options),
 }
 
 /// Why a command stops, in words for the person who ran it.
@@ -76,6 +86,12 @@ impl Failure {
     }
 }
 
+impl From<quire_storage::Error> for Failure {
+    fn from(error: quire_storage::Error) -> Failure {
+        Failure::General(error.to_string())
+    }
+}
+
 fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
@@ -90,6 +106,9 @@ fn main() -> ExitCode {
         Some(Command::Shell { target, options }) => shell::run(target.as_deref(), options),
         Some(Command::Serve(options)) => serve::run(options),
         Some(Command::Check(options)) => checkup::run(options),
+        Some(Command::Backup(options)) => backup::run(options),
+        Some(Command::Restore(options)) => restore::run(options),
+        Some(Command::Verify(options)) => verify::run(options),
         None => shell::run(None, arguments.shell),
     };
     outcome.unwrap_or_else(|failure| {

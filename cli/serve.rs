@@ -59,6 +59,9 @@ struct Settings {
     #[arg(long, env = "QUIRE_WITNESS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     witness: Option<bool>,
+    /// Copy every commit into this directory, for `quire restore --archive`
+    #[arg(long, env = "QUIRE_ARCHIVE", value_name = "DIR")]
+    archive: Option<PathBuf>,
     /// The least severe events to log: error, warn, info, debug, trace or off [default: info]
     #[arg(long, env = "QUIRE_LOG", value_name = "LEVEL")]
     log: Option<String>,
@@ -79,6 +82,7 @@ pub fn run(options: Options) -> Result<ExitCode, Failure> {
         join: given.join.or(file.join),
         priority: given.priority.or(file.priority).unwrap_or(0),
         witness: given.witness.or(file.witness).unwrap_or(false),
+        archive: given.archive.or(file.archive),
     };
     start_logging(given.log.or(file.log).as_deref().unwrap_or("info"))?;
     if options.tethered {
@@ -99,6 +103,7 @@ fn read_settings(path: &Path) -> Result<Settings, Failure> {
         toml::from_str(&(lines.join("\n") + "\n")).map_err(Failure::from_doing(action))?;
     // The same file must mean the same directory, wherever the node is started from.
     settings.data = settings.data.map(|data| path.with_file_name(data));
+    settings.archive = settings.archive.map(|archive| path.with_file_name(archive));
     Ok(settings)
 }
 

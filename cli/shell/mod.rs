@@ -21,11 +21,11 @@ mod target;
 
 use std::process::ExitCode;
 
-pub use self::client::Client;
+pub use self::client::{Client, Event};
 use self::interpreter::Interpreter;
 pub use self::interrupts::Interrupts;
 pub use self::options::{Options, Work};
-pub use self::target::Target;
+pub use self::target::{Target, is_url};
 use crate::Failure;
 
 pub fn run(target: Option<&str>, options: Options) -> Result<ExitCode, Failure> {

@@ -185,7 +185,7 @@ fn default_server() -> Place {
 }
 
 /// Other schemes count, so that they are refused rather than taken for directories.
-fn is_url(text: &str) -> bool {
+pub fn is_url(text: &str) -> bool {
     text.contains("://")
 }
 

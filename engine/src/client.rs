@@ -35,6 +35,11 @@ pub trait Client {
     fn copy_out_data(&mut self, data: &[u8]) -> Result<()>;
 
     fn copy_out_end(&mut self) -> Result<()>;
+
+    /// Passes on what has been held back, because more may be long in coming.
+    fn flush(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// A column of a result.

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use async_trait::async_trait;
+use bytes::Bytes;
+use futures::stream::BoxStream;
 use quire_storage::{Coordinator, GroupId, Local, Point, Store};
 
 use crate::error::{Error, Result};
@@ -71,6 +73,9 @@ impl ClusterCall<'_> {
     }
 }
 
+/// What `COPY quire.name TO STDOUT` sends, one message for each item.
+pub type Feed = BoxStream<'static, quire_storage::Result<Bytes>>;
+
 /// The cluster, as far as SQL can see it. Settings are named in full, as in `quire.mode`.
 #[async_trait]
 pub trait Host: Send + Sync {
@@ -101,6 +106,11 @@ pub trait Host: Send + Sync {
 
     /// Carries out a function of the schema `quire`, such as `quire.sync()`.
     async fn call(&self, call: ClusterCall<'_>) -> Result<()>;
+
+    /// Opens a feed of the schema `quire`, such as a backup, if there is one of this name.
+    async fn feed(&self, _name: &str) -> Result<Option<Feed>> {
+        Ok(None)
+    }
 }
 
 /// The host of an embedded engine: one store and no cluster.

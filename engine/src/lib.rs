@@ -55,6 +55,7 @@ pub mod types;
 pub use client::{Client, ColumnDescription, CommandTag};
 pub use engine::Engine;
 pub use error::{Error, Notice, Report, Result, Severity, SqlState};
-pub use host::{Blocking, ClusterCall, Host, HostView, Waiter};
+pub use host::{Blocking, ClusterCall, Feed, Host, HostView, Waiter};
 pub use session::{Canceller, Deallocated, Portal, Prepared, Progress, Session, Status};
+pub use table::verify::{Names, verify};
 pub use types::{Format, FullType, Type, Value};

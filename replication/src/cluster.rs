@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use quire_storage::{Coordinator, Error, GroupId, NodeId, Point, Result, Store};
 use tokio::time::{sleep, timeout};
 
+use crate::comparison::{self, Comparison};
 use crate::consensus::Consensus;
 use crate::coordinator::ThroughMaster;
 use crate::detector::HEARTBEAT;
@@ -116,6 +117,15 @@ impl Cluster {
     pub fn coordinator(&self, group: GroupId) -> Arc<dyn Coordinator> {
         let create = || Arc::new(ThroughMaster::new(self.node.clone(), self.node.seat(group)));
         self.coordinators.lock().entry(group).or_insert_with(create).clone()
+    }
+
+    pub fn id(&self) -> u64 {
+        self.node.identity.cluster
+    }
+
+    /// The digests of every member, each group's at one point of its history.
+    pub async fn compare(&self) -> Comparison {
+        comparison::compare(&self.node).await
     }
 
     pub fn settings(&self, group: GroupId) -> Settings {

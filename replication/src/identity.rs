@@ -64,6 +64,11 @@ pub fn membership(env: &Env) -> Result<Option<(String, BTreeMap<GroupId, Setting
     Ok(Some((saved.name, views.into_iter().map(|(group, view)| (group, view.settings)).collect())))
 }
 
+/// If a directory is a member of a cluster: which, and as which node.
+pub fn saved_place(env: &Env) -> Result<Option<(u64, NodeId)>> {
+    Ok(Saved::read(env)?.and_then(|saved| saved.place))
+}
+
 #[derive(Clone, Copy)]
 pub struct Identity {
     pub cluster: u64,

@@ -16,6 +16,7 @@
 //! `docs/replication.md` has the protocols and their safety arguments.
 
 mod cluster;
+mod comparison;
 mod consensus;
 mod coordinator;
 mod detector;
@@ -33,6 +34,7 @@ mod roster;
 mod runs;
 mod seat;
 mod steward;
+mod survivor;
 mod transport;
 mod upkeep;
 mod view;
@@ -40,9 +42,11 @@ mod view;
 use std::net::SocketAddr;
 
 pub use cluster::{Cluster, NodeInfo, NodeRole, NodeState};
+pub use comparison::Comparison;
 pub use identity::membership;
 pub use lost::{LostWrite, Narrator, RowChange, lost_writes};
 pub use repair::open_store;
+pub use survivor::Survivor;
 pub use transport::{Listener, Network, Socket, Tcp};
 pub use view::{MinCopies, Mode, Settings};
 

@@ -8,6 +8,7 @@ use futures::future::join_all;
 use quire_storage::{Error, GroupId, NodeId, Point, Result};
 use tokio::time::{sleep, timeout};
 
+use crate::comparison;
 use crate::coordinator::master_changed;
 use crate::detector::HEARTBEAT;
 use crate::master::{hand_over, serve_link};
@@ -103,6 +104,7 @@ async fn serve(node: &Node, mut wire: Wire) -> Result<()> {
             Request::Applied { roster, points } => {
                 writer.send(&Ok::<_, Error>(has_applied(node, roster, points).await)).await?
             }
+            Request::Compare(groups) => return comparison::take_part(node, &groups, wire).await,
             Request::Follow(follow) => return serve_link(node, caller, follow, wire).await,
         }
     }

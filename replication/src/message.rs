@@ -39,6 +39,8 @@ pub enum Request {
     },
     /// To a group's master: nothing, and then [`Batch`]es, for which it expects [`Feedback`].
     Follow(Follow),
+    /// The point that each group has reached. The caller then sends a point for each, and gets their digests.
+    Compare(Vec<GroupId>),
 }
 
 /// A planned change of view.

@@ -7,6 +7,7 @@
 //! The node and the frontend take their disk, clock and sockets as arguments, so the simulator runs
 //! them as they are. Only `serve` and the workers touch the real machine.
 
+pub mod backup;
 pub mod fiber;
 mod node;
 mod serve;

@@ -31,6 +31,8 @@ pub struct Config {
     /// Of the nodes that could take over as master, the highest does.
     pub priority: i32,
     pub witness: bool,
+    /// Where every decided commit is copied to.
+    pub archive: Option<PathBuf>,
 }
 
 impl Config {
@@ -50,6 +52,12 @@ impl Config {
             }
             None if self.join.is_some() || self.witness => {
                 refuse("--join and --witness need --peer-listen".into())
+            }
+            _ if self.witness && self.archive.is_some() => {
+                refuse("a witness has no commits to archive".into())
+            }
+            _ if self.archive.as_ref().is_some_and(|archive| archive.starts_with(&self.data)) => {
+                refuse("the archive must be outside the data directory".into())
             }
             _ => Ok(()),
         }
@@ -74,6 +82,7 @@ async fn run(config: Config) -> Result<()> {
         .map_err(failed(format!("listen for clients on {}", config.listen)))?;
     let address = clients.local_addr().map_err(failed("listen for clients"))?;
     let node = open(&config).await?;
+    let archiver = node.archive_to(config.archive.as_ref().map(|path| Env::system(path).directory()))?;
     let mut terminate = signal(SignalKind::terminate()).map_err(failed("catch signals"))?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(failed("catch signals"))?;
     let workers = Workers::start(Frontend::new(node.engine().clone(), node.engine().env().clone()))
@@ -91,6 +100,11 @@ async fn run(config: Config) -> Result<()> {
     // Commits in flight need the cluster's tasks, which run on this thread.
     tokio::task::spawn_blocking(|| workers.stop()).await.map_err(failed("stop the workers"))?;
     node.close().await;
+    if let Some(archiver) = archiver
+        && let Err(why) = archiver.finish().await
+    {
+        tracing::error!("the archive lacks the last commits, which are kept for the next start: {why}");
+    }
     outcome
 }
 

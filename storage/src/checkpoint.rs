@@ -56,13 +56,22 @@ struct State {
     ended: (u64, Result<()>),
     /// Other nodes may need what is beyond these points, or all of a group that has none.
     keep_log_after: Option<BTreeMap<GroupId, Point>>,
+    /// The archive may need the log from here on, and the runs that it names.
+    hold_log_from: Option<Lsn>,
     stopping: bool,
 }
 
 impl Checkpoints {
     pub fn new(memtable_bytes: usize, keep_log: bool) -> Self {
         let keep_log_after = keep_log.then(BTreeMap::new);
-        let state = State { started: 0, requested: 0, ended: (0, Ok(())), keep_log_after, stopping: false };
+        let state = State {
+            started: 0,
+            requested: 0,
+            ended: (0, Ok(())),
+            keep_log_after,
+            hold_log_from: None,
+            stopping: false,
+        };
         Self { memtable_bytes, state: state.into(), due: Signal::default(), finished: Signal::default() }
     }
 
@@ -102,6 +111,10 @@ impl Checkpoints {
 
     pub fn keep_log_after(&self, floor: Option<BTreeMap<GroupId, Point>>) {
         self.state.lock().keep_log_after = floor;
+    }
+
+    pub fn hold_log_from(&self, place: Option<Lsn>) {
+        self.state.lock().hold_log_from = place;
     }
 
     pub fn stop(&self) {
@@ -155,6 +168,7 @@ impl Checkpoints {
             return Err(failure);
         }
         let cut = ledger.cut();
+        let log_end = ledger.log.durable();
         // The new memtable has room for the writers that were held back.
         self.finished.raise();
         env.tasks.disk_time().await;
@@ -164,15 +178,16 @@ impl Checkpoints {
         env.tasks.disk_time().await;
 
         let floor = self.state.lock().keep_log_after.clone();
+        let hold = self.state.lock().hold_log_from.unwrap_or(log_end);
         let is_needed = |group: GroupId, point: Point| {
             let is_replicated = group != GroupId::LOCAL && !ledger.visible.is_dropped(group);
             is_replicated
                 && floor.as_ref().is_some_and(|floor| floor.get(&group).is_none_or(|floor| point > *floor))
         };
-        ledger.log.trim(cut.replay_from, |held| {
+        ledger.log.trim(cut.replay_from.min(hold), |held| {
             !held.iter().any(|(stream, position)| is_needed(stream.group, stream.at(position)))
         })?;
-        for (number, run) in &cut.runs {
+        for (number, run) in cut.runs.iter().filter(|_| hold >= log_end) {
             // Replay would still open the run of a change set that a rewind is about to drop.
             let head = cut.heads.get(&run.group).copied().unwrap_or_default();
             let is_wanted = |point| !head.dropped && (point > head.point || is_needed(run.group, point));

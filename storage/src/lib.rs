@@ -15,6 +15,7 @@
 //! buffer pool, since the kernel caches the mapped file; and vacuum, since old versions go when
 //! their layer does. `docs/storage.md` has the byte formats and the crash argument.
 
+pub mod backup;
 mod change_set;
 mod checkpoint;
 mod coordinator;
@@ -69,3 +70,4 @@ pub use snapshot::{Entry, Scan, Snapshot, Stored};
 pub use store::{Options, Store};
 pub use stream::{Point, Positions, StreamId};
 pub use transaction::{MAX_VALUE_BYTES, Savepoint, Transaction, View};
+pub use tree::FILE_NAME as PAGE_FILE_NAME;

@@ -101,6 +101,16 @@ impl Snapshot {
         Scan(Layered::new(recent.chain(stored), direction), self.clone())
     }
 
+    /// The same snapshot, but one that checks each page again when it reads it.
+    pub(crate) fn afresh(&self) -> Self {
+        let layers = Layers {
+            recent: self.layers.recent.clone(),
+            forest: self.layers.forest.afresh(),
+            damage: self.layers.damage.clone(),
+        };
+        Self { layers: Arc::new(layers), ..self.clone() }
+    }
+
     /// Every space that may have keys.
     pub fn spaces(&self) -> BTreeSet<SpaceId> {
         let (recent, forest) = self.layers();

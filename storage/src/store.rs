@@ -11,10 +11,11 @@ use futures::future::{BoxFuture, Shared as SharedFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use crate::backup::ARCHIVING_FILE_NAME;
 use crate::checkpoint::Checkpoints;
 use crate::env::{MemoryDisk, NamedFile};
 use crate::ledger::Ledger;
-use crate::log::Stage;
+use crate::log::{Lsn, Stage};
 use crate::{
     Env, Error, Group, GroupId, IncomingRun, LogReader, NodeId, Operation, Point, Positions, Result, RunId,
     StreamId, Write, Writes, recovery,
@@ -71,6 +72,7 @@ impl Store {
         let directory_lock = Mutex::new(Some(env.directory().lock()?));
         let (ledger, flusher, file) = recovery::recover(&env, &options)?;
         let checkpoints = Checkpoints::new(options.memtable_bytes, options.keep_log);
+        checkpoints.hold_log_from(env.directory().read(ARCHIVING_FILE_NAME)?.map(|_| Lsn(0)));
         let core = Arc::new(Core {
             env,
             spill_bytes: options.spill_bytes,
@@ -105,13 +107,18 @@ impl Store {
         Ok(Self(Arc::new(Handle { core, groups: Mutex::default(), flusher, checkpointer })))
     }
 
+    /// Whether the directory holds a store, which [`Store::open`] would otherwise create.
+    pub fn exists(env: &Env) -> Result<bool> {
+        Ok(env.directory().list()?.iter().any(|name| name == crate::PAGE_FILE_NAME))
+    }
+
     /// An empty store that keeps nothing.
     pub fn in_memory() -> Self {
         let env = Env::with_disk(Arc::new(MemoryDisk::default()));
         Self::open(env, Options::default()).expect("a disk in memory does not fail")
     }
 
-    fn core(&self) -> &Core {
+    pub(crate) fn core(&self) -> &Core {
         &self.0.core
     }
 

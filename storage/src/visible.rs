@@ -63,6 +63,20 @@ impl Visible {
         Self(RwLock::new(State { layers, active, frozen: 0, heads, drops: 0 }))
     }
 
+    /// A copy to which change sets can be applied without anybody else seeing them.
+    pub fn fork(&self) -> Self {
+        let State { layers, active, heads, .. } = &*self.0.read();
+        let mut state = State {
+            layers: layers.clone(),
+            active: active.clone(),
+            frozen: 0,
+            heads: heads.clone(),
+            drops: 0,
+        };
+        state.start_memtable(None);
+        Self(RwLock::new(state))
+    }
+
     pub fn snapshot(&self, group: GroupId) -> Snapshot {
         let state = self.0.read();
         Snapshot {

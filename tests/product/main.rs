@@ -5,6 +5,8 @@
     reason = "a test's helpers fail the test by panicking, as the test itself does"
 )]
 
+mod backup;
+mod bank;
 mod check;
 mod cluster;
 mod commands;
@@ -12,4 +14,5 @@ mod membership;
 mod process;
 mod raw_client;
 mod shell;
+mod verify;
 mod wire;

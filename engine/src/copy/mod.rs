@@ -24,6 +24,14 @@ const BINARY_SIGNATURE: &[u8; 11] = b"PGCOPY\n\xff\r\n\0";
 /// Returns the number of rows copied.
 pub fn run(cx: &mut Context, sql: &str, copy: &Copy, client: &mut dyn Client) -> Result<u64> {
     let Copy { source, inward, options, filter } = copy;
+    if let CopySource::Table { name, columns } = source
+        && !inward
+        && columns.is_empty()
+        && options.is_empty()
+        && let Some(count) = output::copy_feed(cx, name, client)?
+    {
+        return Ok(count);
+    }
     let options = options::Options::new(options, *inward)?;
     match source {
         CopySource::Table { name, columns } if *inward => {

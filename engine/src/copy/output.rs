@@ -1,5 +1,6 @@
 //! COPY TO.
 
+use futures::StreamExt;
 use quire_storage::Direction;
 use sqlparser::ast;
 
@@ -41,6 +42,23 @@ pub fn copy_table(
         row.clear();
     }
     sink.finish()
+}
+
+/// `None` unless `name` is one of the host's feeds.
+pub fn copy_feed(cx: &mut Context, name: &ast::ObjectName, client: &mut dyn Client) -> Result<Option<u64>> {
+    let (name, mut count) = (ddl::qualify(cx, name)?, 0);
+    if name.schema.as_deref() != Some("quire") {
+        return Ok(None);
+    }
+    let Some(mut feed) = cx.wait(cx.connection.engine.host().feed(&name.name))?? else { return Ok(None) };
+    client.copy_out_start(true, 0)?;
+    while let Some(message) = cx.wait(feed.next())? {
+        client.copy_out_data(&message?)?;
+        client.flush()?;
+        cx.pause()?;
+        count += 1;
+    }
+    client.copy_out_end().map(|()| Some(count))
 }
 
 pub fn copy_query(

@@ -9,6 +9,7 @@ pub mod describe;
 pub mod key;
 mod reader;
 pub mod row;
+pub mod verify;
 mod writer;
 
 pub use self::key::IndexRange;

@@ -19,12 +19,14 @@ pub struct Alone {
     cluster: Option<BTreeMap<GroupId, Settings>>,
 }
 
-fn key(group: GroupId) -> Key {
+pub fn settings_key(group: GroupId) -> Key {
     Key::from_slice(&group.0.to_be_bytes())
 }
 
 pub fn stored_settings(store: &Store, group: GroupId) -> Result<Settings> {
-    let Some(stored) = store.group(GroupId::SYSTEM).snapshot().get(SpaceId::SETTINGS, &key(group))? else {
+    let Some(stored) =
+        store.group(GroupId::SYSTEM).snapshot().get(SpaceId::SETTINGS, &settings_key(group))?
+    else {
         return Ok(Settings::default());
     };
     postcard::from_bytes(&stored.value)
@@ -57,13 +59,23 @@ impl Alone {
     pub async fn change_settings(&self, group: GroupId, change: impl FnOnce(&mut Settings)) -> Result<()> {
         let mut transaction = Transaction::begin(self.coordinator(GroupId::SYSTEM));
         transaction
-            .lock(&[Lock { resource: Resource::Key(SpaceId::SETTINGS, key(group)), mode: LockMode::UPDATE }])
+            .lock(&[Lock {
+                resource: Resource::Key(SpaceId::SETTINGS, settings_key(group)),
+                mode: LockMode::UPDATE,
+            }])
             .await?;
-        let before = transaction.get_latest(SpaceId::SETTINGS, &key(group))?.map(|stored| stored.value);
+        let before =
+            transaction.get_latest(SpaceId::SETTINGS, &settings_key(group))?.map(|stored| stored.value);
         let mut settings = self.settings(group)?;
         change(&mut settings);
         let after = postcard::to_stdvec(&settings).expect("plain data serializes");
-        transaction.write(SpaceId::SETTINGS, WriteKind::Row, &key(group), before, Some(after.into()))?;
+        transaction.write(
+            SpaceId::SETTINGS,
+            WriteKind::Row,
+            &settings_key(group),
+            before,
+            Some(after.into()),
+        )?;
         transaction.commit().await
     }
 }

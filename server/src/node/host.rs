@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use quire_engine::{ClusterCall, Error, Host, HostView, Result, SqlState, Value};
+use quire_engine::{ClusterCall, Error, Feed, Host, HostView, Result, SqlState, Value};
 use quire_replication::{Cluster, lost_writes};
 use quire_storage::{Coordinator, GroupId, Point, Store};
 
 use super::alone::Alone;
 use super::settings::{self, Change};
 use super::views;
+use crate::backup::feeds;
 
 pub enum Company {
     Alone(Alone),
@@ -27,7 +28,7 @@ impl NodeHost {
         Self { store, company, views: views::all() }
     }
 
-    fn cluster(&self) -> Option<&Cluster> {
+    pub fn cluster(&self) -> Option<&Cluster> {
         match &self.company {
             Company::Cluster(cluster) => Some(cluster),
             Company::Alone(_) => None,
@@ -99,6 +100,10 @@ impl Host for NodeHost {
                 lost_writes(&self.store.group(group).snapshot())?.into_iter().map(views::lost_write).collect()
             }
         })
+    }
+
+    async fn feed(&self, name: &str) -> Result<Option<Feed>> {
+        Ok(feeds::open(name, &self.store, self, self.cluster()).await?)
     }
 
     async fn call(&self, call: ClusterCall<'_>) -> Result<()> {

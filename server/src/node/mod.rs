@@ -9,9 +9,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use alone::Alone;
+pub use alone::settings_key;
 use host::{Company, NodeHost};
 use quire_engine::Engine;
 use quire_replication::{Cluster, Narrator, Network, RowChange};
+use quire_storage::backup::{Archiver, Lineage};
+use quire_storage::env::Directory;
 use quire_storage::{Env, Error, GroupId, Options, Result, Snapshot, Store, Write};
 
 /// The most log that a member keeps for others that are down.
@@ -69,6 +72,21 @@ impl Node {
 
     pub fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    /// Copies every commit that is decided here into `directory`. Given none, lets go of the log that
+    /// an earlier run kept for its archive.
+    pub fn archive_to(&self, directory: Option<Directory>) -> Result<Option<Archiver>> {
+        let Some(directory) = directory else {
+            if Archiver::abandon(&self.store)? {
+                tracing::warn!(
+                    "this node had an archive and is started without --archive, so that archive ends here"
+                );
+            }
+            return Ok(None);
+        };
+        let lineage = Lineage::of(&self.store, self.host.cluster().map(Cluster::id))?;
+        Archiver::start(&self.store, directory, lineage).map(Some)
     }
 
     pub fn is_read_only(&self) -> bool {

@@ -112,6 +112,10 @@ impl Client for Results<'_> {
         self.link.flush_if_full(self.waiter)
     }
 
+    fn flush(&mut self) -> Result<()> {
+        self.link.flush(self.waiter)
+    }
+
     fn copy_out_end(&mut self) -> Result<()> {
         self.link.replies.signal(Signal::CopyDone);
         Ok(())

@@ -38,7 +38,12 @@ pub struct Env {
 impl Env {
     /// The real machine, with files in `directory`, which is created when it is first locked.
     pub fn system(directory: impl AsRef<Path>) -> Self {
-        Self::with_disk(Arc::new(system::SystemDisk::new(directory.as_ref())))
+        Self::with_disk(Arc::new(system::SystemDisk::new(directory.as_ref(), true)))
+    }
+
+    /// The same, but files are opened only to be read, as they must be on read-only media.
+    pub fn for_reading(directory: impl AsRef<Path>) -> Self {
+        Self::with_disk(Arc::new(system::SystemDisk::new(directory.as_ref(), false)))
     }
 
     /// The real machine, but for the disk.

@@ -13,21 +13,24 @@ use futures::future::BoxFuture;
 use super::map::GrowingMap;
 use super::{Clock, Disk, File, Random, Tasks};
 
-pub struct SystemDisk(PathBuf);
+pub struct SystemDisk {
+    directory: PathBuf,
+    is_writable: bool,
+}
 
 impl SystemDisk {
-    pub fn new(directory: &Path) -> Self {
-        Self(directory.to_owned())
+    pub fn new(directory: &Path, is_writable: bool) -> Self {
+        Self { directory: directory.to_owned(), is_writable }
     }
 
     fn open_with(&self, name: &str, options: &mut fs::OpenOptions) -> io::Result<Box<dyn File>> {
-        let file = options.read(true).write(true).mode(0o600).open(self.0.join(name))?;
+        let file = options.read(true).write(self.is_writable).mode(0o600).open(self.directory.join(name))?;
         Ok(Box::new(SystemFile { file, map: GrowingMap::default() }))
     }
 
     /// Creates the directory and its missing parents so that their names survive a crash.
     fn create_directory(&self) -> io::Result<()> {
-        let directory = std::path::absolute(&self.0)?;
+        let directory = std::path::absolute(&self.directory)?;
         let missing = directory.ancestors().take_while(|path| !path.exists()).count();
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&directory)?;
         directory.ancestors().skip(1).take(missing).try_for_each(|parent| fs::File::open(parent)?.sync_all())
@@ -38,13 +41,15 @@ impl Disk for SystemDisk {
     fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>> {
         self.create_directory()?;
         // The lock is on the directory itself, so there is no lock file to delete by mistake.
-        let directory = fs::File::open(&self.0)?;
+        let directory = fs::File::open(&self.directory)?;
         directory.try_lock()?;
         Ok(Box::new(directory))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.0)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        fs::read_dir(&self.directory)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
@@ -56,19 +61,23 @@ impl Disk for SystemDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.0.join(from), self.0.join(to))
+        fs::rename(self.directory.join(from), self.directory.join(to))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.0.join(name))
+        fs::remove_file(self.directory.join(name))
     }
 
     fn sync(&self) -> io::Result<()> {
-        fs::File::open(&self.0)?.sync_all()
+        fs::File::open(&self.directory)?.sync_all()
     }
 
     fn path(&self, name: &str) -> String {
-        if name.is_empty() { self.0.display().to_string() } else { self.0.join(name).display().to_string() }
+        if name.is_empty() {
+            self.directory.display().to_string()
+        } else {
+            self.directory.join(name).display().to_string()
+        }
     }
 }
 

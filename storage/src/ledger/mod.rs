@@ -13,11 +13,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-pub use queue::Applied;
-use queue::{Committer, Queue, Update};
+pub use queue::{Applied, Update};
+use queue::{Committer, Queue};
 use tail::Tail;
 use tokio::sync::oneshot;
 
+use crate::backup::Trails;
 use crate::hybrid_clock::HybridClock;
 use crate::layer::Layer;
 use crate::log::{Log, Lsn, Record};
@@ -52,6 +53,7 @@ impl PendingCommit {
 pub(crate) struct Lane {
     pub queue: Mutex<Queue>,
     pub tail: Mutex<Tail>,
+    pub trails: Trails,
     /// Raised when a flush of the group's records starts or ends, and when more is visible.
     pub progress: Signal,
 }
@@ -81,7 +83,7 @@ impl Lanes {
     }
 }
 
-fn apply(visible: &Visible, pending: &queue::Pending) {
+pub fn apply(visible: &Visible, pending: &queue::Pending) {
     match &pending.update {
         Update::Change(change) => visible.apply(change, pending.point, pending.run.clone()),
         Update::Rebase(rebase) => visible.rebase(rebase, pending.run.clone()),
@@ -120,7 +122,7 @@ impl Ledger {
         self.lanes.lock().0.entry(group).or_default().clone()
     }
 
-    fn lanes(&self) -> Vec<(GroupId, Arc<Lane>)> {
+    pub fn lanes(&self) -> Vec<(GroupId, Arc<Lane>)> {
         self.lanes.lock().0.iter().map(|(group, lane)| (*group, lane.clone())).collect()
     }
 
@@ -211,7 +213,10 @@ impl Ledger {
         let publishing = self.publishing.lock();
         let ready = lane.queue.lock().take_ready(self.log.durable());
         let drops = self.visible.dropped_groups_count();
-        ready.iter().for_each(|pending| apply(&self.visible, pending));
+        for pending in &ready {
+            apply(&self.visible, pending);
+            lane.trails.extend(|| self.visible.snapshot(pending.update.group()));
+        }
         let mut queue = lane.queue.lock();
         ready.iter().for_each(|pending| queue.note_applied(pending));
         drop((queue, publishing));

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use crate::log::{Lsn, Record};
 use crate::run::Run;
-use crate::{ChangeSet, HeldLocks, Point, Positions, Rebase, Result, Writes};
+use crate::{ChangeSet, GroupId, HeldLocks, Point, Positions, Rebase, Result, Writes};
 
 /// What a checkpoint keeps of a queue.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -25,6 +25,13 @@ pub enum Update {
 }
 
 impl Update {
+    pub fn group(&self) -> GroupId {
+        match self {
+            Self::Change(change) => change.stream.group,
+            Self::Rebase(rebase) => rebase.group,
+        }
+    }
+
     pub fn writes(&self) -> &Writes {
         match self {
             Self::Change(ChangeSet { writes, .. }) | Self::Rebase(Rebase { writes, .. }) => writes,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::segment::Place;
-use super::{Log, Record, Segment};
+use super::{Log, Lsn, Record, Segment};
 use crate::{ChangeSet, Error, Result, StreamId};
 
 pub struct LogReader {
@@ -22,6 +22,11 @@ impl LogReader {
             .rfind(|segment| !segment.before.iter().any(|(stream, last)| is_wanted(stream, last)));
         let segment = latest.unwrap_or(&segments[0]).clone();
         Self { log, place: segment.beginning(), segment }
+    }
+
+    /// Where the next flush to be read starts.
+    pub(crate) fn place(&self) -> Lsn {
+        self.place.lsn
     }
 
     /// The change sets of the next flush, of all groups, or `None` at the durable end.

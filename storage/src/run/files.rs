@@ -56,10 +56,14 @@ impl RunFiles {
         Ok(RunId { number, bytes: run.bytes() as u64 })
     }
 
+    pub fn is_present(&self, number: u64) -> Result<bool> {
+        Ok(self.directory.list()?.contains(&name_of(number)))
+    }
+
     pub fn file(&self, id: RunId) -> Result<NamedFile> {
         let name = name_of(id.number);
         let damaged = |how| Error::Damaged(format!("\"{}\" is {how}", self.directory.path(&name)));
-        if !self.directory.list()?.contains(&name) {
+        if !self.is_present(id.number)? {
             return Err(damaged("missing"));
         }
         let file = self.directory.open(&name)?;
@@ -83,8 +87,7 @@ impl RunFiles {
 
     /// Removes a run unless the log names it.
     pub fn discard(&self, number: u64) -> Result<()> {
-        let is_spare =
-            !self.logged.lock().contains_key(&number) && self.directory.list()?.contains(&name_of(number));
+        let is_spare = !self.logged.lock().contains_key(&number) && self.is_present(number)?;
         if is_spare { self.directory.remove(&name_of(number)) } else { Ok(()) }
     }
 
@@ -130,10 +133,12 @@ impl IncomingRun {
 
     /// Checks the run and makes it durable, ready for its change set.
     pub async fn finish(self, env: &Env) -> Result<()> {
-        env.in_background("receive", move || {
-            Run::open(&self.file)?.visit(|_| Ok(()))?;
-            self.draft.publish(&self.file)
-        })
-        .await
+        env.in_background("receive", move || self.publish()).await
+    }
+
+    /// The same, blocking.
+    pub(crate) fn publish(self) -> Result<()> {
+        Run::open(&self.file)?.visit(|_| Ok(()))?;
+        self.draft.publish(&self.file)
     }
 }

@@ -93,6 +93,15 @@ impl PageFile {
         Ok((Self { file, state: State { header, free, forest: Arc::new(forest), older: Vec::new() } }, note))
     }
 
+    /// The forest that the file names and its free pages, provided that both headers are sound.
+    pub fn inspect(directory: &Directory) -> Result<(Arc<Forest>, Vec<u8>)> {
+        let (Self { file, state }, _) = Self::open(directory)?;
+        for copy in 0..HEADER_COPIES {
+            ENVELOPE.open::<Header>(&file.read(copy * PAGE_BYTES as u64, PAGE_BYTES as u64)?, file.path())?;
+        }
+        Ok((state.forest, state.free.to_bitmap()))
+    }
+
     /// Finishes a switch of headers that a crash interrupted, or that is not yet flushed. This
     /// must precede any reuse of pages and any trimming of the log.
     pub fn settle(&self) -> Result<()> {

@@ -11,11 +11,13 @@ mod file;
 mod free;
 mod merge;
 mod page;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod writer;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
@@ -24,13 +26,14 @@ use serde::{Deserialize, Serialize};
 pub use cursor::TreeCursor;
 pub use file::{FILE_NAME, PageFile};
 use page::{Body, Kind, LeafValue, PAGE_BYTES, Page, PageRef};
+pub use survey::Survey;
 
 use crate::{Error, GroupId, Result, SpaceId, Stored};
 
 pub type TreeId = (GroupId, SpaceId);
 
 /// The way into a tree that has at least one entry.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Root {
     page: PageRef,
     entries: u64,
@@ -42,12 +45,20 @@ pub struct Forest {
     roots: BTreeMap<TreeId, Root>,
     /// A bit for each page whose checksum has been found good, so that it is computed only once.
     verified: Box<[AtomicU64]>,
+    /// The forest that this is a copy of, which keeps its pages from being reused.
+    _original: Option<Arc<Forest>>,
 }
 
 impl Forest {
     fn new(map: Bytes, path: &str, roots: BTreeMap<TreeId, Root>) -> Self {
         let verified = (0..(map.len() / PAGE_BYTES).div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
-        Self { map, path: path.to_owned(), roots, verified }
+        Self { map, path: path.to_owned(), roots, verified, _original: None }
+    }
+
+    /// A copy that has verified no page yet.
+    pub fn afresh(self: &Arc<Self>) -> Arc<Self> {
+        let copy = Self::new(self.map.clone(), &self.path, self.roots.clone());
+        Arc::new(Self { _original: Some(self.clone()), ..copy })
     }
 
     pub fn entries(&self, tree: TreeId) -> u64 {

@@ -1,6 +1,7 @@
 //! The store through its public interface, on a simulated disk unless a test says otherwise.
 #![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
 
+mod archive;
 mod crashes;
 mod damage;
 mod lifecycle;

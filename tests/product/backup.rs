@@ -131,6 +131,7 @@ fn what_would_lose_or_misreport_data_is_refused() {
     fail(&["backup", &node.url("postgres"), &backup], &["already exists"]);
     fail(&["backup", text(&node.data), &short], &["in use"]);
     fail(&["backup", &archive, &short], &["not a Quire data directory"]);
+    assert!(node.try_sql("COPY quire.backup TO STDOUT (FORMAT csv)").unwrap_err().starts_with("0A000"));
     assert_eq!(fs::read(&backup).unwrap(), whole);
 
     fs::write(&short, &whole[..whole.len() - 5]).unwrap();

@@ -26,9 +26,7 @@ pub fn run(cx: &mut Context, sql: &str, copy: &Copy, client: &mut dyn Client) ->
     let Copy { source, inward, options, filter } = copy;
     if let CopySource::Table { name, columns } = source
         && !inward
-        && columns.is_empty()
-        && options.is_empty()
-        && let Some(count) = output::copy_feed(cx, name, client)?
+        && let Some(count) = output::copy_feed(cx, name, columns.is_empty() && options.is_empty(), client)?
     {
         return Ok(count);
     }

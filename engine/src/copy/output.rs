@@ -44,13 +44,21 @@ pub fn copy_table(
     sink.finish()
 }
 
-/// `None` unless `name` is one of the host's feeds.
-pub fn copy_feed(cx: &mut Context, name: &ast::ObjectName, client: &mut dyn Client) -> Result<Option<u64>> {
+/// `None` unless `name` is one of the host's feeds. A feed has its own format, so the COPY must be plain.
+pub fn copy_feed(
+    cx: &mut Context,
+    name: &ast::ObjectName,
+    is_plain: bool,
+    client: &mut dyn Client,
+) -> Result<Option<u64>> {
     let (name, mut count) = (ddl::qualify(cx, name)?, 0);
     if name.schema.as_deref() != Some("quire") {
         return Ok(None);
     }
     let Some(mut feed) = cx.wait(cx.connection.engine.host().feed(&name.name))?? else { return Ok(None) };
+    if !is_plain {
+        return Err(Error::unsupported(format_args!("COPY quire.{} with columns or options", name.name)));
+    }
     client.copy_out_start(true, 0)?;
     while let Some(message) = cx.wait(feed.next())? {
         client.copy_out_data(&message?)?;

@@ -50,8 +50,11 @@ pub enum Event {
 /// Hears of events. An error from it ends the work.
 pub type Listener<'a> = &'a mut dyn FnMut(Event) -> Result<()>;
 
-/// As PostgreSQL writes a time in UTC.
+/// As PostgreSQL writes a time in UTC. That of a store with no commits is before every other.
 pub fn show_time(time: Timestamp) -> String {
+    if time == Timestamp::default() {
+        return "-infinity".into();
+    }
     let time = jiff::Timestamp::from_microsecond(time.micros()).unwrap_or(jiff::Timestamp::MAX);
     time.strftime("%Y-%m-%d %H:%M:%S%.6f+00").to_string()
 }

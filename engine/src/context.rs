@@ -7,15 +7,14 @@ use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quire_storage::{Freshness, Lock, LockMode, Resource, SpaceId, View};
+use quire_storage::{Freshness, Lock, LockMode, Resource, SpaceId, Span, View};
 
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::error::{Error, Notice, Result};
-use crate::functions::{CallContext, Procedure, QualifiedName};
-use crate::host::ClusterCall;
-use crate::host::Waiter;
+use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName};
+use crate::host::{ClusterCall, Waiter};
 use crate::retries::{position, request};
-use crate::session::{Connection, Transaction, sequences, settings};
+use crate::session::{Connection, Transaction, advisory, sequences, settings};
 use crate::types::{Format, Timestamp, Value};
 
 /// How many rows a statement handles between looks at its cancel flag.
@@ -81,10 +80,19 @@ impl<'a> Context<'a> {
         self.connection.notice(notice);
     }
 
-    /// Gives the statement its snapshot: a fresh one, or the one that REPEATABLE READ holds on to.
+    /// Gives the statement its snapshot: a fresh one, or the one that its transaction holds on to.
     pub fn take_snapshot(&mut self) -> Result<()> {
-        let snapshot = match &self.transaction.pinned {
+        let (connection, transaction) = (&self.connection, &self.transaction);
+        let snapshot = match &transaction.pinned {
             Some(pinned) => pinned.clone(),
+            // Two-phase locking reads the latest state, and its locks bring that up to date.
+            None if transaction.storage.is_serializable() => transaction.storage.latest(),
+            None if transaction.is_serializable() => {
+                let (control, freshness) = (connection.concurrency_control(), connection.freshness());
+                // Going back to a savepoint could make it writable again.
+                let read_only = transaction.modes.read_only && !transaction.has_savepoints;
+                self.wait_for_lock(|storage| storage.serialize(control, freshness, read_only))?
+            }
             // The first snapshot has every commit from before the transaction, and so do later local ones.
             None if self.transaction.has_snapshot => {
                 self.wait(self.transaction.storage.snapshot(Freshness::Sequential))??
@@ -92,13 +100,32 @@ impl<'a> Context<'a> {
             None => self.wait(self.transaction.storage.snapshot(self.connection.freshness()))??,
         };
         self.connection.see(snapshot.point())?;
-        if self.transaction.is_repeatable() {
+        if self.transaction.pins_snapshot() {
             self.transaction.pinned = Some(snapshot.clone());
         }
         (self.transaction.has_queried, self.transaction.has_snapshot) = (true, true);
         self.frame.catalog = Some(self.transaction.catalog_at(&snapshot)?);
+        let snapshot = self.transaction.storage.scheduled_snapshot().cloned().unwrap_or(snapshot);
         self.frame.view = Some(self.transaction.storage.view(snapshot));
         Ok(())
+    }
+
+    /// Tells a serializable transaction's scheduler of a read, which is then to be made in [`Context::view`].
+    /// Unless `patient`, returns false in place of waiting.
+    pub fn declare_read(&mut self, space: SpaceId, span: Span, patient: bool) -> Result<bool> {
+        let mut view = self.frame.view.take().unwrap_or_else(|| self.transaction.latest_view());
+        let outcome = self.wait_for_lock(|storage| storage.read(&mut view, space, span, patient));
+        self.frame.view = Some(view);
+        outcome
+    }
+
+    /// Does `work` with a view that has the statement's own writes too.
+    pub fn seeing_own_writes<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let view = self.transaction.pinned_view().unwrap_or_else(|| self.transaction.latest_view());
+        let own = self.frame.view.replace(view);
+        let output = work(self);
+        self.frame.view = own;
+        output
     }
 
     /// Makes the statement do without a snapshot, on what this node knows of the catalog by now.
@@ -125,15 +152,35 @@ impl<'a> Context<'a> {
         Ok(Names::new(self.catalog()?, self.connection, &self.transaction.storage))
     }
 
+    /// The same, by the latest catalog.
+    pub fn latest_names(&self) -> Result<Names<'_>> {
+        Ok(Names::new(self.transaction.latest_catalog()?, self.connection, &self.transaction.storage))
+    }
+
     /// Takes locks until the transaction ends, in one request.
     pub fn lock(&mut self, locks: &[Lock]) -> Result<()> {
+        self.try_lock(locks, true).map(drop)
+    }
+
+    /// Unless `patient`, returns false in place of waiting.
+    pub fn try_lock(&mut self, locks: &[Lock], patient: bool) -> Result<bool> {
         if locks.is_empty() {
-            return Ok(());
+            Ok(true)
+        } else {
+            self.wait_for_lock(|storage| storage.try_lock(locks, patient))
         }
+    }
+
+    /// As [`Context::wait`], for a call that may wait for other transactions, and so obeys `lock_timeout`.
+    pub fn wait_for_lock<'s, T, F: Future<Output = quire_storage::Result<T>>>(
+        &'s mut self,
+        call: impl FnOnce(&'s mut quire_storage::Transaction) -> F,
+    ) -> Result<T> {
         let limit = self.connection.settings.current().lock_timeout;
-        self.connection.interrupts.wait(self.waiter, limit, self.transaction.storage.lock(locks))??;
+        let output =
+            self.connection.interrupts.wait(self.waiter, limit, call(&mut self.transaction.storage))??;
         // What is locked is read from the latest state.
-        self.connection.see(self.connection.group.applied())
+        self.connection.see(self.connection.group.applied()).map(|()| output)
     }
 
     /// A number that nothing else in this database has had.
@@ -223,6 +270,10 @@ impl CallContext for Context<'_> {
             Procedure::WaitFor { token } => position::wait_for(self, token).map(|()| Value::VOID),
             Procedure::Committed { request_id } => request::committed(self, request_id).map(Value::from),
         }
+    }
+
+    fn advisory(&mut self, call: AdvisoryCall) -> Result<bool> {
+        advisory::call(self, call)
     }
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()> {

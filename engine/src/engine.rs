@@ -42,7 +42,7 @@ impl Engine {
 
     /// An engine with no cluster behind it.
     pub fn embedded(store: Store) -> Engine {
-        Engine::new(store.clone(), Arc::new(Alone(store)))
+        Engine::new(store.clone(), Arc::new(Alone(store, Mutex::default())))
     }
 
     /// Opens a session. `options` are the start-up parameters other than the user and the database.

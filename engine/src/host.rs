@@ -1,5 +1,6 @@
 //! What the engine needs from the program around it: a way to wait, and a cluster.
 
+use std::collections::BTreeMap;
 use std::future::Future;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -8,7 +9,8 @@ use std::task::{Context, Poll, Waker};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use quire_storage::{Coordinator, GroupId, Local, Point, Store};
+use parking_lot::Mutex;
+use quire_storage::{ConcurrencyControl, Coordinator, GroupId, Local, Point, Store};
 
 use crate::error::{Error, Result};
 use crate::types::{Type, Value};
@@ -113,8 +115,10 @@ pub trait Host: Send + Sync {
     }
 }
 
-/// The host of an embedded engine: one store and no cluster.
-pub(crate) struct Alone(pub Store);
+pub(crate) const CONCURRENCY_CONTROL: &str = "quire.concurrency_control";
+
+/// The host of an embedded engine: one store and no cluster. Its one setting lasts as long as it does.
+pub(crate) struct Alone(pub Store, pub Mutex<BTreeMap<GroupId, ConcurrencyControl>>);
 
 #[async_trait]
 impl Host for Alone {
@@ -128,12 +132,22 @@ impl Host for Alone {
 
     async fn dropped_database(&self, _: GroupId) {}
 
-    fn setting(&self, _: GroupId, _: &str) -> Option<String> {
-        None
+    fn setting(&self, group: GroupId, name: &str) -> Option<String> {
+        (name == CONCURRENCY_CONTROL)
+            .then(|| self.1.lock().get(&group).copied().unwrap_or_default().to_string())
     }
 
-    async fn alter_setting(&self, _: GroupId, name: &str, _: Option<&str>) -> Result<()> {
-        Err(Error::unsupported(format!("setting \"{name}\" without a server")))
+    async fn alter_setting(&self, group: GroupId, name: &str, value: Option<&str>) -> Result<()> {
+        if name != CONCURRENCY_CONTROL {
+            return Err(Error::unsupported(format!("setting \"{name}\" without a server")));
+        }
+        let value = value.unwrap_or(ConcurrencyControl::default().name());
+        let invalid =
+            || Error::invalid_parameter(format!("invalid value for parameter \"{name}\": \"{value}\""));
+        self.1
+            .lock()
+            .insert(group, ConcurrencyControl::named(&value.to_ascii_lowercase()).ok_or_else(invalid)?);
+        Ok(())
     }
 
     fn views(&self) -> &[HostView] {

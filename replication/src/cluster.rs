@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use quire_storage::{Coordinator, Error, GroupId, NodeId, Point, Result, Store};
+use quire_storage::{ConcurrencyControl, Coordinator, Error, GroupId, NodeId, Point, Result, Store};
 use tokio::time::{sleep, timeout};
 
 use crate::comparison::{self, Comparison};
@@ -172,6 +172,12 @@ impl Cluster {
 
     pub async fn set_min_copies(&self, group: GroupId, min_copies: MinCopies) -> Result<()> {
         self.command(Command::SetMinCopies(group, min_copies)).await?;
+        self.await_roster().await;
+        Ok(())
+    }
+
+    pub async fn set_concurrency_control(&self, group: GroupId, control: ConcurrencyControl) -> Result<()> {
+        self.command(Command::SetConcurrencyControl(group, control)).await?;
         self.await_roster().await;
         Ok(())
     }

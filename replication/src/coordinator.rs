@@ -9,8 +9,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use quire_storage::{
-    Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, HeldLocks, Lock, LockOwner,
-    LockStep, Point, Result, Sequence, Snapshot, Writes,
+    Asker, Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, HeldLocks, LockOwner,
+    LockStep, Point, Reply, Request, Result, Sequence, Snapshot, Writes,
 };
 
 use crate::Bug;
@@ -113,21 +113,22 @@ impl Coordinator for ThroughMaster {
         }
     }
 
-    async fn lock(&self, owner: LockOwner, step: LockStep, locks: &[Lock]) -> Result<()> {
+    async fn ask(&self, asker: Asker, request: Request<'_>) -> Result<Reply> {
         self.refuse_at_witness()?;
         if self.group().is_dropped() {
             return Err(Error::dropped_group());
         }
-        if locks.is_empty() {
-            return Ok(());
+        if matches!(&request, Request::Lock { locks, .. } if locks.is_empty()) {
+            return Ok(Reply::Done);
         }
+        let owner = asker.owner;
         let holds_none = !self.grantors.lock().contains_key(&owner);
         loop {
             let outcome = match self.role_for(owner, |_| true).await? {
                 Role::Master(_) => {
-                    self.seat.unless_stuck(Need::Write, self.group().locks().lock(owner, step, locks)).await?
+                    self.seat.unless_stuck(Need::Write, self.group().serve(asker, request.clone())).await?
                 }
-                Role::Replica(session) => session.lock(owner, step, locks).await,
+                Role::Replica(session) => session.ask(asker, request.clone()).await,
             };
             if !(holds_none && matches!(outcome, Err(Error::Conflict(_)))) {
                 return outcome;
@@ -142,7 +143,7 @@ impl Coordinator for ThroughMaster {
             if from == LockStep::FIRST { grantors.remove(&owner) } else { grantors.get(&owner).cloned() };
         drop(grantors);
         match grantor {
-            Some(Grantor::Here { .. }) => self.group().locks().unlock(owner, from),
+            Some(Grantor::Here { .. }) => self.group().grantor().unlock(owner, from),
             Some(Grantor::There(session)) => session.unlock(owner, from),
             None => {}
         }

@@ -45,7 +45,7 @@ async fn follow_views(node: &Arc<Node>, seat: &Arc<Seat>) {
     let (group, mut reign) = (seat.group.id(), None);
     while let Some(view) = node.view(group) {
         if reign.replace(view.reign) != Some(view.reign) {
-            seat.group.locks().revoke_all();
+            seat.group.grantor().revoke_all();
         }
         seat.group.fence(view.epoch + u64::from(view.sealed));
         // Not interrupted by a newer view: half a rewind would leave the next one guessing.

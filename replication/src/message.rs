@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, InstallSnapshotRequest, VoteRequest};
 use quire_storage::{
-    Durability, GroupId, Lock, LockOwner, LockStep, NodeId, Point, Positions, Result, RunId, Timestamp,
+    Backend, Durability, GroupId, LockOwner, LockStep, NodeId, Point, Positions, Reply, Result, RunId,
+    Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
@@ -83,8 +84,16 @@ pub struct Batch {
     pub decided: Point,
     /// The master asks whether it still is the master.
     pub round: u64,
-    /// Each holds what the replica must have applied before it goes on.
-    pub replies: Vec<(CallId, Result<Point>)>,
+    pub replies: Vec<(CallId, Result<Answer>)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Answer {
+    /// What the replica must have applied before it goes on.
+    pub point: Point,
+    pub reply: Reply,
+    /// Whether some table is locked against readers.
+    pub has_closed_door: bool,
 }
 
 /// A piece of a run, which goes ahead of whatever names it.
@@ -125,13 +134,13 @@ pub type CallId = u64;
 pub enum Call {
     /// Confirm the view, for a linearizable read.
     Barrier,
-    /// Any step ends the wait of the one before, if that is a lock request.
+    /// Any step ends the wait of the one before, if that is a request to the grantor.
     Owner(LockOwner, Step),
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Step {
-    Lock(LockStep, Vec<Lock>),
+    Ask(LockStep, Option<Backend>, quire_storage::Request<'static>),
     StopWaiting,
     /// Has no reply. From the first step, it ends the transaction.
     Unlock(LockStep),

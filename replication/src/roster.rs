@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use quire_storage::{Error, GroupId, NodeId, Result};
+use quire_storage::{ConcurrencyControl, Error, GroupId, NodeId, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::view::{MinCopies, Settings, View};
@@ -42,6 +42,7 @@ pub enum Command {
     AddGroup(GroupId),
     RemoveGroup(GroupId),
     SetMinCopies(GroupId, MinCopies),
+    SetConcurrencyControl(GroupId, ConcurrencyControl),
     SetInSync {
         group: GroupId,
         epoch: u64,
@@ -142,6 +143,9 @@ impl Roster {
             Command::SetMinCopies(group, min_copies) => {
                 self.edit(group, |_| true)?.settings.min_copies = min_copies
             }
+            Command::SetConcurrencyControl(group, control) => {
+                self.edit(group, |_| true)?.settings.concurrency_control = control
+            }
             Command::SetInSync { group, epoch, revision, in_sync } => {
                 let in_sync = self.only_members(in_sync);
                 let view = self
@@ -155,7 +159,7 @@ impl Roster {
                 let old = self.edit(group, |old| {
                     is_member && old.epoch + 1 == view.epoch && old.sealed == after_seal
                 })?;
-                let settings = Settings { min_copies: old.settings.min_copies, ..view.settings };
+                let settings = Settings { mode: view.settings.mode, ..old.settings };
                 *old = View { in_sync, settings, ..view };
             }
         }

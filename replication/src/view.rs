@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
-use quire_storage::{NodeId, Point, Positions};
+use quire_storage::{ConcurrencyControl, NodeId, Point, Positions};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,6 +62,7 @@ impl FromStr for MinCopies {
 pub struct Settings {
     pub mode: Mode,
     pub min_copies: MinCopies,
+    pub concurrency_control: ConcurrencyControl,
 }
 
 /// One run of a node's process. A master that restarts has lost its locks, and perhaps change sets

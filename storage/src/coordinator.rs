@@ -9,8 +9,8 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Decision, Grant, GrantRequest, Group, Lock, LockOwner, LockStep, Point, Result, Sequence, Snapshot,
-    Writes,
+    Asker, Decision, Grant, GrantRequest, Group, HeldLocks, LockOwner, LockStep, Point, Reply, Request,
+    Result, Sequence, Snapshot, Writes,
 };
 
 /// How recent a snapshot must be.
@@ -37,9 +37,9 @@ pub trait Coordinator: Send + Sync {
 
     async fn snapshot(&self, freshness: Freshness) -> Result<Snapshot>;
 
-    /// Takes `locks` in order. Once it returns, the group's local snapshot includes all that their
-    /// last holders committed. An owner may be a transaction or a whole connection.
-    async fn lock(&self, owner: LockOwner, step: LockStep, locks: &[Lock]) -> Result<()>;
+    /// Puts a request to whoever grants the locks. Once it returns, the group's local snapshot includes
+    /// all that was visible there, and so all that the last holder of a lock committed.
+    async fn ask(&self, asker: Asker, request: Request<'_>) -> Result<Reply>;
 
     /// Frees the locks that `owner` took at `from` and later steps.
     fn unlock(&self, owner: LockOwner, from: LockStep);
@@ -51,55 +51,6 @@ pub trait Coordinator: Send + Sync {
 
     /// Durably gives this node values of a sequence that no other node will get.
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>>;
-}
-
-/// The locks of one owner, which are freed when this is dropped. A commit hands them to its log
-/// entry, so they last until the outcome is known even if the client has gone.
-pub struct HeldLocks {
-    coordinator: Arc<dyn Coordinator>,
-    owner: LockOwner,
-    next_step: LockStep,
-}
-
-impl HeldLocks {
-    pub fn new(coordinator: Arc<dyn Coordinator>) -> Self {
-        Self { owner: coordinator.group().locks().new_owner(), coordinator, next_step: LockStep::FIRST }
-    }
-
-    pub fn coordinator(&self) -> &Arc<dyn Coordinator> {
-        &self.coordinator
-    }
-
-    pub fn owner(&self) -> LockOwner {
-        self.owner
-    }
-
-    /// The step of the next request.
-    pub fn step(&self) -> LockStep {
-        self.next_step
-    }
-
-    pub async fn lock(&mut self, locks: &[Lock]) -> Result<()> {
-        self.lock_at(self.next_step, locks).await
-    }
-
-    /// Makes a request that is numbered elsewhere, on behalf of another node.
-    pub async fn lock_at(&mut self, step: LockStep, locks: &[Lock]) -> Result<()> {
-        self.next_step = LockStep(step.0.saturating_add(1));
-        self.coordinator.lock(self.owner, step, locks).await
-    }
-
-    pub fn unlock_from(&mut self, step: LockStep) {
-        if step < self.next_step {
-            self.coordinator.unlock(self.owner, step);
-        }
-    }
-}
-
-impl Drop for HeldLocks {
-    fn drop(&mut self) {
-        self.unlock_from(LockStep::FIRST);
-    }
 }
 
 /// Locks are granted here, and a commit returns once it is flushed here.
@@ -121,12 +72,12 @@ impl Coordinator for Local {
         Ok(self.0.snapshot())
     }
 
-    async fn lock(&self, owner: LockOwner, step: LockStep, locks: &[Lock]) -> Result<()> {
-        self.0.locks().lock(owner, step, locks).await
+    async fn ask(&self, asker: Asker, request: Request<'_>) -> Result<Reply> {
+        self.0.serve(asker, request).await
     }
 
     fn unlock(&self, owner: LockOwner, from: LockStep) {
-        self.0.locks().unlock(owner, from);
+        self.0.grantor().unlock(owner, from);
     }
 
     async fn commit(&self, writes: Writes, locks: HeldLocks, _: Durability) -> Result<Point> {

@@ -8,8 +8,8 @@ use crate::log::Record;
 use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
-    ChangeSet, Decision, Export, GroupId, HeldLocks, LockTable, Merger, NodeId, PendingCommit, Point,
-    Positions, Rebase, Result, Signal, Snapshot, StreamId, Timestamp, Writes,
+    Asker, ChangeSet, Decision, Export, Grantor, GroupId, HeldLocks, Merger, NodeId, PendingCommit, Point,
+    Positions, Rebase, Reply, Request, Result, Signal, Snapshot, StreamId, Timestamp, Writes,
 };
 
 #[derive(Clone)]
@@ -19,7 +19,7 @@ struct State {
     id: GroupId,
     core: Arc<Core>,
     lane: Arc<Lane>,
-    locks: LockTable,
+    grantor: Grantor,
     sequences: SequenceCache,
 }
 
@@ -29,7 +29,7 @@ impl Group {
             id,
             lane: core.ledger.lane(id),
             core,
-            locks: LockTable::default(),
+            grantor: Grantor::default(),
             sequences: SequenceCache::default(),
         }))
     }
@@ -46,7 +46,7 @@ impl Group {
         &self.0.core.ledger
     }
 
-    fn node(&self) -> NodeId {
+    pub fn node(&self) -> NodeId {
         NodeId(self.core().node.load(Ordering::Relaxed))
     }
 
@@ -64,8 +64,13 @@ impl Group {
         self.ledger().visible.damage().newest(self.id())
     }
 
-    pub fn locks(&self) -> &LockTable {
-        &self.0.locks
+    pub fn grantor(&self) -> &Grantor {
+        &self.0.grantor
+    }
+
+    /// Answers a request as the group's grantor. All that was ever committed must be visible here.
+    pub async fn serve(&self, asker: Asker, request: Request<'_>) -> Result<Reply> {
+        self.grantor().serve(self, asker, request).await
     }
 
     pub(crate) fn sequences(&self) -> &SequenceCache {

@@ -34,6 +34,7 @@ impl SpaceId {
     pub const SAGAS: Self = Self(12);
     pub const SAGA_STEPS: Self = Self(13);
     pub const SAGAS_DUE: Self = Self(14);
+    pub(crate) const PREPARED: Self = Self(16);
 
     pub fn is_built_in(self) -> bool {
         self.0 < crate::Sequence::IDS.start as u64
@@ -71,7 +72,7 @@ impl Timestamp {
 }
 
 /// When and where a version was committed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {
     pub timestamp: Timestamp,
     pub origin: NodeId,

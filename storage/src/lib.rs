@@ -11,6 +11,9 @@
 //! 4. Later a `checkpoint` merges the memtable into the copy-on-write `tree`, and trims the log.
 //! 5. After a crash, `recovery` opens the last checkpoint and replays the log from there.
 //!
+//! Locks come from a `grantor`, which may be on another node. A serializable transaction also has a
+//! `scheduler`, and one that is `prepared` waits in rows of its own for a later commit.
+//!
 //! Left out on purpose: an undo log, since nothing uncommitted reaches the log or the tree; a
 //! buffer pool, since the kernel caches the mapped file; and vacuum, since old versions go when
 //! their layer does. `docs/storage.md` has the byte formats and the crash argument.
@@ -25,7 +28,9 @@ mod encoding;
 pub mod env;
 mod envelope;
 mod error;
+mod grantor;
 mod group;
+mod held_locks;
 mod hybrid_clock;
 mod ids;
 mod intentions;
@@ -36,12 +41,15 @@ mod lock;
 mod log;
 mod memtable;
 mod merger;
+mod prepared;
 mod rebase;
 mod recovery;
 mod run;
+mod scheduler;
 mod sequence;
 mod signal;
 mod snapshot;
+mod span;
 mod store;
 mod stream;
 mod transaction;
@@ -50,23 +58,28 @@ mod version;
 mod visible;
 
 pub use change_set::{ChangeSet, Operation, Write, WriteKind, Writes, WritesBuilder};
-pub use coordinator::{Coordinator, Durability, Freshness, HeldLocks, Local};
+pub use coordinator::{Coordinator, Durability, Freshness, Local};
 pub use cursor::Cursor;
 pub use env::Env;
 pub use envelope::Envelope;
 pub use error::{Error, Result};
+pub use grantor::{Grantor, Reply, Request};
 pub use group::Group;
+pub use held_locks::HeldLocks;
 pub use ids::{GroupId, NodeId, SpaceId, Stamp, Timestamp};
 pub use key::{Direction, Key, KeyRange, MAX_KEY_BYTES};
 pub use ledger::{Decision, PendingCommit};
-pub use lock::{Lock, LockMode, LockOwner, LockStep, LockTable, Resource};
+pub use lock::{Asker, Backend, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait, Resource};
 pub use log::LogReader;
 pub use merger::Merger;
+pub use prepared::PreparedTransaction;
 pub use rebase::{Export, Rebase};
 pub use run::{IncomingRun, RunId};
+pub use scheduler::ConcurrencyControl;
 pub use sequence::{Grant, GrantRequest, Sequence};
 pub use signal::Signal;
 pub use snapshot::{Entry, Scan, Snapshot, Stored};
+pub use span::Span;
 pub use store::{Options, Store};
 pub use stream::{Point, Positions, StreamId};
 pub use transaction::{MAX_VALUE_BYTES, Savepoint, Transaction, View};

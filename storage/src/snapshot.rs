@@ -12,9 +12,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::damage::Damage;
 use crate::layer::{Layer, LayerCursor};
+use crate::memtable::Memtable;
+use crate::run::Run;
 use crate::tree::{Forest, TreeCursor};
 use crate::version::{Layered, Version, Versions};
-use crate::{Direction, Error, GroupId, KeyRange, Point, Result, SpaceId, Timestamp};
+use crate::{Direction, Error, GroupId, KeyRange, Point, Result, SpaceId, Stamp, Timestamp, Writes};
 
 /// A value, and when it was committed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,6 +44,8 @@ pub(crate) struct Head {
 #[derive(Clone)]
 pub struct Snapshot {
     pub(crate) layers: Arc<Layers>,
+    /// How many of the first layers have been laid over it, and count although they are later.
+    pub(crate) overlays: usize,
     pub(crate) group: GroupId,
     pub(crate) head: Head,
 }
@@ -76,8 +80,8 @@ impl Snapshot {
 
     fn find(&self, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
         let (tree, (recent, forest)) = ((self.group, space), self.layers());
-        for layer in recent {
-            if let Some((stamp, value)) = layer.get(tree, key, self.head.timestamp)? {
+        for (depth, layer) in recent.iter().enumerate() {
+            if let Some((stamp, value)) = layer.get(tree, key, self.time_at(depth))? {
                 return Ok(value.map(|value| Stored { value, timestamp: stamp.timestamp }));
             }
         }
@@ -96,8 +100,10 @@ impl Snapshot {
         let (tree, (recent, forest)) = ((self.group, space), self.layers());
         let stored = forest
             .map(|forest| LayerCursor::Tree(TreeCursor::new(forest.clone(), tree, range.clone(), direction)));
-        let recent =
-            recent.iter().filter_map(|layer| layer.scan(tree, &range, direction, self.head.timestamp));
+        let recent = recent
+            .iter()
+            .enumerate()
+            .filter_map(|(depth, layer)| layer.scan(tree, &range, direction, self.time_at(depth)));
         Scan(Layered::new(recent.chain(stored), direction), self.clone())
     }
 
@@ -118,6 +124,26 @@ impl Snapshot {
             recent.iter().flat_map(Layer::trees).chain(forest.into_iter().flat_map(|forest| forest.trees()));
         let exists = |tree: &_| !recent.iter().any(|layer| layer.has_dropped(*tree, self.head.timestamp));
         trees.filter(|(group, _)| *group == self.group).filter(exists).map(|(_, space)| space).collect()
+    }
+
+    /// Adds a later commit to this snapshot alone. `run` is the one that `writes` names.
+    pub(crate) fn lay_over(&mut self, stamp: Stamp, writes: &Writes, run: Option<Arc<Run>>) {
+        let (memtable, group) = (Memtable::default(), self.group);
+        memtable.apply(group, stamp, writes);
+        let run = run.map(|run| Layer::Run { run, group, stamp, replaces: false });
+        let mut recent: Vec<_> = [Layer::Memtable(Arc::new(memtable))].into_iter().chain(run).collect();
+        self.overlays += recent.len();
+        recent.extend(self.layers.recent.iter().cloned());
+        self.layers = Arc::new(Layers {
+            recent,
+            forest: self.layers.forest.clone(),
+            damage: self.layers.damage.clone(),
+        });
+    }
+
+    #[inline]
+    fn time_at(&self, depth: usize) -> Timestamp {
+        if depth < self.overlays { Timestamp::UNCOMMITTED } else { self.head.timestamp }
     }
 
     #[inline]

@@ -1,7 +1,9 @@
 //! A transaction: snapshots to read, locks, and an intentions list.
 //!
-//! It knows no isolation level. The caller picks the snapshot for each read, locks a key before it
-//! writes it, and compares what it read with [`Transaction::get_latest`] to learn whether it lost a race.
+//! Below SERIALIZABLE it knows no isolation level. The caller picks the snapshot for each read, locks a
+//! key before it writes it, and compares what it read with [`Transaction::get_latest`] to learn whether
+//! it lost a race. One that has called [`Transaction::serialize`] does all that too, but takes the view
+//! for each read from [`Transaction::read`].
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,11 +11,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::intentions::{Intentions, Mark};
-
+use crate::scheduler::{self, Scheduler};
+use crate::span::Footprint;
 use crate::{
-    Coordinator, Cursor, Direction, Durability, Error, Freshness, Group, GroupId, HeldLocks, KeyRange, Lock,
-    LockStep, MAX_KEY_BYTES, Point, Resource, Result, Sequence, Snapshot, SpaceId, Stored, Timestamp,
-    WriteKind,
+    ConcurrencyControl, Coordinator, Cursor, Direction, Durability, Error, Freshness, Group, GroupId,
+    HeldLocks, KeyRange, Lock, LockStep, MAX_KEY_BYTES, Point, Reply, Request, Resource, Result, Sequence,
+    Snapshot, SpaceId, Span, Stored, Timestamp, WriteKind, Writes,
 };
 
 /// The longest value. A record of the log holds a few, and its length has 32 bits.
@@ -47,6 +50,10 @@ pub struct Transaction {
     /// The spaces that this transaction created, which no other can know of.
     private: BTreeSet<SpaceId>,
     dropped_sequences: Vec<(Mark, u64)>,
+    /// Of a serializable transaction, until it is validated.
+    scheduler: Option<Box<dyn Scheduler>>,
+    /// The writes that the scheduler has yet to be told of.
+    undeclared: Footprint,
 }
 
 impl Transaction {
@@ -57,14 +64,86 @@ impl Transaction {
             intentions: Intentions::default(),
             private: BTreeSet::new(),
             dropped_sequences: Vec::new(),
+            scheduler: None,
+            undeclared: Footprint::default(),
         }
+    }
+
+    /// Names the connection that this runs on, for deadlock detection and for `quire.lock_waits`.
+    pub fn work_for(&mut self, process_id: i32) {
+        self.locks.work_for(process_id, false);
+    }
+
+    /// Makes the transaction serializable, before it has read or written. Returns the snapshot that it
+    /// starts from. One that is `read_only` must stay so.
+    pub async fn serialize(
+        &mut self,
+        control: ConcurrencyControl,
+        freshness: Freshness,
+        read_only: bool,
+    ) -> Result<Snapshot> {
+        let (scheduler, snapshot) = scheduler::start(control, &mut self.locks, freshness, read_only).await?;
+        self.scheduler = Some(scheduler);
+        if snapshot.head.dropped { Err(Error::dropped_group()) } else { Ok(snapshot) }
+    }
+
+    #[inline]
+    pub fn is_serializable(&self) -> bool {
+        self.scheduler.is_some()
+    }
+
+    /// What a serializable transaction reads, unless that is the latest state under locks.
+    pub fn scheduled_snapshot(&self) -> Option<&Snapshot> {
+        self.scheduler.as_ref()?.snapshot()
+    }
+
+    /// Tells the scheduler of a read, and moves `view` to the snapshot from which to make it. Unless
+    /// `patient`, returns false in place of waiting.
+    pub async fn read(&mut self, view: &mut View, space: SpaceId, span: Span, patient: bool) -> Result<bool> {
+        let is_shared = !self.is_private(space) && !span.is_empty();
+        let Some(scheduler) = &mut self.scheduler else { return Ok(true) };
+        if is_shared && !scheduler.read(&mut self.locks, space, span, patient).await? {
+            return Ok(false);
+        }
+        view.snapshot = self.scheduled_snapshot().cloned().unwrap_or_else(|| self.latest());
+        Ok(true)
+    }
+
+    /// Tells the scheduler of the writes so far. A commit does so anyway, but would meet conflicts later.
+    pub async fn declare_writes(&mut self) -> Result<()> {
+        if let Some(scheduler) = self.scheduler.as_mut().filter(|_| !self.undeclared.is_empty()) {
+            scheduler.write(&mut self.locks, self.undeclared.clone()).await?;
+            self.undeclared = Footprint::default();
+        }
+        Ok(())
+    }
+
+    /// The part of a serializable commit that may wait for others, and may be abandoned. After it the
+    /// transaction can only end.
+    pub async fn validate(&mut self) -> Result<()> {
+        self.declare_writes().await?;
+        if let Some(scheduler) = &mut self.scheduler {
+            scheduler.validate(&mut self.locks, !self.intentions.is_empty()).await?;
+            self.scheduler = None;
+        }
+        Ok(())
+    }
+
+    fn note_write(&mut self, space: SpaceId, span: impl FnOnce() -> Span) {
+        if self.is_serializable() && !space.is_built_in() && !self.is_private(space) {
+            self.undeclared.insert(space, span());
+        }
+    }
+
+    pub async fn ask(&mut self, request: Request<'_>) -> Result<Reply> {
+        self.locks.ask(request).await
     }
 
     fn coordinator(&self) -> &Arc<dyn Coordinator> {
         self.locks.coordinator()
     }
 
-    fn group(&self) -> &Group {
+    pub fn group(&self) -> &Group {
         self.coordinator().group()
     }
 
@@ -106,6 +185,11 @@ impl Transaction {
 
     /// Takes `locks` in order, in one request. Dropping the future stops the wait.
     pub async fn lock(&mut self, locks: &[Lock]) -> Result<()> {
+        self.try_lock(locks, true).await.map(drop)
+    }
+
+    /// As [`Transaction::lock`], but unless `patient` it returns false in place of waiting.
+    pub async fn try_lock(&mut self, locks: &[Lock], patient: bool) -> Result<bool> {
         let is_needed =
             |lock: &&Lock| !matches!(&lock.resource, Resource::Key(space, _) if self.private.contains(space));
         let needed: Vec<Lock>;
@@ -115,7 +199,17 @@ impl Transaction {
             needed = locks.iter().filter(is_needed).cloned().collect();
             &needed
         };
-        self.locks.lock(locks).await
+        if let Some(scheduler) = &mut self.scheduler
+            && !scheduler.lock(&mut self.locks, locks, patient).await?
+        {
+            return Ok(false);
+        }
+        self.locks.take(locks, patient).await
+    }
+
+    /// Takes a lock that no savepoint frees.
+    pub async fn lock_to_the_end(&mut self, lock: Lock) -> Result<()> {
+        self.locks.ask_lasting(Request::Lock { locks: [lock][..].into(), patient: true }).await.map(drop)
     }
 
     /// Sets `key` to `after`, or deletes it. `before` is what [`Transaction::get_latest`] gives.
@@ -142,6 +236,7 @@ impl Transaction {
             self.intentions.spill(&core.env)?;
         }
         self.intentions.write(space, kind, key, before, after);
+        self.note_write(space, || Span::of_key(key));
         Ok(())
     }
 
@@ -168,6 +263,7 @@ impl Transaction {
     /// Frees a space at commit. Earlier snapshots can still read it; later ones must not try.
     pub fn drop_space(&mut self, space: SpaceId) {
         self.intentions.drop_space(space);
+        self.note_write(space, Span::all);
     }
 
     /// Frees a whole group at commit. Its transactions fail from then on.
@@ -217,12 +313,19 @@ impl Transaction {
         self.durability = Durability::Copied;
     }
 
+    /// Empties the intentions list.
+    pub(crate) async fn take_writes(&mut self) -> Result<Writes> {
+        self.dropped_sequences.clear();
+        std::mem::take(&mut self.intentions).into_writes(&self.group().core().env).await
+    }
+
     pub async fn commit(self) -> Result<()> {
         self.commit_with_point().await.map(drop)
     }
 
     /// Commits, and gives the commit's place in the group's history if it wrote anything.
-    pub async fn commit_with_point(self) -> Result<Option<Point>> {
+    pub async fn commit_with_point(mut self) -> Result<Option<Point>> {
+        self.validate().await?;
         if !self.has_writes() {
             return Ok(None);
         }

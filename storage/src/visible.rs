@@ -81,6 +81,7 @@ impl Visible {
         let state = self.0.read();
         Snapshot {
             layers: state.layers.clone(),
+            overlays: 0,
             group,
             head: state.heads.get(&group).copied().unwrap_or_default(),
         }

@@ -14,5 +14,6 @@ mod membership;
 mod process;
 mod raw_client;
 mod shell;
+mod transactions;
 mod verify;
 mod wire;

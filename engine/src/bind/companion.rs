@@ -10,6 +10,7 @@ use super::scope::Field;
 use super::{Binder, JoinKind, Query, Relation, TableReference, Typed, from};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
+use crate::table::Intent;
 use crate::types::Type;
 
 /// The entered table, joined to every row of its companions.
@@ -31,7 +32,7 @@ fn entered(binder: &Binder) -> Result<TableReference> {
 
 /// Brings the items of FROM or USING into scope. Nothing may have been bound since the table was entered.
 pub fn join(binder: &mut Binder, trees: &[ast::TableWithJoins]) -> Result<Joined> {
-    let table = TableReference { has_key_slot: true, ..entered(binder)? };
+    let table = TableReference { has_key_slot: true, intent: Intent::CHANGE, ..entered(binder)? };
     let key = binder.add_slot(&table.alias, "row key");
     // The items cannot read the table, even if they are LATERAL.
     let own = mem::take(&mut binder.scope.current().items);

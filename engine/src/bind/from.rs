@@ -10,13 +10,14 @@ use sqlparser::ast::{self, JoinConstraint, JoinOperator, TableFactor};
 
 use super::scope::{Field, Item, only_field};
 use super::{
-    Binder, Clause, Join, JoinKind, Output, Query, Relation, TableReference, Typed, call, coerce, operator,
-    query, scalar, select,
+    Binder, Clause, Join, JoinKind, Output, Query, Relation, TableReference, Typed, call, coerce, locking,
+    operator, query, scalar, select,
 };
 use crate::catalog::{self, Table};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation, Slot};
 use crate::parse::Place;
+use crate::table::Intent;
 
 /// Binds the clause, and leaves its items in scope.
 pub fn bind(binder: &mut Binder, trees: &[ast::TableWithJoins]) -> Result<Relation> {
@@ -41,7 +42,13 @@ pub fn stored_table(binder: &mut Binder, table: &Arc<Table>, alias: Option<&str>
         value: Typed::new(Expr::Slot(binder.add_slot(name, &column.name)), column.data_type),
         origin: u32::try_from(table.oid.0).ok().zip(i16::try_from(u32::from(column.id.0) + 1).ok()),
     });
-    let reference = TableReference { table: table.clone(), alias: name.into(), first, has_key_slot: false };
+    let reference = TableReference {
+        table: table.clone(),
+        alias: name.into(),
+        first,
+        has_key_slot: false,
+        intent: Intent::default(),
+    };
     let item = Item {
         name: Some(name.into()),
         schema: alias.is_none().then(|| table.schema.clone()),
@@ -296,7 +303,8 @@ fn named(
     }
     match binder.names.relation(schema, name).map_err(|error| binder.locate(error, place))? {
         catalog::Relation::Table(table) => {
-            let (reference, item) = stored_table(binder, &table, alias);
+            let (mut reference, item) = stored_table(binder, &table, alias);
+            locking::mark(binder, &mut reference);
             Ok((Relation::Table(reference), item))
         }
         catalog::Relation::Virtual(table) => {
@@ -355,7 +363,8 @@ fn derived(
     let level = binder.scope.current();
     level.clause = Clause::From;
     let hidden = if lateral { Vec::new() } else { mem::take(&mut level.items) };
-    let Query { relation, mut fields } = query::resolved(binder, tree)?;
+    let inherited = level.locking.intent_for(&alias.name.value);
+    let Query { relation, mut fields } = query::inheriting(binder, tree, inherited)?;
     binder.scope.current().items.extend(hidden);
 
     // A plain column keeps its slot, which passes to this level. Anything else is computed under any outer join

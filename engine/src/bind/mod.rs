@@ -15,6 +15,7 @@ pub mod companion;
 mod from;
 mod grouping;
 mod listed;
+mod locking;
 mod naming;
 mod operator;
 mod query;

@@ -2,6 +2,7 @@
 
 use sqlparser::ast::{self, SetExpr, SetQuantifier};
 
+use super::locking::Locking;
 use super::scope::{CommonName, Field, Item};
 use super::{
     Binder, Clause, CommonTable, Projection, Query, Relation, SetOperator, Typed, coerce, scalar, select,
@@ -9,6 +10,7 @@ use super::{
 use crate::error::{Error, Result, SqlState};
 use crate::expr::Expr;
 use crate::parse::Place;
+use crate::table::Intent;
 
 /// The clauses that follow a query's body. Parentheses around the body do not part them from it.
 #[derive(Clone, Copy, Default)]
@@ -17,11 +19,18 @@ pub struct Tail<'t> {
     pub offset: Option<&'t ast::Expr>,
     pub count: Option<&'t ast::Expr>,
     pub fetch: Option<&'t ast::Fetch>,
+    pub locks: &'t [ast::LockClause],
+    /// What the locking clauses of an outer query ask of this one, which is in its FROM.
+    pub inherited: Intent,
 }
 
 impl<'t> Tail<'t> {
     pub fn is_empty(&self) -> bool {
-        self.order.is_empty() && self.offset.is_none() && self.count.is_none() && self.fetch.is_none()
+        self.locks.is_empty()
+            && self.order.is_empty()
+            && self.offset.is_none()
+            && self.count.is_none()
+            && self.fetch.is_none()
     }
 
     /// Adds the clauses of `tree` to those from outside its parentheses.
@@ -40,8 +49,8 @@ impl<'t> Tail<'t> {
         } = tree;
         let foreign = || binder.syntax_error(Place::of_query(tree));
         let repeated = |clause| Error::syntax(format!("multiple {clause} clauses not allowed"));
-        if let Some(lock) = locks.first() {
-            return Err(Error::unsupported(format_args!("FOR {}", lock.lock_type)));
+        if !locks.is_empty() && !self.locks.is_empty() {
+            return Err(Error::unsupported("locking clauses both inside and outside parentheses"));
         } else if for_clause.is_some()
             || settings.is_some()
             || format_clause.is_some()
@@ -75,6 +84,7 @@ impl<'t> Tail<'t> {
             offset: self.offset.or(offset),
             count: self.count.or(count),
             fetch: self.fetch.or(fetch.as_ref()),
+            locks: if locks.is_empty() { self.locks } else { locks },
             ..self
         })
     }
@@ -87,7 +97,12 @@ pub fn bind(binder: &mut Binder, tree: &ast::Query) -> Result<Query> {
 
 /// Binds a query, making text of columns that have no other type.
 pub fn resolved(binder: &mut Binder, tree: &ast::Query) -> Result<Query> {
-    let mut query = bind(binder, tree)?;
+    inheriting(binder, tree, Intent::default())
+}
+
+/// The same, for a subquery in FROM whose rows an outer query may lock.
+pub fn inheriting(binder: &mut Binder, tree: &ast::Query, inherited: Intent) -> Result<Query> {
+    let mut query = with_tail(binder, tree, Tail { inherited, ..Tail::default() })?;
     coerce::resolve_fields(binder, &mut query.fields)?;
     Ok(query)
 }
@@ -128,7 +143,9 @@ fn common_tables(binder: &mut Binder, with: &ast::With) -> Result<Vec<usize>> {
         if !query.outer_slots().is_empty() {
             correlated.push(id);
         }
-        let materialized = *materialized == Some(ast::CteAsMaterialized::Materialized) || query.is_volatile();
+        let materialized = *materialized == Some(ast::CteAsMaterialized::Materialized)
+            || query.is_volatile()
+            || query.relation.locks_rows();
         binder.definitions.common_tables.push((CommonTable { name: name.into(), query, materialized }, 0));
         binder.scope.current().common_names.push(CommonName { name: name.into(), id, outputs });
     }
@@ -160,10 +177,13 @@ fn body<'t>(binder: &mut Binder, body: &'t SetExpr, tail: Tail<'t>) -> Result<Qu
         SetExpr::Query(inner) => with_tail(binder, inner, tail),
         SetExpr::Select(select) => binder.nested(|binder| select::bind(binder, select, tail)),
         SetExpr::Values(tree) => binder.nested(|binder| {
+            Locking::new(Tail { inherited: Intent::default(), ..tail })?
+                .refuse("cannot be applied to VALUES")?;
             let query = values(binder, tree)?;
             finish(binder, query, tail, Some("*VALUES*"))
         }),
         SetExpr::SetOperation { left, op, set_quantifier, right } => binder.nested(|binder| {
+            Locking::new(tail)?.refuse("is not allowed with UNION/INTERSECT/EXCEPT")?;
             let query = set_operation(binder, left, op, set_quantifier, right)?;
             finish(binder, query, tail, None)
         }),

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crate::catalog::{Table, VirtualTable};
 use crate::expr::{Expr, Slot, Slots};
 use crate::functions::{Function, Volatility};
+use crate::table::Intent;
 use crate::types::key::Order;
 
 #[derive(Debug)]
@@ -67,6 +68,11 @@ pub enum Relation {
         input: Box<Relation>,
         limit: Limit,
     },
+    /// Locks each row of these tables, which have slots for their keys.
+    Lock {
+        input: Box<Relation>,
+        tables: Vec<TableReference>,
+    },
     /// INTERSECT and EXCEPT have two inputs, and UNION any number.
     Combine {
         operator: SetOperator,
@@ -84,6 +90,7 @@ pub struct TableReference {
     pub first: Slot,
     /// Whether the row's key has a slot too, after those of the columns.
     pub has_key_slot: bool,
+    pub intent: Intent,
 }
 
 /// Expressions over each row of a relation.
@@ -231,6 +238,7 @@ impl Relation {
                 | Self::Join(_)
                 | Self::Distinct { .. }
                 | Self::Sort { .. }
+                | Self::Lock { .. }
                 | Self::Limit { .. } => {}
             }
         }
@@ -263,6 +271,10 @@ impl Relation {
         })
     }
 
+    pub fn locks_rows(&self) -> bool {
+        self.operators().any(|operator| matches!(operator, Self::Lock { .. }))
+    }
+
     fn operators(&self) -> impl Iterator<Item = &Relation> {
         let mut pending = vec![self];
         std::iter::from_fn(move || {
@@ -276,6 +288,7 @@ impl Relation {
                 | Self::Aggregate { input, .. }
                 | Self::Distinct { input, .. }
                 | Self::Sort { input, .. }
+                | Self::Lock { input, .. }
                 | Self::Limit { input, .. } => pending.push(input),
                 Self::Join(join) => pending.extend([&join.left, &join.right]),
                 Self::Combine { inputs, .. } => pending.extend(inputs.iter().map(|input| &input.relation)),
@@ -303,6 +316,7 @@ impl Relation {
             | Self::Common { .. }
             | Self::With { .. }
             | Self::Distinct { .. }
+            | Self::Lock { .. }
             | Self::Sort { .. } => {}
         }
     }

@@ -3,6 +3,7 @@
 //! Each query has a level, and a name is sought from the innermost level outwards. Errors from here have no
 //! position: the caller knows it.
 
+use super::locking::Locking;
 use super::relation::{AggregateCall, SetCall, TableReference};
 use super::{Clause, Output, Typed};
 use crate::error::{Error, Result, SqlState};
@@ -61,6 +62,7 @@ pub struct Level {
     pub set_calls: Vec<(SetCall, Place)>,
     /// The columns read after grouping and outside aggregates: where, and whether by a subquery.
     pub uses: Vec<(Slot, Place, bool)>,
+    pub locking: Locking,
 }
 
 #[derive(Debug)]

@@ -1,11 +1,12 @@
 //! Binds one SELECT, and stacks its clauses in the order that they take effect: FROM, WHERE, grouping, HAVING,
-//! set-returning calls, DISTINCT, ORDER BY, LIMIT.
+//! set-returning calls, DISTINCT, ORDER BY, FOR UPDATE, LIMIT.
 //!
 //! ORDER BY, DISTINCT ON and GROUP BY all refer to entries of the select list. An expression that is not in
 //! the list is added to its end, and dropped from the result.
 
 use sqlparser::ast::{self, SelectItem, SelectItemQualifiedWildcardKind};
 
+use super::locking::{self, Locking};
 use super::query::Tail;
 use super::scalar::{self, unparenthesized};
 use super::scope::Field;
@@ -75,7 +76,9 @@ pub fn bind(binder: &mut Binder, select: &ast::Select, tail: Tail) -> Result<Que
         return Err(Error::unsupported("WINDOW"));
     }
 
+    binder.scope.current().locking = Locking::new(tail)?;
     let relation = from::bind(binder, from)?;
+    locking::check(binder, &relation)?;
     let fields = targets(binder, projection, Clause::Select)?;
     let mut targets = Targets { visible: fields.len(), fields };
     let filter = selection.as_ref().map(|tree| scalar::condition(binder, tree, Clause::Where)).transpose()?;
@@ -84,6 +87,19 @@ pub fn bind(binder: &mut Binder, select: &ast::Select, tail: Tail) -> Result<Que
     let order = targets.order_by(binder, tail.order)?;
     let keys = grouping::keys(binder, group_by, &mut targets)?;
     let arrangement = targets.arrangement(binder, distinct.as_ref(), order, tail.order)?;
+
+    let level = binder.scope.current();
+    // After any of these, a row of the result is no longer one row of each table.
+    let merges = [
+        (arrangement.distinct.is_some(), "DISTINCT clause"),
+        (!group_by.is_empty(), "GROUP BY clause"),
+        (having.is_some(), "HAVING clause"),
+        (!level.aggregates.is_empty(), "aggregate functions"),
+        (!level.set_calls.is_empty(), "set-returning functions in the target list"),
+    ];
+    if let Some((_, what)) = merges.into_iter().find(|(is_there, _)| *is_there) {
+        level.locking.refuse(&format!("is not allowed with {what}"))?;
+    }
 
     let mut relation = relation.filtered(filter);
     if !group_by.is_empty() || having.is_some() || !binder.scope.current().aggregates.is_empty() {
@@ -334,11 +350,12 @@ impl Targets {
             true => input,
             false => Relation::Sort { input: Box::new(input), keys: sort },
         };
-        let mut relation = match (relation.computing(computed), distinct) {
+        let relation = match (relation.computing(computed), distinct) {
             (input, None) => sorted(input),
             (input, Some(keys)) if sort_first => Relation::Distinct { input: Box::new(sorted(input)), keys },
             (input, Some(keys)) => sorted(Relation::Distinct { input: Box::new(input), keys }),
         };
+        let mut relation = locking::apply(binder, relation);
         if let Some(limit) = limit {
             relation = Relation::Limit { input: Box::new(relation), limit };
         }

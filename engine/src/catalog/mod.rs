@@ -16,6 +16,7 @@ mod cache;
 pub mod database;
 mod definition;
 mod names;
+mod transaction_views;
 mod virtual_table;
 
 use std::collections::BTreeMap;
@@ -30,7 +31,7 @@ pub use self::cache::CatalogCache;
 pub use self::definition::{
     Action, Check, Column, ColumnId, ForeignKey, Index, IndexColumn, IndexKind, Object, Oid, Sequence, Table,
 };
-pub use self::names::{Names, Relation, SearchPath, undefined_relation};
+pub use self::names::{Names, Reads, Relation, SearchPath, undefined_relation};
 pub use self::virtual_table::VirtualTable;
 use crate::error::{Error, Result};
 

@@ -4,9 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quire_storage::{SpaceId, Transaction};
+use quire_storage::{LockMode, SpaceId, Transaction};
 
-use super::{Catalog, Named, Table, VirtualTable};
+use super::{Catalog, Named, Oid, Table, VirtualTable};
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
 use crate::session::Connection;
@@ -24,6 +24,9 @@ pub enum Relation {
     Virtual(Arc<VirtualTable>),
 }
 
+/// The tables that a statement reads, each with the strongest lock that it takes on their rows.
+pub type Reads = BTreeMap<Oid, Option<LockMode>>;
+
 /// All that binding and planning may ask of a session.
 pub struct Names<'a> {
     catalog: Arc<Catalog>,
@@ -31,6 +34,7 @@ pub struct Names<'a> {
     storage: &'a Transaction,
     format: &'a Format,
     needs_snapshot: Cell<bool>,
+    reads: RefCell<Reads>,
     estimates: RefCell<BTreeMap<SpaceId, u64>>,
 }
 
@@ -43,6 +47,7 @@ impl<'a> Names<'a> {
             storage,
             format,
             needs_snapshot: Cell::new(false),
+            reads: RefCell::default(),
             estimates: RefCell::default(),
         }
     }
@@ -58,7 +63,22 @@ impl<'a> Names<'a> {
         if !matches!(&relation, Relation::Virtual(table) if !table.needs_snapshot()) {
             self.needs_snapshot.set(true);
         }
+        if let Relation::Table(table) = &relation {
+            self.reads.borrow_mut().entry(table.oid).or_default();
+        }
         Ok(relation)
+    }
+
+    pub fn note_row_locks(&self, table: &Table, mode: LockMode) {
+        self.reads
+            .borrow_mut()
+            .entry(table.oid)
+            .and_modify(|strongest| *strongest = (*strongest).max(Some(mode)));
+    }
+
+    /// The tables that have been resolved so far, to be read.
+    pub fn reads(&self) -> Reads {
+        self.reads.borrow().clone()
     }
 
     /// Resolves a name, with no intent to read what it names.

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Index, Sequence, Table, database};
+use super::{Index, Sequence, Table, database, transaction_views};
 use crate::context::Context;
 use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
@@ -19,7 +19,7 @@ const MISSING_CATALOGS: &str = "\
     foreign_data_wrapper foreign_server foreign_table group hba_file_rules ident_file_mappings index \
     inherits init_privs language largeobject largeobject_metadata locks matviews namespace opclass \
     operator opfamily parameter_acl partitioned_table policies policy prepared_statements \
-    prepared_xacts proc publication publication_namespace publication_rel publication_tables range \
+    proc publication publication_namespace publication_rel publication_tables range \
     replication_origin replication_origin_status replication_slots rewrite roles rules seclabel \
     seclabels sequence sequences settings shadow shdepend shdescription shmem_allocations shseclabel \
     statistic statistic_ext statistic_ext_data stats stats_ext stats_ext_exprs subscription \
@@ -75,6 +75,8 @@ enum Source {
     Databases,
     Tables,
     Indexes,
+    LockWaits,
+    Prepared,
     Sequence(Arc<Sequence>),
 }
 
@@ -90,6 +92,8 @@ impl VirtualTable {
             ("pg_catalog", "pg_tables") => (PG_TABLES, Source::Tables),
             ("pg_catalog", "pg_indexes") => (PG_INDEXES, Source::Indexes),
             ("pg_catalog", "pg_database") => (PG_DATABASE, Source::Databases),
+            ("pg_catalog", "pg_prepared_xacts") => (transaction_views::PREPARED, Source::Prepared),
+            ("quire", "lock_waits") => (transaction_views::LOCK_WAITS, Source::LockWaits),
             ("pg_catalog", _) if is_missing_catalog(name) => {
                 return Err(Error::unsupported(format_args!("pg_catalog.{name}")));
             }
@@ -109,7 +113,7 @@ impl VirtualTable {
 
     /// Whether its rows come from the database. A node that is cut off can still give the others.
     pub fn needs_snapshot(&self) -> bool {
-        !matches!(self.source, Source::Host | Source::Databases)
+        !matches!(self.source, Source::Host | Source::Databases | Source::LockWaits)
     }
 
     /// The error for a statement that would write to it.
@@ -129,6 +133,8 @@ impl VirtualTable {
             Source::Databases => {
                 Ok(database::list(&engine.begin_system())?.iter().map(database_row).collect())
             }
+            Source::LockWaits => transaction_views::lock_waits(cx),
+            Source::Prepared => transaction_views::prepared(cx),
             Source::Tables => {
                 let catalog = cx.catalog()?;
                 let is_parent = |table: &Table| catalog.references_to(table.oid).next().is_some();

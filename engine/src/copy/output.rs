@@ -13,6 +13,7 @@ use crate::ddl;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::CallContext;
 use crate::parse::{Statement, on_large_stack};
+use crate::session::table_locks;
 use crate::session::{Origin, Plannable};
 use crate::table::Reader;
 use crate::types::{Format, Type, Value, binary};
@@ -26,9 +27,19 @@ pub fn copy_table(
 ) -> Result<u64> {
     cx.take_snapshot()?;
     let name = ddl::qualify(cx, name)?;
-    let Relation::Table(table) = cx.names()?.find(name.schema.as_deref(), &name.name)? else {
-        return Err(Error::new(SqlState::WRONG_OBJECT_TYPE, format!("cannot copy from \"{}\"", name.name))
+    let mut locked = None;
+    let table = loop {
+        let Relation::Table(table) = cx.names()?.find(name.schema.as_deref(), &name.name)? else {
+            return Err(Error::new(
+                SqlState::WRONG_OBJECT_TYPE,
+                format!("cannot copy from \"{}\"", name.name),
+            )
             .with_hint("Try the COPY (SELECT ...) TO variant."));
+        };
+        if locked.replace(table.oid) == Some(table.oid) {
+            break table;
+        }
+        table_locks::take_snapshot_for(cx, &[(table.oid, None)].into())?;
     };
     let positions = super::listed_columns(&table, columns)?;
     let columns = positions.iter().map(|position| &table.columns[*position]);

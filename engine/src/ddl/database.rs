@@ -5,7 +5,9 @@
 
 use std::time::Duration;
 
-use quire_storage::{Freshness, GroupId, Lock, LockMode, Resource, SpaceId, Transaction};
+use quire_storage::{
+    Freshness, GroupId, Lock, LockMode, PreparedTransaction, Resource, SpaceId, Transaction,
+};
 
 use super::{check_owner, refuse, skip_or_fail};
 use crate::catalog::database::{self, Database, INITIAL_NAME};
@@ -101,6 +103,19 @@ pub fn drop(cx: &mut Context, name: &str, if_exists: bool, force: bool) -> Resul
     }
     refuse(name == INITIAL_NAME, &format!("dropping the database \"{INITIAL_NAME}\""))?;
     let engine = &cx.connection.engine;
+    let snapshot = cx.wait(engine.host().coordinator(group).snapshot(Freshness::Linearizable))?;
+    // A database whose master is gone for good must still be droppable.
+    let snapshot = snapshot.unwrap_or_else(|_| engine.store().group(group).snapshot());
+    if let count @ 1.. = PreparedTransaction::list(&snapshot)?.len() {
+        let prepared = if count == 1 {
+            "is 1 prepared transaction".into()
+        } else {
+            format!("are {count} prepared transactions")
+        };
+        let message = format!("database \"{name}\" is being accessed by other users");
+        return Err(Error::new(SqlState::OBJECT_IN_USE, message)
+            .with_detail(format!("There {prepared} using the database.")));
+    }
     if force {
         engine.sessions_on(group).iter().for_each(|session| session.terminate());
     } else if cx.wait(engine.env().within(VACATE_LIMIT, engine.vacated(group)))?.is_none() {

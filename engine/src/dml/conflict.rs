@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use quire_storage::{Key, Lock, LockMode, Resource, Stored};
+use quire_storage::{Key, Lock, LockMode, Resource, Span, Stored};
 use sqlparser::ast;
 
 use super::assignments::Assignments;
@@ -152,6 +152,13 @@ impl<'a> Arbiter<'a> {
             cx.transaction.storage.rollback_to(before);
             if self.update.is_some() {
                 cx.lock(&[lock(space, &row_key)])?;
+            }
+            if cx.transaction.storage.is_serializable() {
+                for (space, key) in
+                    keys.iter().map(|(index, key)| (index.space, key)).chain([(space, &row_key)])
+                {
+                    cx.declare_read(space, Span::of_key(key), true)?;
+                }
             }
             let Some((key, latest)) = self.holder(cx, &keys)?.filter(|(key, _)| *key == row_key) else {
                 cx.pause()?;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 use indexmap::IndexSet;
-use quire_storage::{Lock, LockMode, Resource};
+use quire_storage::{Lock, LockMode, Resource, Span};
 
 use super::changer::Changer;
 use super::filler::Filler;
@@ -216,6 +216,12 @@ fn verify(cx: &mut Context, link: &Link, child_keys: &[Vec<Value>]) -> Result<()
         mode: LockMode::KEY_SHARE,
     };
     lock_all(cx, child_keys.iter().filter_map(as_parent).map(lock))?;
+    if cx.transaction.storage.is_serializable() {
+        for key in child_keys.iter().filter_map(as_parent) {
+            cx.tick()?;
+            cx.declare_read(link.parent_index.space, Span::of_key(&link.index_key(&key)), true)?;
+        }
+    }
 
     let (latest, pinned) = (cx.transaction.latest_view(), cx.transaction.pinned_view());
     for child_key in child_keys {
@@ -230,7 +236,7 @@ fn verify(cx: &mut Context, link: &Link, child_keys: &[Vec<Value>]) -> Result<()
             return Err(concurrent_change("update"));
         }
         // An action may have changed or deleted the child since it was noted.
-        if !is_visible && !link.children(cx, &latest, &[&key])?.is_empty() {
+        if !is_visible && !link.children(cx, Some(&latest), &[&key])?.is_empty() {
             return Err(link.missing_parent(child_key, &format));
         }
     }
@@ -261,8 +267,11 @@ fn forbid_orphans(
 
 /// Finds and locks the latest children of keys that are locked, so that they can gain no others.
 fn lock_children(cx: &mut Context, link: &Link, keys: &[&[Value]], mode: LockMode) -> Result<Vec<Child>> {
+    let is_declared = cx.transaction.storage.is_serializable() && !keys.is_empty();
+    let declared =
+        is_declared.then(|| cx.seeing_own_writes(|cx| link.children(cx, None, keys))).transpose()?;
     'search: while !keys.is_empty() {
-        let children = link.children(cx, &cx.transaction.latest_view(), keys)?;
+        let children = link.children(cx, Some(&cx.transaction.latest_view()), keys)?;
         lock_rows(cx, &link.child, children.iter().map(|child| &child.locator), mode)?;
         let latest = cx.transaction.latest_view();
         for Child { locator, .. } in &children {
@@ -270,6 +279,9 @@ fn lock_children(cx: &mut Context, link: &Link, keys: &[&[Value]], mode: LockMod
             if stored.is_none_or(|stored| stored.timestamp != locator.timestamp) {
                 continue 'search;
             }
+        }
+        if cx.transaction.pinned.is_some() && declared.is_some_and(|declared| declared != children) {
+            return Err(concurrent_change("update"));
         }
         return Ok(children);
     }

@@ -36,6 +36,7 @@ pub struct Link {
 }
 
 /// A row that refers to a key.
+#[derive(PartialEq)]
 pub struct Child {
     /// Which of the keys that were looked for.
     pub key_index: usize,
@@ -101,8 +102,13 @@ impl Link {
         Ok(cx.transaction.storage.get(view, self.parent_index.space, &self.index_key(parent_key))?.is_some())
     }
 
-    /// The rows that refer to any of the parent's keys, in the order of the keys.
-    pub fn children(&self, cx: &mut Context, view: &View, parent_keys: &[&[Value]]) -> Result<Vec<Child>> {
+    /// The rows that refer to any of the parent's keys, in the order of the keys. No `view` means the statement's.
+    pub fn children(
+        &self,
+        cx: &mut Context,
+        view: Option<&View>,
+        parent_keys: &[&[Value]],
+    ) -> Result<Vec<Child>> {
         let reader = Reader::new(self.child.clone(), &self.key.columns);
         let (mut children, mut row) = (Vec::new(), Vec::new());
         if let Some((index, leading)) = self.child_index() {
@@ -111,8 +117,12 @@ impl Link {
                 let as_child = |at: &usize| convert(&wanted[*at], types[*at].1, types[*at].0, cx.format());
                 let Some(equal) = leading.iter().map(as_child).collect::<Option<Vec<_>>>() else { continue };
                 let range = IndexRange::equal_to(&equal);
-                let mut scan =
-                    reader.range_in(&cx.transaction.storage, view, index, &range, Direction::Forward)?;
+                let mut scan = match view {
+                    Some(view) => {
+                        reader.range_in(&cx.transaction.storage, view, index, &range, Direction::Forward)?
+                    }
+                    None => reader.range(cx, index, &range, Direction::Forward)?,
+                };
                 while scan.next(cx, &mut row)? {
                     if self.as_parent(&row, cx.format()).as_deref() == Some(*wanted) {
                         children.push(Child { key_index, locator: scan.locator() });
@@ -124,7 +134,10 @@ impl Link {
         }
         // Without an index, one scan serves all the keys.
         let wanted: BTreeMap<_, _> = parent_keys.iter().copied().zip(0..parent_keys.len()).rev().collect();
-        let mut scan = reader.scan_in(&cx.transaction.storage, view, Direction::Forward);
+        let mut scan = match view {
+            Some(view) => reader.scan_in(&cx.transaction.storage, view, Direction::Forward),
+            None => reader.scan(cx, Direction::Forward)?,
+        };
         while scan.next(cx, &mut row)? {
             if let Some(key_index) =
                 self.as_parent(&row, cx.format()).and_then(|key| wanted.get(&key[..]).copied())

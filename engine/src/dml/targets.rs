@@ -70,7 +70,7 @@ impl Search {
                     targets.push(Target { key, bytes: stored.value, companions });
                     continue;
                 }
-                changed if cx.transaction.is_repeatable() => {
+                changed if cx.transaction.pinned.is_some() => {
                     return Err(concurrent_change(if changed.is_some() { "update" } else { "delete" }));
                 }
                 Some(stored) if row::birth(&stored.value)? == row::birth(&seen(cx, table, &key)?.value)? => {

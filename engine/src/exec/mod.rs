@@ -11,6 +11,7 @@ mod aggregate;
 mod buffer;
 mod frame;
 mod join;
+mod lock;
 mod scan;
 mod set;
 mod sort;
@@ -46,6 +47,7 @@ fn start(node: &Node) -> Box<dyn Operator> {
         Step::Filter(plan) => boxed(stream::Filter::new, plan),
         Step::Compute(plan) => boxed(stream::Compute::new, plan),
         Step::Expand(plan) => boxed(stream::Expand::new, plan),
+        Step::Lock(plan) => boxed(lock::Lock::new, plan),
         Step::Limit(plan) => boxed(stream::Limit::new, plan),
         Step::LoopJoin(plan) => boxed(join::LoopJoin::new, plan),
         Step::HashJoin(plan) => boxed(join::HashJoin::new, plan),

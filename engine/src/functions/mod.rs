@@ -20,6 +20,7 @@
 //! What evaluates its arguments lazily or needs their types (AND, CASE, COALESCE, NULLIF, GREATEST,
 //! `pg_typeof`) is the binder's, with the help of [`common_type`].
 
+mod advisory;
 mod aggregate;
 mod arithmetic;
 mod bytes;
@@ -43,6 +44,7 @@ mod testing;
 
 use std::time::Duration;
 
+pub use self::advisory::AdvisoryCall;
 pub use self::cast::{Cast, Coercion};
 pub use self::comparison::{ColumnBound, Comparison, column_bound, preserves_order};
 pub use self::like::like_prefix;
@@ -204,6 +206,11 @@ pub trait CallContext {
 
     /// The sequence that a column owns, if any.
     fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>>;
+
+    /// Takes or frees an advisory lock, and says whether it did.
+    fn advisory(&mut self, _call: AdvisoryCall) -> Result<bool> {
+        Err(Error::internal("an advisory lock needs a session"))
+    }
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()>;
 

@@ -42,6 +42,7 @@ pub(super) fn register(r: &mut Registry) {
     })
     .volatile();
     register_settings(r);
+    super::advisory::register(r);
     register_sequences(r);
     super::procedure::register(r);
 }

@@ -140,6 +140,13 @@ impl<'a> Cursor<'a> {
         Ok(text)
     }
 
+    pub fn string(&mut self) -> Result<String> {
+        match self.peek() {
+            Token::SingleQuotedString(_) | Token::EscapedStringLiteral(_) => self.scalar(),
+            _ => Err(self.unexpected()),
+        }
+    }
+
     pub fn number(&mut self) -> Result<String> {
         let negative = !self.accept_token(Token::Plus) && self.accept_token(Token::Minus);
         let Token::Number(digits, _) = self.peek() else { return Err(self.unexpected()) };

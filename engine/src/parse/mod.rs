@@ -14,6 +14,7 @@ mod hints;
 mod keywords;
 mod lexer;
 mod literal;
+mod locking;
 mod position;
 mod shape;
 mod statement;
@@ -29,6 +30,7 @@ use self::cursor::Cursor;
 pub use self::depth::{on_large_stack, too_deep};
 use self::dialect::Postgres15;
 use self::lexer::Lexer;
+pub use self::locking::RowLocking;
 pub use self::position::{Place, checked_name, position};
 pub use self::shape::Shape;
 pub use self::statement::{
@@ -43,7 +45,9 @@ pub const MAX_DEPTH: usize = 1200;
 /// Parses every statement of `sql`, skipping empty ones.
 pub fn parse(sql: &str) -> Result<Vec<Statement>> {
     let statements = tokens::statements(sql)?.into_iter().map(hints::remove);
-    statements.map(|tokens| parse_tokens(sql, tokens, utility::statement, limit_depth)).collect()
+    statements
+        .map(|tokens| parse_tokens(sql, locking::respell(tokens)?, utility::statement, limit_depth))
+        .collect()
 }
 
 /// Parses an expression that the catalog stored as text, which is `ast::Expr`'s `to_string()`.

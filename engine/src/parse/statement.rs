@@ -3,6 +3,7 @@
 //! Queries, data changes and table definitions are `sqlparser`'s trees. The utility statements, which it
 //! lacks or reads loosely, have the plain forms below.
 
+use quire_storage::LockMode;
 use sqlparser::ast;
 
 /// One SQL statement. Every identifier in it is final: folded, unquoted and cut to 63 bytes.
@@ -34,6 +35,17 @@ pub enum Statement {
     Savepoint(String),
     Release(String),
     RollbackTo(String),
+    PrepareTransaction(String),
+    /// COMMIT PREPARED or ROLLBACK PREPARED.
+    FinishPrepared {
+        name: String,
+        commits: bool,
+    },
+    Lock {
+        tables: Vec<ast::ObjectName>,
+        mode: LockMode,
+        nowait: bool,
+    },
     /// SET TRANSACTION, or with `session`, SET SESSION CHARACTERISTICS AS TRANSACTION.
     SetTransaction {
         modes: TransactionModes,

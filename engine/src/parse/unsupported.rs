@@ -5,10 +5,9 @@ use sqlparser::tokenizer::TokenWithSpan;
 use super::tokens::{start_with, word};
 
 /// Commands that are known by their first words.
-const COMMANDS: &str = "call,close,cluster,commit prepared,declare,do,execute,fetch,grant,\
-    import foreign schema,listen,load,lock,merge,move,notify,prepare transaction,prepare,reassign owned,\
-    refresh materialized view,reindex,revoke,rollback prepared,security label,set constraints,unlisten,\
-    with recursive";
+const COMMANDS: &str = "call,close,cluster,declare,do,execute,fetch,grant,\
+    import foreign schema,listen,load,merge,move,notify,prepare,reassign owned,\
+    refresh materialized view,reindex,revoke,security label,set constraints,unlisten,with recursive";
 
 /// What CREATE, ALTER and DROP apply to, besides tables, indexes, sequences and databases.
 const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\
@@ -31,7 +30,7 @@ const MODIFIERS: [&str; 10] = [
 ];
 
 /// Clauses that `sqlparser` reads only in part or not at all.
-const CLAUSES: &str = "for no key update,for key share,for read only,overriding system value,\
+const CLAUSES: &str = "overriding system value,\
     overriding user value,where current of,rows from,search depth first,search breadth first,variadic,uescape,\
     collation for,exclude current row,exclude group,exclude ties,exclude no others,group by distinct,\
     grouping sets,with ordinality,tablesample,on conflict,partition by,partition of,inherits,\

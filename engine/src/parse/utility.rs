@@ -18,6 +18,10 @@ type Rule = fn(&mut Cursor) -> Result<Statement>;
 const RULES: &[(&str, Rule)] = &[
     ("begin", begin),
     ("start transaction", |cursor| Ok(Statement::Begin { modes: transaction_modes(cursor)?, start: true })),
+    ("prepare transaction", |cursor| cursor.string().map(Statement::PrepareTransaction)),
+    ("commit prepared", |cursor| Ok(Statement::FinishPrepared { name: cursor.string()?, commits: true })),
+    ("rollback prepared", |cursor| Ok(Statement::FinishPrepared { name: cursor.string()?, commits: false })),
+    ("lock", super::locking::lock),
     ("commit", commit),
     ("end", commit),
     ("rollback", rollback),

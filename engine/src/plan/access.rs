@@ -17,7 +17,7 @@ use crate::catalog::{Index, IndexColumn};
 use crate::error::Result;
 use crate::expr::{Expr, Operation, Slots};
 use crate::functions::{Comparison, like_prefix, preserves_order};
-use crate::table::Reader;
+use crate::table::{Intent, Reader};
 use crate::types::key::Order;
 use crate::types::{Type, Value};
 
@@ -69,7 +69,11 @@ pub fn scan(planner: &mut Planner, table: &TableReference, request: Request, loc
     let (positions, slots): (Vec<_>, _) =
         table.slots().enumerate().filter(|(_, slot)| needed.contains(slot)).unzip();
     let scan = node::Scan {
-        reader: Reader::new(table.table.clone(), &positions),
+        reader: Reader::new(table.table.clone(), &positions).with_intent(if locates {
+            Intent::CHANGE
+        } else {
+            table.intent
+        }),
         alias: table.alias.clone(),
         slots,
         probe,

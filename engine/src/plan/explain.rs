@@ -123,6 +123,7 @@ impl<'a> Explainer<'a> {
                 let title = if join.nulled.is_some() { "Nested Loop Left Join" } else { "Nested Loop" };
                 Entry::new(title, vec![self.entry(&join.outer), self.entry(&join.inner)])
             }
+            Step::Lock(lock) => Entry::new("LockRows", vec![self.entry(&lock.input)]),
             Step::HashJoin(join) => self.hash_join(join),
             Step::Aggregate(aggregate) => self.aggregate(aggregate),
             Step::Distinct(distinct) => {

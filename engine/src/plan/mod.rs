@@ -12,6 +12,7 @@ mod access;
 mod estimate;
 mod explain;
 mod join;
+mod locking;
 pub mod node;
 mod planner;
 mod pushdown;

@@ -41,6 +41,7 @@ pub enum Step {
     Aggregate(Arc<Aggregate>),
     Distinct(Arc<Distinct>),
     Sort(Arc<Sort>),
+    Lock(Arc<Lock>),
     Limit(Arc<Limit>),
     Append(Arc<Append>),
     SetOperation(Arc<SetOperation>),
@@ -175,6 +176,23 @@ pub struct Sort {
     pub carry: Vec<Slot>,
     /// The limit above it, if only the first rows are wanted.
     pub top: Option<crate::bind::Limit>,
+}
+
+#[derive(Debug)]
+pub struct Lock {
+    pub input: Node,
+    /// For each, a reader of all its columns, and the slots of those and then of the row's key.
+    pub tables: Vec<(Reader, Vec<Slot>)>,
+    pub rechecks: Vec<Recheck>,
+}
+
+/// What is done again, in order, for a row that has changed by the time that it is locked.
+#[derive(Debug)]
+pub enum Recheck {
+    Require(Expr),
+    /// An outer join's condition, and the slots to make NULL if it no longer holds.
+    Join(Expr, Vec<Slot>),
+    Compute(Slot, Expr),
 }
 
 #[derive(Debug)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::estimate::{self, Statistics};
 use super::node::{self, Branch, Node, Step};
 use super::pushdown::substitute;
-use super::{Program, Subplan, access, join};
+use super::{Program, Subplan, access, join, locking};
 use crate::bind::{AggregateCall, Definitions, Limit, Projection, Relation, SetCall, SetOperator, SortKey};
 use crate::catalog::Names;
 use crate::error::{Error, Result};
@@ -134,6 +134,7 @@ impl<'a> Planner<'a> {
                 Ok(self.filter(distinct(input, keys), held))
             }
             Relation::Sort { input, keys } => self.sort(input, keys, request),
+            Relation::Lock { input, tables } => locking::plan(self, input, tables, request),
             Relation::Limit { input, limit } => self.limit(input, limit, request),
             Relation::Combine { operator, all, inputs, slots } => {
                 self.combine(*operator, *all, inputs, slots, request)

@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::connection::Connection;
 use super::settings::SettingsState;
 use super::transaction::{Modes, Transaction};
+use super::two_phase;
 use crate::context::Context;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::host::Waiter;
@@ -86,7 +87,13 @@ impl Block {
 
     /// Whether a failed block takes this statement.
     pub fn is_exit(statement: &Statement) -> bool {
-        matches!(statement, Statement::Commit { .. } | Statement::Rollback { .. } | Statement::RollbackTo(_))
+        matches!(
+            statement,
+            Statement::Commit { .. }
+                | Statement::Rollback { .. }
+                | Statement::RollbackTo(_)
+                | Statement::PrepareTransaction(_)
+        )
     }
 
     /// Notes that a portal has run, so that what follows it before Sync shares its transaction.
@@ -154,12 +161,34 @@ impl Block {
         Ok(command)
     }
 
+    /// PREPARE TRANSACTION. Where there is nothing to prepare it comes to ROLLBACK, as in PostgreSQL.
+    pub fn prepare(&mut self, waiter: &dyn Waiter, name: &str) -> Result<&'static str> {
+        if self.status != Status::InTransaction {
+            return self.end(waiter, false, false);
+        }
+        self.status = Status::Idle;
+        let transaction =
+            self.transaction.take().ok_or_else(|| Error::internal("a block has no transaction"))?;
+        let outcome = two_phase::prepare(waiter, &mut self.connection, transaction.storage, name);
+        self.finish(outcome.is_ok());
+        outcome.map(|()| "PREPARE TRANSACTION")
+    }
+
+    /// For commands that would be of no use if their transaction ended with them.
+    pub fn require_block(&self, command: &str) -> Result<()> {
+        if self.is_alone() { Err(only_in_block(command)) } else { Ok(()) }
+    }
+
     /// Commits, unless a block is open.
     pub fn commit_implicit(&mut self, waiter: &dyn Waiter) -> Result<()> {
         if self.status == Status::Idle { self.commit(waiter) } else { Ok(()) }
     }
 
     fn commit(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        if self.transaction.as_ref().is_some_and(|transaction| transaction.storage.is_serializable()) {
+            let validated = self.context(waiter)?.wait_for_lock(|storage| storage.validate());
+            validated.inspect_err(|_| self.finish(false))?;
+        }
         let outcome = match self.transaction.take() {
             Some(transaction) if transaction.storage.has_writes() => {
                 self.connection.commit(waiter, transaction.storage)

@@ -10,9 +10,10 @@ use quire_storage::{LockMode, SpaceId};
 use sqlparser::ast;
 
 use super::results::Results;
+use super::table_locks;
 use super::transaction::concurrent_change;
 use crate::bind::{Binder, Parameters};
-use crate::catalog::{Catalog, Names, Oid, SearchPath};
+use crate::catalog::{Catalog, Names, Oid, Reads, SearchPath};
 use crate::client::{ColumnDescription, CommandTag};
 use crate::context::Context;
 use crate::dml::{Modification, Outcome};
@@ -51,6 +52,7 @@ pub struct Compiled {
     /// Unset if a literal's value depended on the clock.
     pub is_reusable: bool,
     needs_snapshot: bool,
+    reads: Reads,
     catalog: Weak<Catalog>,
     search_path: SearchPath,
     /// The zone in which its literals were read.
@@ -128,21 +130,24 @@ impl Plannable {
     fn make_current(&self, cx: &mut Context, mut compiled: Arc<Compiled>) -> Result<Arc<Compiled>> {
         cx.transaction.has_queried = true;
         loop {
-            let prepared_for = (compiled.target(), compiled.needs_snapshot);
             if let Command::Modify(modification) = &compiled.command {
                 cx.transaction.require_writable(modification.command())?;
                 cx.lock_object(modification.table().oid, LockMode::RowExclusive)?;
             }
             // A plain INSERT needs no snapshot: its lock has brought this node up to date with the table.
             if compiled.needs_snapshot || cx.transaction.is_repeatable() {
-                cx.take_snapshot()?;
+                table_locks::take_snapshot_for(cx, &compiled.reads)?;
             } else {
                 cx.forgo_snapshot();
             }
-            if !compiled.is_current(cx)? {
-                compiled = self.replan(cx, &compiled)?;
+            if compiled.is_current(cx)? {
+                return Ok(compiled);
             }
-            if (compiled.target(), compiled.needs_snapshot) == prepared_for {
+            let old = compiled;
+            compiled = self.replan(cx, &old)?;
+            if (compiled.target(), compiled.needs_snapshot, &compiled.reads)
+                == (old.target(), old.needs_snapshot, &old.reads)
+            {
                 return Ok(compiled);
             }
         }
@@ -197,6 +202,7 @@ impl Compiled {
             parameters: binder.parameter_types()?,
             is_reusable: binder.is_reusable(),
             needs_snapshot: names.needs_snapshot() || reads_target,
+            reads: if matches!(command, Command::Explain(_)) { Reads::new() } else { names.reads() },
             command,
             columns,
             catalog,

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use quire_storage::{Freshness, Group, Point};
+use quire_storage::{ConcurrencyControl, Freshness, Group, Point};
 
+use super::advisory::AdvisoryLocks;
 use super::interrupt::Interrupts;
 use super::sequences::LastValues;
 use super::settings::{READ_CONSISTENCY, Settings};
@@ -13,7 +14,7 @@ use crate::catalog::{CatalogCache, SearchPath};
 use crate::client::Client;
 use crate::engine::Engine;
 use crate::error::{Error, Notice, Result, SqlState};
-use crate::host::Waiter;
+use crate::host::{CONCURRENCY_CONTROL, Waiter};
 use crate::retries::position::{Seen, saw_lost_commit};
 use crate::types::Timestamp;
 
@@ -27,6 +28,7 @@ pub struct Connection {
     pub settings: Settings,
     pub interrupts: Interrupts,
     pub sequences: LastValues,
+    pub advisory_locks: AdvisoryLocks,
     pub statement_time: Timestamp,
     catalogs: Arc<CatalogCache>,
     notices: Vec<Notice>,
@@ -45,6 +47,7 @@ impl Connection {
             last_birth: engine.env().random.next_u64() as u32,
             statement_time: Timestamp::UNIX_EPOCH,
             sequences: LastValues::default(),
+            advisory_locks: AdvisoryLocks::default(),
             notices: Vec::new(),
             engine,
             database,
@@ -100,7 +103,8 @@ impl Connection {
             return Err(Error::new(SqlState::DATABASE_DROPPED, message));
         }
         self.settings.start_transaction(self.statement_time);
-        let storage = quire_storage::Transaction::begin(self.engine.host().coordinator(group));
+        let mut storage = quire_storage::Transaction::begin(self.engine.host().coordinator(group));
+        storage.work_for(self.process_id);
         Ok(Transaction::new(storage, self.settings.current().default_modes, self.catalogs.clone()))
     }
 
@@ -116,6 +120,11 @@ impl Connection {
                 _ => Freshness::Linearizable,
             }
         })
+    }
+
+    pub fn concurrency_control(&self) -> ConcurrencyControl {
+        let name = self.engine.host().setting(self.database.group, CONCURRENCY_CONTROL);
+        name.and_then(|name| ConcurrencyControl::named(&name)).unwrap_or_default()
     }
 
     /// A number for a row that gets a key: see `table::row`. Each session counts from a random start.

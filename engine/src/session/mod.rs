@@ -5,6 +5,7 @@
 //! transactions begin and end. Every error passes through [`Session::settle`], so none leaves half a
 //! statement behind.
 
+pub(crate) mod advisory;
 mod block;
 mod compiled;
 mod connection;
@@ -14,7 +15,9 @@ mod portal;
 mod results;
 pub(crate) mod sequences;
 pub(crate) mod settings;
+pub(crate) mod table_locks;
 mod transaction;
+pub(crate) mod two_phase;
 mod utility;
 
 use self::block::Block;

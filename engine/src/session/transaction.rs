@@ -1,8 +1,10 @@
 //! A SQL transaction: storage's, with an isolation level and its own sight of the catalog.
 //!
 //! READ COMMITTED takes a snapshot for each statement. REPEATABLE READ pins the first, and fails with 40001
-//! rather than write over anything that it cannot see, be that a row or a table's definition.
+//! rather than write over anything that it cannot see, be that a row or a table's definition. SERIALIZABLE
+//! adds a scheduler: under two-phase locking to the first of these, and under the others to the second.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quire_storage::{Savepoint, Snapshot, View};
@@ -19,6 +21,7 @@ pub enum Isolation {
     #[default]
     ReadCommitted,
     RepeatableRead,
+    Serializable,
 }
 
 impl Isolation {
@@ -27,6 +30,7 @@ impl Isolation {
             Isolation::ReadUncommitted => "read uncommitted",
             Isolation::ReadCommitted => "read committed",
             Isolation::RepeatableRead => "repeatable read",
+            Isolation::Serializable => "serializable",
         }
     }
 
@@ -35,9 +39,8 @@ impl Isolation {
             Level::ReadUncommitted => Ok(Isolation::ReadUncommitted),
             Level::ReadCommitted => Ok(Isolation::ReadCommitted),
             Level::RepeatableRead => Ok(Isolation::RepeatableRead),
-            Level::Serializable | Level::Snapshot => {
-                Err(Error::unsupported(format_args!("isolation level {level}")))
-            }
+            Level::Serializable => Ok(Isolation::Serializable),
+            Level::Snapshot => Err(Error::unsupported(format_args!("isolation level {level}"))),
         }
     }
 }
@@ -46,7 +49,7 @@ impl Isolation {
 pub struct Modes {
     pub isolation: Isolation,
     pub read_only: bool,
-    /// Means nothing below SERIALIZABLE, and is only remembered.
+    /// Only remembered: a transaction that is read-only is never aborted for what it reads.
     pub deferrable: bool,
 }
 
@@ -57,8 +60,10 @@ pub struct Transaction {
     pub has_queried: bool,
     pub has_snapshot: bool,
     pub has_savepoints: bool,
-    /// The snapshot of a REPEATABLE READ transaction, once it has one.
+    /// The snapshot that serves all its statements, if it is to have one, and once it does.
     pub pinned: Option<Snapshot>,
+    /// The tables that it has locked for serializable reads.
+    pub read_tables: BTreeSet<Oid>,
     /// The database's shared cache, until this transaction changes the catalog.
     catalogs: Arc<CatalogCache>,
     has_changed_catalog: bool,
@@ -77,13 +82,23 @@ impl Transaction {
             has_snapshot: false,
             has_savepoints: false,
             pinned: None,
+            read_tables: BTreeSet::new(),
             catalogs,
             has_changed_catalog: false,
         }
     }
 
+    /// Whether it is above READ COMMITTED, so that its first statement of any kind fixes what it sees.
     pub fn is_repeatable(&self) -> bool {
-        self.modes.isolation == Isolation::RepeatableRead
+        matches!(self.modes.isolation, Isolation::RepeatableRead | Isolation::Serializable)
+    }
+
+    pub fn is_serializable(&self) -> bool {
+        self.modes.isolation == Isolation::Serializable
+    }
+
+    pub fn pins_snapshot(&self) -> bool {
+        self.modes.isolation == Isolation::RepeatableRead || self.storage.scheduled_snapshot().is_some()
     }
 
     /// SET TRANSACTION.
@@ -124,7 +139,8 @@ impl Transaction {
 
     /// The pinned snapshot, with every write so far.
     pub fn pinned_view(&self) -> Option<View> {
-        self.pinned.as_ref().map(|snapshot| self.storage.view(snapshot.clone()))
+        let snapshot = self.storage.scheduled_snapshot().or(self.pinned.as_ref())?;
+        Some(self.storage.view(snapshot.clone()))
     }
 
     pub fn catalog_at(&self, snapshot: &Snapshot) -> Result<Arc<Catalog>> {

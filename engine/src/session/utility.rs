@@ -6,7 +6,7 @@ use sqlparser::ast;
 
 use super::block::Block;
 use super::results::Results;
-use super::settings;
+use super::{advisory, settings, table_locks, two_phase};
 use crate::catalog::Relation;
 use crate::client::{Client, ColumnDescription, CommandTag};
 use crate::context::Context;
@@ -55,6 +55,17 @@ pub fn run(
         Statement::Savepoint(name) => block.savepoint(waiter, name).map(|()| "SAVEPOINT")?,
         Statement::Release(name) => block.release(waiter, name).map(|()| "RELEASE")?,
         Statement::RollbackTo(name) => block.rollback_to(name).map(|()| "ROLLBACK")?,
+        Statement::PrepareTransaction(name) => block.prepare(waiter, name)?,
+        Statement::FinishPrepared { name, commits } => {
+            let command = if *commits { "COMMIT PREPARED" } else { "ROLLBACK PREPARED" };
+            block.require_alone(command)?;
+            two_phase::finish(&mut block.context(waiter)?, name, *commits).map(|()| command)?
+        }
+        Statement::Lock { tables, mode, nowait } => {
+            block.require_block("LOCK TABLE")?;
+            table_locks::lock_tables(&mut block.context(waiter)?, tables, *mode, *nowait)
+                .map(|()| "LOCK TABLE")?
+        }
 
         Statement::SetTransaction { modes, session: true } => {
             settings::set_default_modes(&mut block.context(waiter)?, *modes).map(|()| "SET")?
@@ -156,6 +167,7 @@ fn discard(
 ) -> Result<&'static str> {
     if what == "all" {
         block.require_alone("DISCARD ALL")?;
+        advisory::unlock_all(&mut block.context(waiter)?);
         block.connection.settings.reset_all()?;
         block.commit_implicit(waiter)?;
         deallocated.push(Deallocated::All);

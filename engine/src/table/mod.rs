@@ -6,12 +6,16 @@
 //! `dml`'s.
 
 pub mod describe;
+mod intent;
 pub mod key;
 mod reader;
 pub mod row;
+mod row_lock;
 pub mod verify;
 mod writer;
 
+pub use self::intent::{Intent, OnBusy, clause_of};
 pub use self::key::IndexRange;
 pub use self::reader::{Locator, Reader, Scan};
+pub use self::row_lock::{Locked, lock_row};
 pub use self::writer::{StoredRow, Writer, describe_key};

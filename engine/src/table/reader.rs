@@ -1,19 +1,25 @@
 //! Reading rows: the whole table, a range of an index, or one key.
+//!
+//! A read in the statement's own view is declared first, if the transaction is serializable: see `intent`.
+//! A read in any other view is made under locks that the caller holds.
 
+use std::ops::Bound;
 use std::sync::Arc;
 
-use quire_storage::{Cursor, Direction, Key, KeyRange, Stored, Timestamp, Transaction, View};
+use quire_storage::{Cursor, Direction, Key, KeyRange, Span, Stored, Timestamp, Transaction, View};
 
+use super::Intent;
 use super::key::{self, IndexRange};
 use super::row::Decoder;
 use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::session::concurrent_change;
 use crate::types::Value;
 
 /// Reads some columns of a table. It is made once, when a statement is planned.
 #[derive(Clone, Debug)]
-pub struct Reader(Arc<Columns>);
+pub struct Reader(Arc<Columns>, Intent);
 
 #[derive(Debug)]
 struct Columns {
@@ -42,6 +48,15 @@ enum Source {
     Rows(Cursor),
     /// Entries of a secondary index, and the view in which to look up their rows.
     Entries(Cursor, View),
+    /// Entries of a secondary index, by its number, whose rows are each declared before they are looked up.
+    DeclaredEntries(Cursor, usize),
+}
+
+/// The part of an index that is to be read.
+enum Keys {
+    Nothing,
+    One(Key),
+    Many(KeyRange),
 }
 
 impl Reader {
@@ -50,7 +65,15 @@ impl Reader {
     pub fn new(table: Arc<Table>, columns: &[usize]) -> Reader {
         let stored = columns.strip_suffix(&[table.columns.len()]);
         let decoder = Decoder::new(&table, stored.unwrap_or(columns));
-        Reader(Arc::new(Columns { table, decoder, yields_key: stored.is_some() }))
+        Reader(Arc::new(Columns { table, decoder, yields_key: stored.is_some() }), Intent::default())
+    }
+
+    pub fn with_intent(self, intent: Intent) -> Reader {
+        Reader(self.0, intent)
+    }
+
+    pub fn intent(&self) -> Intent {
+        self.1
     }
 
     pub fn of_all_columns(table: Arc<Table>) -> Reader {
@@ -68,7 +91,10 @@ impl Reader {
     }
 
     /// Every row in the statement's snapshot, in the order of the primary key.
-    pub fn scan(&self, cx: &Context, direction: Direction) -> Result<Scan> {
+    pub fn scan(&self, cx: &mut Context, direction: Direction) -> Result<Scan> {
+        if self.intent().declares(cx) {
+            self.intent().declare(cx, self.table(), self.table().space, Span::all())?;
+        }
         Ok(self.scan_in(&cx.transaction.storage, cx.view()?, direction))
     }
 
@@ -82,12 +108,31 @@ impl Reader {
     /// The rows of the statement's snapshot in a range of `table.indexes[index]`, in that index's order.
     pub fn range(
         &self,
-        cx: &Context,
+        cx: &mut Context,
         index: usize,
         range: &IndexRange,
         direction: Direction,
     ) -> Result<Scan> {
-        self.range_in(&cx.transaction.storage, cx.view()?, index, range, direction)
+        let (table, intent, keys) = (self.table(), self.intent(), self.keys(index, range));
+        if intent.declares(cx) {
+            let (space, is_primary) = (table.indexes[index].space, table.indexes[index].is_primary());
+            let range = match &keys {
+                Keys::Nothing => None,
+                Keys::One(key) => {
+                    intent.declare_key(cx, table, space, key)?;
+                    Some(KeyRange { start: Bound::Included(key.clone()), end: Bound::Included(key.clone()) })
+                }
+                Keys::Many(range) => {
+                    intent.declare(cx, table, space, Span::of_range(range))?;
+                    Some(range.clone())
+                }
+            };
+            if let Some(range) = range.filter(|_| !is_primary) {
+                let cursor = cx.transaction.storage.scan(cx.view()?, space, range, direction);
+                return Ok(self.start(Source::DeclaredEntries(cursor, index), Key::new()));
+            }
+        }
+        self.open(&cx.transaction.storage, cx.view()?, index, keys, direction)
     }
 
     pub fn range_in(
@@ -98,27 +143,61 @@ impl Reader {
         range: &IndexRange,
         direction: Direction,
     ) -> Result<Scan> {
+        self.open(storage, view, index, self.keys(index, range), direction)
+    }
+
+    fn keys(&self, index: usize, range: &IndexRange) -> Keys {
         let index = &self.table().indexes[index];
-        let nothing = || Ok(self.start(Source::One(None), Key::new()));
         if range.has_null() {
-            return nothing();
+            Keys::Nothing
+        } else if index.is_unique() && range.equal.len() == index.columns.len() {
+            Keys::One(key::prefix(index, range.equal))
+        } else {
+            range.keys(index).map_or(Keys::Nothing, Keys::Many)
         }
-        if index.is_unique() && range.equal.len() == index.columns.len() {
-            let key = key::prefix(index, range.equal);
-            return match storage.get(view, index.space, &key)? {
-                None => nothing(),
-                Some(row) if index.is_primary() => Ok(self.start(Source::One(Some(row)), key)),
-                Some(entry) => {
-                    let row = self.indexed_row(storage, view, &entry.value)?;
-                    Ok(self.start(Source::One(Some(row)), Key::from_slice(&entry.value)))
-                }
-            };
+    }
+
+    fn open(
+        &self,
+        storage: &Transaction,
+        view: &View,
+        index: usize,
+        keys: Keys,
+        direction: Direction,
+    ) -> Result<Scan> {
+        let index = &self.table().indexes[index];
+        let (source, key) = match keys {
+            Keys::Nothing => (Source::One(None), Key::new()),
+            Keys::One(key) => match storage.get(view, index.space, &key)? {
+                Some(entry) if !index.is_primary() => (
+                    Source::One(Some(self.indexed_row(storage, view, &entry.value)?)),
+                    Key::from_slice(&entry.value),
+                ),
+                row => (Source::One(row), key),
+            },
+            Keys::Many(range) => {
+                let cursor = storage.scan(view, index.space, range, direction);
+                let source = if index.is_primary() {
+                    Source::Rows(cursor)
+                } else {
+                    Source::Entries(cursor, view.clone())
+                };
+                (source, Key::new())
+            }
+        };
+        Ok(self.start(source, key))
+    }
+
+    /// The row of an index entry that has been declared.
+    fn declared_row(&self, cx: &mut Context, index: usize, entry: &[u8], key: &[u8]) -> Result<Stored> {
+        let table = self.table();
+        self.intent().declare_key(cx, table, table.space, key)?;
+        let (storage, view) = (&cx.transaction.storage, cx.view()?);
+        // A writer at a lower level does not ask the scheduler, and may have taken the entry away meanwhile.
+        if storage.get(view, table.indexes[index].space, entry)?.is_none_or(|found| found.value != key) {
+            return Err(concurrent_change("update"));
         }
-        let Some(keys) = range.keys(index) else { return nothing() };
-        let cursor = storage.scan(view, index.space, keys, direction);
-        let source =
-            if index.is_primary() { Source::Rows(cursor) } else { Source::Entries(cursor, view.clone()) };
-        Ok(self.start(source, Key::new()))
+        self.indexed_row(storage, view, key)
     }
 
     fn start(&self, source: Source, key: Key) -> Scan {
@@ -159,6 +238,11 @@ impl Scan {
                 let Some(entry) = cursor.next(storage)? else { return Ok(false) };
                 self.current.set(entry.value, entry.timestamp);
                 Some(self.reader.indexed_row(storage, view, entry.value)?)
+            }
+            Source::DeclaredEntries(cursor, index) => {
+                let Some(entry) = cursor.next(storage)? else { return Ok(false) };
+                self.current.set(entry.value, entry.timestamp);
+                Some(self.reader.declared_row(cx, *index, entry.key, entry.value)?)
             }
         };
         let Some(stored) = stored else { return Ok(false) };

@@ -10,7 +10,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quire_storage::{Key, Lock, LockMode, Resource, View, WriteKind};
+use quire_storage::{Key, Lock, LockMode, Resource, Span, View, WriteKind};
 
 use super::{key, row};
 use crate::catalog::{Index, Table};
@@ -112,6 +112,9 @@ impl Writer {
             self.applied += 1;
         }
         self.staged = staged;
+        if cx.transaction.storage.is_serializable() {
+            cx.wait_for_lock(|storage| storage.declare_writes())?;
+        }
         Ok(())
     }
 
@@ -162,14 +165,22 @@ impl Writer {
     /// Fails unless a unique key, which is locked, is free.
     fn claim(
         &self,
-        cx: &Context,
+        cx: &mut Context,
         pinned: Option<&View>,
         index: &Index,
         key: &[u8],
         row: &[Value],
     ) -> Result<()> {
-        let storage = &cx.transaction.storage;
-        if storage.get_latest(index.space, key)?.is_some() {
+        let is_seen =
+            |cx: &Context| pinned.map(|view| cx.transaction.storage.get(view, index.space, key)).transpose();
+        if cx.transaction.storage.get_latest(index.space, key)?.is_some() {
+            if cx.transaction.storage.is_serializable() {
+                // The error tells the client that the key exists, which its other reads must agree with.
+                cx.declare_read(index.space, Span::of_key(key), true)?;
+                if is_seen(cx)? == Some(None) {
+                    return Err(concurrent_change("insert"));
+                }
+            }
             let message = format!("duplicate key value violates unique constraint \"{}\"", index.name);
             let values = index.positions().map(|position| &row[position]);
             let described = describe_key(&self.table, index.positions(), values, cx.format());
@@ -179,9 +190,7 @@ impl Writer {
                 .with_constraint(&index.name));
         }
         // The snapshot would have to show two rows under this key.
-        if let Some(view) = pinned
-            && storage.get(view, index.space, key)?.is_some()
-        {
+        if is_seen(cx)?.flatten().is_some() {
             return Err(concurrent_change("delete"));
         }
         Ok(())

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use quire_engine::{Blocking, ClusterCall, Engine, Host, HostView, Result, Session, Type, Value};
 use quire_storage::{
     self as storage, Coordinator, Durability, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks,
-    Local, Lock, LockOwner, LockStep, Point, Sequence, Snapshot, Store, Writes,
+    Local, LockOwner, LockStep, Point, Sequence, Snapshot, Store, Writes,
 };
 
 use crate::printer::run;
@@ -39,7 +39,7 @@ impl Coordinator for CutOff {
         if freshness == Freshness::Sequential { self.0.snapshot(freshness).await } else { unavailable() }
     }
 
-    async fn lock(&self, _: LockOwner, _: LockStep, _: &[Lock]) -> storage::Result<()> {
+    async fn ask(&self, _: storage::Asker, _: storage::Request<'_>) -> storage::Result<storage::Reply> {
         unavailable()
     }
 

@@ -8,7 +8,7 @@
 //!
 //! | Command | Does |
 //! |---|---|
-//! | SQL | Sends a query string. One that must wait prints `waiting`, and its result once it can go on. |
+//! | SQL | Sends a query string. One that must wait prints `waiting`, and its result once it can go on. Later commands of its session wait behind it. |
 //! | `\data TEXT` | Sets the input of the next COPY. `\t`, `\n`, `\r`, `\\` and `\xNN` are escapes. |
 //! | `\prepare NAME SQL`, `\bind PORTAL NAME VALUE...`, `\execute PORTAL [ROWS]`, `\sync` | The extended protocol |
 //! | `\connect DATABASE [USER]`, `\disconnect`, `\cancel` | As they say |

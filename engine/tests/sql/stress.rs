@@ -1,14 +1,16 @@
 //! Sessions on real threads fight over a few keys, while DDL moves the tables under them.
 
 use quire_engine::{Blocking, Engine, Result, Session};
-use quire_storage::Store;
 use quire_storage::env::{Random, SeededRandom};
+use quire_storage::{ConcurrencyControl, Store};
 
 use crate::printer::run;
 
 const THREADS: u64 = 6;
 const TRANSACTIONS_PER_THREAD: usize = 400;
 const KEYS: u64 = 10;
+const LEVELS: [&str; 5] =
+    ["READ COMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE", "SERIALIZABLE"];
 
 const SCHEMA: &str = "
     CREATE TABLE parent (id int PRIMARY KEY, code int UNIQUE);
@@ -55,7 +57,12 @@ fn random_statement(random: &SeededRandom) -> String {
 fn work(mut session: Session, random: &SeededRandom) -> usize {
     let mut committed = 0;
     for _ in 0..TRANSACTIONS_PER_THREAD {
-        let level = ["READ COMMITTED", "REPEATABLE READ"][usize::from(random.next_u64().is_multiple_of(4))];
+        let level = LEVELS[random.next_u64() as usize % LEVELS.len()];
+        if random.next_u64().is_multiple_of(50) {
+            let scheduler = ConcurrencyControl::ALL[random.next_u64() as usize % 3];
+            let change = format!("ALTER DATABASE postgres SET quire.concurrency_control = {scheduler}");
+            run(&mut session, &change).expect("the scheduler can change at any time");
+        }
         // The counter's one row keeps changing its key, and no increment may be lost for that.
         let count = "UPDATE counter SET total = total + 1, id = 1 - id";
         let statements =

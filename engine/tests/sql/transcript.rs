@@ -1,6 +1,6 @@
 //! Carries out a transcript's commands.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,8 +16,11 @@ use crate::scheduler::{Scheduler, Worker};
 pub struct Runner {
     scheduler: Arc<Scheduler>,
     engine: Engine,
-    sessions: BTreeMap<String, (Worker<Terminal>, Arc<Mutex<Canceller>>)>,
+    sessions: BTreeMap<String, Seat>,
 }
+
+/// A session's thread, its canceller, and the commands that it has yet to start.
+type Seat = (Worker<Terminal>, Arc<Mutex<Canceller>>, VecDeque<String>);
 
 impl Runner {
     pub fn new() -> Runner {
@@ -33,24 +36,35 @@ impl goldenscript::Runner for Runner {
     fn run(&mut self, command: &Self::Command, _: &goldenscript::Context) -> Result<String, Box<dyn Error>> {
         let named = command.name.split_once(": ").filter(|(name, _)| name.chars().all(char::is_alphanumeric));
         let (name, command) = named.unwrap_or(("", &command.name));
-        let (worker, canceller) =
-            self.sessions.entry(name.to_owned()).or_insert_with(|| (self.scheduler.spawn(), Arc::default()));
+        let (_, canceller, backlog) = self
+            .sessions
+            .entry(name.to_owned())
+            .or_insert_with(|| (self.scheduler.spawn(), Arc::default(), VecDeque::new()));
         let mut is_started = false;
         if let Some(milliseconds) = command.strip_prefix("\\advance ") {
             self.scheduler.advance(Duration::from_millis(milliseconds.parse()?));
         } else if command == "\\cancel" {
             canceller.lock().cancel();
         } else {
-            let (engine, canceller, command) = (self.engine.clone(), canceller.clone(), command.to_owned());
-            worker.start(move |terminal, waiter| terminal.obey(&engine, waiter, &canceller, &command));
+            backlog.push_back(command.to_owned());
             is_started = true;
         }
 
         // The command's own output comes first, and then that of the sessions which it set free.
-        let mut outputs = BTreeMap::new();
+        let mut outputs = BTreeMap::<_, String>::new();
         self.scheduler.settle(|| {
-            for (other, (worker, _)) in &mut self.sessions {
-                outputs.extend(worker.take_turn().map(|output| ((other != name, other.clone()), output)));
+            for (other, (worker, canceller, backlog)) in &mut self.sessions {
+                loop {
+                    if let Some(command) = backlog.pop_front_if(|_| !worker.is_busy) {
+                        let (engine, canceller) = (self.engine.clone(), canceller.clone());
+                        worker.start(move |terminal, waiter| {
+                            terminal.obey(&engine, waiter, &canceller, &command)
+                        });
+                    }
+                    let Some(output) = worker.take_turn() else { break };
+                    let lines = outputs.entry((other != name, other.clone())).or_default();
+                    lines.extend(output.lines().flat_map(|line| [line, "\n"]));
+                }
             }
         });
         if is_started {

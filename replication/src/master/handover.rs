@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use quire_storage::{Error, NodeId, Point, Result};
+use quire_storage::{Error, NodeId, Point, PreparedTransaction, Result};
 use tokio::time::timeout;
 
 use super::Master;
@@ -52,6 +52,9 @@ pub async fn hand_over(master: &Master, handover: Handover) -> Result<u64> {
         master.heard.until(|| enough(base.latest())).await
     };
     let in_sync = timeout(SETTLE_LIMIT, settle).await.map_err(behind)?;
+    if mode != view.settings.mode {
+        PreparedTransaction::forbid_mode_switch(&group.snapshot())?;
+    }
     let successor =
         if heir == node.id() { Some(node.incarnation) } else { master.copies.lock().incarnation(heir) };
     let (Some(successor), false) = (successor, master.is_retired()) else {

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
-use quire_storage::{Error, NodeId, Point, Result};
+use quire_storage::{Error, NodeId, Point, Reply, Result};
 use tokio::time::{Instant, timeout};
 
 use super::Master;
 use super::feed::Feed;
 use super::remote::Remote;
-use crate::message::{CallId, Feedback, Follow};
+use crate::message::{Answer, CallId, Feedback, Follow};
 use crate::node::Node;
 use crate::replica::LINK_SILENCE_LIMIT;
 use crate::seat::Role;
@@ -30,11 +30,17 @@ pub struct Link {
 #[derive(Default)]
 pub struct Outbox {
     pub logged: Vec<(CallId, Point)>,
-    pub replies: Vec<(CallId, Result<Point>)>,
+    pub replies: Vec<(CallId, Result<Answer>)>,
 }
 
 impl Link {
     pub fn reply(&self, call: CallId, outcome: Result<Point>) {
+        self.answer(call, outcome.map(|point| (point, Reply::Done)));
+    }
+
+    pub fn answer(&self, call: CallId, outcome: Result<(Point, Reply)>) {
+        let has_closed_door = self.master.group().grantor().locks().has_closed_door();
+        let outcome = outcome.map(|(point, reply)| Answer { point, reply, has_closed_door });
         self.outbox.lock().replies.push((call, outcome));
         self.master.group().progress().raise();
     }

@@ -170,6 +170,10 @@ impl Master {
         }
         let is_settled = self.is_settled();
         let trouble = self.copies.lock().trouble(is_settled, &self.is_down(), Instant::now());
+        if matches!(trouble, Some((Need::Read, _))) {
+            // The others may have chosen another master, which grants the same locks again.
+            self.group().grantor().sound_alarms();
+        }
         let settling = || (Need::Read, "the new master's last commits are not yet on enough nodes".into());
         if !self.is_retired() {
             self.seat.set_trouble(trouble.or_else(|| (!is_settled).then(settling)));

@@ -61,14 +61,14 @@ async fn transaction(link: Arc<Link>, mut steps: Steps) {
     let (mut next, mut upload) = (steps.recv().await, ArrivingRun::default());
     while let Some((id, step)) = next {
         match step {
-            Step::Lock(step, wanted) => {
-                let lock = async {
+            Step::Ask(step, backend, request) => {
+                let ask = async {
                     seat.role(Need::Write).await?;
-                    seat.unless_stuck(Need::Write, locks.lock_at(step, &wanted)).await?
+                    seat.unless_stuck(Need::Write, locks.ask_at(step, backend, request)).await?
                 };
                 tokio::select! {
                     biased;
-                    outcome = lock => link.reply(id, outcome.map(|()| master.group().applied())),
+                    outcome = ask => link.answer(id, outcome.map(|reply| (master.group().applied(), reply))),
                     later = steps.recv() => {
                         next = later;
                         continue;

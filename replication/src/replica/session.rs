@@ -8,13 +8,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quire_storage::{Durability, Error, Group, Lock, LockOwner, LockStep, Point, Result, Writes};
+use quire_storage::{
+    Asker, Durability, Error, Group, LockOwner, LockStep, Point, Reply, Request, Result, Writes,
+};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use crate::coordinator::master_changed;
 use crate::detector::HEARTBEAT;
-use crate::message::{Call, CallId, Step};
+use crate::message::{Answer, Call, CallId, Step};
 use crate::node::Node;
 use crate::runs::OutgoingRun;
 use crate::seat::PATIENCE;
@@ -30,7 +32,7 @@ pub struct Session {
 struct State {
     last_call: CallId,
     outbox: Vec<(CallId, Call)>,
-    waiting: BTreeMap<CallId, oneshot::Sender<Result<Point>>>,
+    waiting: BTreeMap<CallId, oneshot::Sender<Result<Answer>>>,
     /// Where the master has logged the commits that are still waiting.
     logged: BTreeMap<CallId, Point>,
     /// What the master had decided when it was first heard.
@@ -43,14 +45,14 @@ struct State {
 struct Calling<'a> {
     session: &'a Session,
     id: CallId,
-    reply: oneshot::Receiver<Result<Point>>,
+    reply: oneshot::Receiver<Result<Answer>>,
     /// A lock request's owner, whose wait at the master must end with ours.
     waiter: Option<LockOwner>,
 }
 
 impl Calling<'_> {
     /// `None` if the link ended first.
-    async fn reply(&mut self) -> Option<Result<Point>> {
+    async fn reply(&mut self) -> Option<Result<Answer>> {
         (&mut self.reply).await.ok()
     }
 }
@@ -77,6 +79,8 @@ impl Session {
         let mut state = self.state.lock();
         (state.closed_at, state.waiting, state.outbox) = (Some(logged), BTreeMap::new(), Vec::new());
         drop(state);
+        self.group.grantor().sound_alarms();
+        self.group.grantor().locks().note_closed_door(false);
         self.group.progress().raise();
     }
 
@@ -101,7 +105,7 @@ impl Session {
         self.state.lock().target.get_or_insert(decided);
     }
 
-    pub(super) fn deliver(&self, replies: Vec<(CallId, Result<Point>)>) {
+    pub(super) fn deliver(&self, replies: Vec<(CallId, Result<Answer>)>) {
         for (id, reply) in replies {
             if let Some(caller) = self.state.lock().waiting.remove(&id) {
                 let _ = caller.send(reply);
@@ -115,7 +119,7 @@ impl Session {
     }
 
     /// Queues a call, unless the link has ended.
-    fn post(&self, call: Call, caller: Option<oneshot::Sender<Result<Point>>>) -> Option<CallId> {
+    fn post(&self, call: Call, caller: Option<oneshot::Sender<Result<Answer>>>) -> Option<CallId> {
         let mut state = self.state.lock();
         if state.closed_at.is_some() {
             return None;
@@ -130,7 +134,7 @@ impl Session {
     }
 
     fn call(&self, call: Call) -> Result<Calling<'_>> {
-        let waiter = if let Call::Owner(owner, Step::Lock(..)) = call { Some(owner) } else { None };
+        let waiter = if let Call::Owner(owner, Step::Ask(..)) = call { Some(owner) } else { None };
         let (caller, reply) = oneshot::channel();
         Ok(Calling {
             session: self,
@@ -141,8 +145,10 @@ impl Session {
     }
 
     /// Makes a call, and catches up with its reply.
-    async fn call_and_catch_up(&self, call: Call) -> Result<()> {
-        let point = self.call(call)?.reply().await.ok_or_else(master_changed)??;
+    async fn call_and_catch_up(&self, call: Call) -> Result<Reply> {
+        let Answer { point, reply, has_closed_door } =
+            self.call(call)?.reply().await.ok_or_else(master_changed)??;
+        self.group.grantor().locks().note_closed_door(has_closed_door);
         let outcome = || match self.is_closed() {
             true => Some(Err(master_changed())),
             false => (self.group.applied() >= point && self.has_caught_up()).then_some(Ok(())),
@@ -150,15 +156,16 @@ impl Session {
         let caught_up = timeout(PATIENCE, self.group.progress().until(outcome)).await;
         caught_up.map_err(|_| {
             Error::Unavailable("this node is still catching up with the database's master".into())
-        })?
+        })??;
+        Ok(reply)
     }
 
     pub async fn barrier(&self) -> Result<()> {
-        self.call_and_catch_up(Call::Barrier).await
+        self.call_and_catch_up(Call::Barrier).await.map(drop)
     }
 
-    pub async fn lock(&self, owner: LockOwner, step: LockStep, locks: &[Lock]) -> Result<()> {
-        self.call_and_catch_up(Call::Owner(owner, Step::Lock(step, locks.to_vec()))).await
+    pub async fn ask(&self, Asker { owner, step, backend }: Asker, request: Request<'_>) -> Result<Reply> {
+        self.call_and_catch_up(Call::Owner(owner, Step::Ask(step, backend, request.into_owned()))).await
     }
 
     pub fn unlock(&self, owner: LockOwner, from: LockStep) {
@@ -177,7 +184,7 @@ impl Session {
         }
         let mut calling =
             self.call(Call::Owner(owner, Step::Commit(writes.encoded().clone(), durability)))?;
-        let reply = calling.reply().await.transpose()?;
+        let reply = calling.reply().await.transpose()?.map(|answer| answer.point);
         let point = reply.or(self.state.lock().logged.get(&calling.id).copied());
         let is_safe_when_seen = reply.is_some() || durability == Durability::Usual;
 

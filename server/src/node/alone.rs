@@ -7,9 +7,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use quire_replication::Settings;
 use quire_storage::{
-    Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks, Key, Local,
-    Lock, LockMode, LockOwner, LockStep, Point, Resource, Result, Sequence, Snapshot, SpaceId, Store,
-    Transaction, WriteKind, Writes,
+    Asker, Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks, Key,
+    Local, Lock, LockMode, LockOwner, LockStep, Point, Reply, Request, Resource, Result, Sequence, Snapshot,
+    SpaceId, Store, Transaction, WriteKind, Writes,
 };
 
 pub struct Alone {
@@ -98,8 +98,14 @@ impl Coordinator for ReadOnly {
         Ok(self.0.snapshot())
     }
 
-    async fn lock(&self, _: LockOwner, _: LockStep, _: &[Lock]) -> Result<()> {
-        refusal()
+    async fn ask(&self, _: Asker, request: Request<'_>) -> Result<Reply> {
+        let is_for_reading = |lock: &Lock| matches!(lock.mode, LockMode::AccessShare | LockMode::RowShare);
+        // With no writers, there is nothing for a serializable reader to be kept from.
+        match request {
+            Request::Lock { locks, .. } if !locks.iter().all(is_for_reading) => refusal(),
+            Request::Access { .. } => Ok(Reply::Commits(Vec::new())),
+            _ => Ok(Reply::Done),
+        }
     }
 
     fn unlock(&self, _: LockOwner, _: LockStep) {}

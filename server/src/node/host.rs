@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use quire_engine::{ClusterCall, Error, Feed, Host, HostView, Result, SqlState, Value};
 use quire_replication::{Cluster, lost_writes};
-use quire_storage::{Coordinator, GroupId, Point, Store};
+use quire_storage::{Coordinator, GroupId, Point, PreparedTransaction, Store};
 
 use super::alone::Alone;
 use super::settings::{self, Change};
@@ -73,7 +73,16 @@ impl Host for NodeHost {
             (Company::Cluster(cluster), Change::MinCopies(copies)) => {
                 cluster.set_min_copies(group, copies).await
             }
+            (Company::Cluster(cluster), Change::ConcurrencyControl(control)) => {
+                cluster.set_concurrency_control(group, control).await
+            }
+            (Company::Alone(alone), Change::ConcurrencyControl(control)) => {
+                alone.change_settings(group, |settings| settings.concurrency_control = control).await
+            }
             (Company::Alone(alone), Change::Mode(mode)) => {
+                if alone.settings(group)?.mode != mode {
+                    PreparedTransaction::forbid_mode_switch(&self.store.group(group).snapshot())?;
+                }
                 alone.change_settings(group, |settings| settings.mode = mode).await
             }
             (Company::Alone(alone), Change::MinCopies(copies)) => {

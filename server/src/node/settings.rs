@@ -2,20 +2,24 @@
 
 use quire_engine::{Error, Result, SqlState};
 use quire_replication::{MinCopies, Mode, Settings};
+use quire_storage::ConcurrencyControl;
 
 const MODE: &str = "quire.mode";
 const MIN_COPIES: &str = "quire.min_copies";
+const CONCURRENCY_CONTROL: &str = "quire.concurrency_control";
 const READ_CONSISTENCY: &str = "quire.read_consistency";
 
 pub enum Change {
     Mode(Mode),
     MinCopies(MinCopies),
+    ConcurrencyControl(ConcurrencyControl),
 }
 
 pub fn show(settings: Settings, name: &str) -> Option<String> {
     match name {
         MODE => Some(settings.mode.to_string()),
         MIN_COPIES => Some(settings.min_copies.to_string()),
+        CONCURRENCY_CONTROL => Some(settings.concurrency_control.to_string()),
         READ_CONSISTENCY if settings.mode == Mode::EagerMaster => Some("linearizable".into()),
         READ_CONSISTENCY => Some("sequential".into()),
         _ => None,
@@ -45,6 +49,10 @@ pub fn parse(name: &str, value: Option<&str>, full_nodes: usize) -> Result<Chang
             Ok(min_copies) => Ok(Change::MinCopies(min_copies)),
             Err(()) => Err(invalid().with_hint("Available values: majority, all, or a number of nodes.")),
         },
+        (CONCURRENCY_CONTROL, value) => value
+            .map_or(Some(ConcurrencyControl::default()), ConcurrencyControl::named)
+            .map(Change::ConcurrencyControl)
+            .ok_or_else(|| invalid().with_hint("Available values: locking, optimistic, timestamp.")),
         ("quire.weights" | "quire.quorum" | "quire.commit_protocol", _) => {
             Err(Error::unsupported(format!("the setting {name}")))
         }

@@ -155,11 +155,12 @@ impl Ledger {
         if stream.epoch > 0 {
             lane.tail.lock().push(change.clone());
         }
-        let point = change.point();
+        let (point, timestamp, writes) = (change.point(), change.timestamp, change.writes.clone());
         let record =
             if decision == Decision::OnFlush { Record::Committed(change) } else { Record::Pending(change) };
         let frame = self.log.append(&room, &record)?;
         self.runs.note_logged(&record);
+        locks.coordinator().group().grantor().note_logged(locks.owner(), timestamp, &writes);
         let (outcome, receiver) = oneshot::channel();
         queue.push(frame, record, run, Some(Committer { locks, outcome }));
         Ok(PendingCommit { point, outcome: receiver })

@@ -1,39 +1,28 @@
-//! Locks on spaces and keys, held until their owner frees them.
+//! Locks on tables, keys and ranges of keys, held until their owner frees them.
 //!
 //! Waiters are served in order of arrival, except that an owner who already holds a lock goes ahead
-//! of those who may be waiting for it. A cycle can only be closed by a new wait, so each new wait
+//! of those who are waiting for it. A cycle can only be closed by a new wait, so each new wait
 //! searches the wait-for graph at once, and the newcomer is the one victim. As in PostgreSQL, a
-//! cycle that is due only to the order of a queue is undone by letting someone jump it.
+//! cycle that is due only to the order of the queue is undone by letting someone overtake.
 
 mod deadlock;
+mod holders;
 mod mode;
 mod queues;
+mod resource;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub use mode::LockMode;
-use queues::Queues;
+use queues::{Answer, Queues};
+pub use resource::{Lock, Resource};
 
-use crate::{Error, Key, Result, SpaceId};
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Resource {
-    /// A name for a whole table. It does not conflict with locks on keys.
-    Space(SpaceId),
-    /// A key, whether or not it exists.
-    Key(SpaceId, Key),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lock {
-    pub resource: Resource,
-    pub mode: LockMode,
-}
+use crate::{Error, NodeId, Result};
 
 /// Whoever holds locks, and waits for at most one at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -44,13 +33,48 @@ pub struct LockOwner(pub u64);
 pub struct LockStep(pub u64);
 
 impl LockStep {
+    /// Before every savepoint. What is locked at this step is held to the end, whenever it is asked for.
     pub const FIRST: Self = Self(0);
+}
+
+/// The client connection that an owner works for. While one of its owners waits, so do the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backend {
+    pub node: NodeId,
+    pub process_id: i32,
+    /// Whether the owner is the connection itself, and not one of its transactions.
+    pub outlasts_transactions: bool,
+}
+
+impl Backend {
+    fn is_connection_of(self, other: Self) -> bool {
+        (self.node, self.process_id) == (other.node, other.process_id)
+    }
+}
+
+/// Who makes a request, and at which of its steps.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Asker {
+    pub owner: LockOwner,
+    pub step: LockStep,
+    pub backend: Option<Backend>,
+}
+
+/// One edge of the wait-for graph.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LockWait {
+    pub lock: Lock,
+    pub waiter: (LockOwner, Option<Backend>),
+    pub blocker: (LockOwner, Option<Backend>),
+    /// The blocker's name, if it is a prepared transaction.
+    pub prepared: Option<String>,
 }
 
 #[derive(Default)]
 pub struct LockTable {
     queues: Mutex<Queues>,
     owners: AtomicU64,
+    has_closed_door: AtomicBool,
 }
 
 impl LockTable {
@@ -58,25 +82,82 @@ impl LockTable {
         LockOwner(self.owners.fetch_add(1, Ordering::Relaxed) + 1)
     }
 
-    /// Takes `locks` in order. If this fails or is dropped, those already granted stay held.
-    pub async fn lock(&self, owner: LockOwner, step: LockStep, locks: &[Lock]) -> Result<()> {
-        for lock in locks {
-            let Some(granted) = self.queues.lock().request(owner, step, lock)? else { continue };
-            let _withdraw = Withdraw { table: self, owner };
-            granted.await.map_err(|_| Error::Conflict("the lock was lost in a failover".into()))?;
+    fn edit<T>(&self, edit: impl FnOnce(&mut Queues) -> T) -> T {
+        let mut queues = self.queues.lock();
+        let had_closed_door = queues.holders.closed_doors > 0;
+        let output = edit(&mut queues);
+        // Readers share the flag's cache line, so it is written only when it changes.
+        if had_closed_door != (queues.holders.closed_doors > 0) {
+            self.note_closed_door(!had_closed_door);
         }
-        Ok(())
+        output
+    }
+
+    /// Takes `locks` in order. Returns false in place of waiting, unless the asker is `patient` and each
+    /// holder `is_worth_waiting_for`. However this ends, those already granted stay held.
+    pub(crate) async fn lock(
+        &self,
+        asker: Asker,
+        locks: &[Lock],
+        patient: bool,
+        is_worth_waiting_for: impl Fn(LockOwner) -> bool,
+    ) -> Result<bool> {
+        for lock in locks {
+            let granted =
+                match self.edit(|queues| queues.request(asker, lock, patient, &is_worth_waiting_for))? {
+                    Answer::Granted => continue,
+                    Answer::Busy => return Ok(false),
+                    Answer::Queued(granted) => granted,
+                };
+            let _withdraw = Withdraw { table: self, owner: asker.owner };
+            granted.await.map_err(|_| lost_locks())?;
+        }
+        Ok(true)
+    }
+
+    /// Hands out locks that are known to be free.
+    pub(crate) fn assign(&self, owner: LockOwner, locks: impl IntoIterator<Item = Lock>) {
+        let asker = Asker { owner, step: LockStep::FIRST, backend: None };
+        self.edit(|queues| locks.into_iter().for_each(|lock| _ = queues.holders.add(asker, lock)));
     }
 
     /// Frees the locks that `owner` took at `from` and later steps.
-    pub fn unlock(&self, owner: LockOwner, from: LockStep) {
-        self.queues.lock().release(owner, from);
+    pub(crate) fn unlock(&self, owner: LockOwner, from: LockStep) {
+        self.edit(|queues| queues.release(owner, from));
     }
 
-    /// Forgets every lock, and fails every wait: another node grants them from here on.
-    pub fn revoke_all(&self) {
-        *self.queues.lock() = Queues::default();
+    /// Makes an owner outlive its connection.
+    pub(crate) fn detach(&self, owner: LockOwner) {
+        self.queues.lock().holders.detach(owner);
     }
+
+    pub(crate) fn locks_of(&self, owner: LockOwner) -> Vec<Lock> {
+        self.queues.lock().holders.locks_of(owner)
+    }
+
+    pub(crate) fn waits(&self) -> Vec<LockWait> {
+        self.queues.lock().waits()
+    }
+
+    /// Forgets every lock, and fails every wait.
+    pub(crate) fn clear(&self) {
+        *self.queues.lock() = Queues::default();
+        self.note_closed_door(false);
+    }
+
+    /// Whether any [`Resource::Door`] is held exclusively. Only then need a reader ask for a lock.
+    pub fn has_closed_door(&self) -> bool {
+        self.has_closed_door.load(Ordering::Relaxed)
+    }
+
+    /// On a node that grants no locks: takes note of what the one that does has said.
+    pub fn note_closed_door(&self, is_closed: bool) {
+        self.has_closed_door.store(is_closed, Ordering::Relaxed);
+    }
+}
+
+pub(crate) fn lost_locks() -> Error {
+    Error::Conflict("the transaction's locks were lost in a failover".into())
 }
 
 /// Leaves the queue when a wait is abandoned.
@@ -87,6 +168,6 @@ struct Withdraw<'a> {
 
 impl Drop for Withdraw<'_> {
     fn drop(&mut self) {
-        self.table.queues.lock().withdraw(self.owner);
+        self.table.edit(|queues| queues.withdraw(self.owner));
     }
 }

@@ -3,7 +3,11 @@ use std::task::{Context, Poll, Waker};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
+use super::holders::COALESCE_AFTER;
 use super::*;
+use crate::{Key, SpaceId, Span};
+
+const SPACE: SpaceId = SpaceId(1 << 20);
 
 struct Request<'a>(BoxFuture<'a, Result<()>>);
 
@@ -15,9 +19,19 @@ impl Request<'_> {
 
 const GRANTED: Poll<Result<()>> = Poll::Ready(Ok(()));
 
+fn ask(table: &LockTable, owner: u64, step: u64, resource: Resource, mode: LockMode) -> Request<'_> {
+    let asker = Asker { owner: LockOwner(owner), step: LockStep(step), backend: None };
+    Request(
+        async move { table.lock(asker, &[Lock { resource, mode }], true, |_| true).await.map(drop) }.boxed(),
+    )
+}
+
 fn request(table: &LockTable, owner: u64, step: u64, key: u8, mode: LockMode) -> Request<'_> {
-    let lock = Lock { resource: Resource::Key(SpaceId(1), Key::from_slice(&[key])), mode };
-    Request(async move { table.lock(LockOwner(owner), LockStep(step), &[lock]).await }.boxed())
+    ask(table, owner, step, Resource::Key(SPACE, Key::from_slice(&[key])), mode)
+}
+
+fn range(start: u8, end: u8) -> Resource {
+    Resource::keys(SPACE, Span { start: Key::from_slice(&[start]), end: Some(Key::from_slice(&[end])) })
 }
 
 fn hold(table: &LockTable, owner: u64, key: u8, mode: LockMode) {
@@ -103,4 +117,53 @@ fn going_back_a_step_keeps_the_earlier_weaker_lock() {
     assert_eq!(updater.poll(), GRANTED);
     free(&table, 2);
     let _deleter = wait(&table, 3, 0, LockMode::UPDATE);
+}
+
+#[test]
+fn a_range_conflicts_with_the_keys_and_ranges_in_it_and_keeps_its_turn() {
+    let table = LockTable::default();
+    hold(&table, 1, 4, LockMode::UPDATE);
+    let mut reader = ask(&table, 2, 1, range(3, 6), LockMode::SHARE_ROW);
+    assert_eq!(reader.poll(), Poll::Pending);
+    let mut inside = wait(&table, 3, 5, LockMode::UPDATE);
+    hold(&table, 4, 6, LockMode::UPDATE);
+    free(&table, 1);
+    assert_eq!((reader.poll(), inside.poll()), (GRANTED, Poll::Pending));
+    let mut overlapping = ask(&table, 5, 1, range(0, 4), LockMode::UPDATE);
+    assert_eq!(overlapping.poll(), Poll::Pending);
+    table.unlock(LockOwner(2), LockStep(1));
+    assert_eq!((inside.poll(), overlapping.poll()), (GRANTED, GRANTED));
+    (2..=5).for_each(|owner| free(&table, owner));
+    assert!(table.queues.lock().is_empty());
+}
+
+#[test]
+fn a_cycle_of_order_has_no_victim_even_if_a_bystander_blocks_the_overtaker() {
+    let table = LockTable::default();
+    hold(&table, 1, 0, LockMode::KEY_SHARE);
+    hold(&table, 4, 0, LockMode::NO_KEY_UPDATE);
+    hold(&table, 3, 1, LockMode::UPDATE);
+    let mut deleter = wait(&table, 2, 0, LockMode::UPDATE);
+    let mut reader = wait(&table, 3, 0, LockMode::SHARE_ROW);
+    let mut closing = wait(&table, 1, 1, LockMode::UPDATE);
+    for (owner, next) in [(4, &mut reader), (3, &mut closing), (1, &mut deleter)] {
+        assert_eq!(next.poll(), Poll::Pending);
+        free(&table, owner);
+        assert_eq!(next.poll(), GRANTED);
+    }
+}
+
+#[test]
+fn very_many_locks_become_ranges_around_those_of_others() {
+    let table = LockTable::default();
+    let key = |number: usize| Resource::Key(SPACE, Key::from_slice(&number.to_be_bytes()));
+    let take = |owner, number| ask(&table, owner, 1, key(number), LockMode::UPDATE).poll();
+    assert_eq!(take(2, 1001), GRANTED);
+    (0..COALESCE_AFTER).for_each(|number| assert_eq!(take(1, 2 * number), GRANTED));
+    assert_eq!(table.locks_of(LockOwner(1)).len(), 2);
+    assert_eq!([take(3, 1000), take(3, 1002)], [Poll::Pending, Poll::Pending]);
+    free(&table, 2);
+    assert_eq!([take(3, 1001), take(3, 2 * COALESCE_AFTER)], [GRANTED, GRANTED]);
+    [1, 3].into_iter().for_each(|owner| free(&table, owner));
+    assert!(table.queues.lock().is_empty());
 }

@@ -6,6 +6,8 @@ mod crashes;
 mod damage;
 mod lifecycle;
 mod model;
+mod prepared;
+mod serializable;
 mod streams;
 
 use std::collections::BTreeMap;
@@ -16,7 +18,7 @@ use quire_storage::env::MemoryDisk;
 use quire_storage::*;
 
 const GROUP: GroupId = GroupId(1);
-const SPACE: SpaceId = SpaceId(100);
+const SPACE: SpaceId = SpaceId(100_000);
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 

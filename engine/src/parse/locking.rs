@@ -1,0 +1,100 @@
+//! The syntax of locks: the LOCK statement, and FOR UPDATE with its weaker forms.
+//!
+//! `sqlparser` knows two of the four forms, and one name after OF. So each clause is respelled in tokens as
+//! `FOR UPDATE OF form.table.table`, which it reads, and [`RowLocking::of`] reads that back.
+
+use quire_storage::LockMode;
+use sqlparser::ast;
+use sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use super::cursor::Cursor;
+use super::statement::Statement;
+use super::tokens::{start_with, word};
+use crate::error::{Error, Result};
+
+const ROW_MODES: [(&str, LockMode); 4] = [
+    ("for update", LockMode::UPDATE),
+    ("for no key update", LockMode::NO_KEY_UPDATE),
+    ("for share", LockMode::SHARE_ROW),
+    ("for key share", LockMode::KEY_SHARE),
+];
+
+const TABLE_MODES: [(&str, LockMode); 8] = [
+    ("access share", LockMode::AccessShare),
+    ("row share", LockMode::RowShare),
+    ("row exclusive", LockMode::RowExclusive),
+    ("share update exclusive", LockMode::ShareUpdateExclusive),
+    ("share row exclusive", LockMode::ShareRowExclusive),
+    ("share", LockMode::Share),
+    ("exclusive", LockMode::Exclusive),
+    ("access exclusive", LockMode::AccessExclusive),
+];
+
+/// One locking clause of a query.
+#[derive(Clone, Debug)]
+pub struct RowLocking {
+    pub mode: LockMode,
+    /// None means all.
+    pub tables: Vec<ast::Ident>,
+    pub nonblock: Option<ast::NonBlock>,
+}
+
+impl RowLocking {
+    pub fn of(ast::LockClause { lock_type: _, of, nonblock }: &ast::LockClause) -> Result<RowLocking> {
+        let mut parts = of.iter().flat_map(|name| &name.0).filter_map(|part| part.as_ident());
+        let form = parts.next().and_then(|form| ROW_MODES.iter().find(|(words, _)| *words == form.value));
+        let (_, mode) = form.ok_or_else(|| Error::syntax("syntax error in a locking clause"))?;
+        Ok(RowLocking { mode: *mode, tables: parts.cloned().collect(), nonblock: *nonblock })
+    }
+}
+
+pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
+    if !tokens.iter().any(|token| word(token) == Some("for")) {
+        return Ok(tokens);
+    }
+    let (mut respelled, mut rest) = (Vec::new(), &tokens[..]);
+    while let Some(first) = rest.first() {
+        if start_with(rest, "for read only") {
+            rest = &rest[3..];
+            continue;
+        }
+        let Some((form, _)) = ROW_MODES.iter().find(|(words, _)| start_with(rest, words)) else {
+            respelled.push(first.clone());
+            rest = &rest[1..];
+            continue;
+        };
+        let made = |token| TokenWithSpan::new(token, first.span);
+        respelled.extend(["for", "update", "of"].map(Token::make_keyword).map(made));
+        respelled.push(made(Token::make_word(form, Some('"'))));
+        rest = &rest[form.split(' ').count()..];
+        let mut has_name = start_with(rest, "of");
+        while let (true, [_, name, after @ ..]) = (has_name, rest) {
+            if let Some(TokenWithSpan { token: Token::Period, .. }) = after.first() {
+                let message = format!("{} must specify unqualified relation names", form.to_uppercase());
+                return Err(Error::syntax(message).at(name.span.start.column as usize));
+            }
+            respelled.extend([made(Token::Period), name.clone()]);
+            (has_name, rest) = (after.first().is_some_and(|next| next.token == Token::Comma), after);
+        }
+    }
+    Ok(respelled)
+}
+
+/// What follows LOCK.
+pub fn lock(cursor: &mut Cursor) -> Result<Statement> {
+    cursor.accept("table");
+    // No table has descendants, so ONLY and `*` change nothing.
+    let tables = cursor.separated(Token::Comma, |cursor| {
+        cursor.accept("only");
+        let name = cursor.qualified_name()?;
+        cursor.accept_token(Token::Mul);
+        Ok(name)
+    })?;
+    let mut mode = LockMode::AccessExclusive;
+    if cursor.accept("in") {
+        let found = TABLE_MODES.iter().find(|(words, _)| cursor.accept(words));
+        mode = found.ok_or_else(|| cursor.unexpected())?.1;
+        cursor.expect("mode")?;
+    }
+    Ok(Statement::Lock { tables, mode, nowait: cursor.accept("nowait") })
+}

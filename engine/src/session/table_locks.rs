@@ -1,0 +1,79 @@
+//! Locks on whole tables: LOCK TABLE, and what a statement needs on the tables that it reads.
+//!
+//! Below SERIALIZABLE a plain read takes no lock, and DDL cannot harm its snapshot. But whoever writes LOCK
+//! TABLE expects readers to wait. So ACCESS EXCLUSIVE, when asked for by name, also closes the table's *door*,
+//! and a reader looks at one flag to learn whether any door is closed.
+
+use quire_storage::{Lock, LockMode, Request, Resource, SpaceId};
+use sqlparser::ast;
+
+use crate::catalog::{Oid, Reads, Relation};
+use crate::context::Context;
+use crate::ddl;
+use crate::error::{Error, Result, SqlState};
+use crate::table::clause_of;
+
+pub fn lock_tables(cx: &mut Context, names: &[ast::ObjectName], mode: LockMode, nowait: bool) -> Result<()> {
+    for name in names {
+        let (name, mut locked) = (ddl::qualify(cx, name)?, None);
+        // Asking the grantor anything brings this node's catalog up to date, and takes no snapshot.
+        cx.wait_for_lock(|storage| storage.ask(Request::Confirm))?;
+        // The name may come to stand for another table during the wait.
+        loop {
+            let Relation::Table(table) = cx.latest_names()?.find(name.schema.as_deref(), &name.name)? else {
+                return Err(Error::new(
+                    SqlState::WRONG_OBJECT_TYPE,
+                    format!("cannot lock relation \"{}\"", name.name),
+                ));
+            };
+            if locked.replace(table.oid) == Some(table.oid) {
+                break;
+            }
+            let mut locks = vec![Lock { resource: Resource::Space(SpaceId(table.oid.0)), mode }];
+            locks.extend((mode == LockMode::AccessExclusive).then(|| door(table.oid, mode)));
+            if !cx.try_lock(&locks, !nowait)? {
+                let message = format!("could not obtain lock on relation \"{}\"", name.name);
+                return Err(Error::new(SqlState::LOCK_NOT_AVAILABLE, message));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn door(table: Oid, mode: LockMode) -> Lock {
+    Lock { resource: Resource::Door(SpaceId(table.0)), mode }
+}
+
+/// Takes the table locks that these reads need, and then the statement's snapshot.
+pub fn take_snapshot_for(cx: &mut Context, reads: &Reads) -> Result<()> {
+    let is_serializable = cx.transaction.is_serializable();
+    for (table, row_locks) in reads {
+        if let Some(mode) = row_locks {
+            cx.transaction.require_writable(&format!("SELECT {}", clause_of(*mode)))?;
+            cx.lock_object(*table, LockMode::RowShare)?;
+        }
+        // A scheduler knows rows by their space, which DDL could otherwise replace.
+        if is_serializable && !cx.transaction.read_tables.contains(table) {
+            let lock = Lock { resource: Resource::Space(SpaceId(table.0)), mode: LockMode::AccessShare };
+            cx.wait_for_lock(|storage| storage.lock_to_the_end(lock))?;
+            cx.transaction.read_tables.insert(*table);
+        }
+    }
+    let is_first = cx.transaction.pinned.is_none();
+    cx.take_snapshot()?;
+    if cx.transaction.storage.group().grantor().locks().has_closed_door()
+        && !is_serializable
+        && !reads.is_empty()
+    {
+        let before = cx.transaction.storage.savepoint();
+        cx.lock(&reads.keys().map(|table| door(*table, LockMode::AccessShare)).collect::<Vec<_>>())?;
+        cx.transaction.storage.rollback_to(before);
+        cx.transaction.pinned.take_if(|_| is_first);
+        cx.take_snapshot()?;
+    }
+    if cx.transaction.pinned.is_some() {
+        let mut locked = reads.iter().filter(|(_, row_locks)| is_serializable || row_locks.is_some());
+        locked.try_for_each(|(table, _)| cx.transaction.catalog_for_locked(*table).map(drop))?;
+    }
+    Ok(())
+}

@@ -279,11 +279,14 @@ impl Cluster {
         let waits =
             roster.members.iter().filter(|(peer, _)| **peer != node.id()).map(async |(peer, member)| {
                 let points = if member.witness { BTreeMap::new() } else { points.clone() };
-                let (mut channel, request) =
-                    (node.dialer.channel(*peer), Request::Applied { roster: roster.index, points });
+                let (mut channel, request) = (
+                    node.dialer.channel(*peer),
+                    Request::Applied { roster: roster.index, points: points.clone() },
+                );
                 loop {
                     match channel.call(&request, APPLIED_LIMIT * 2).await {
                         Ok(true) => return,
+                        Ok(false) if points.keys().any(|group| node.detector.is_out(*peer, *group)) => return,
                         Ok(false) => {}
                         Err(_) if node.detector.is_down(*peer) || node.roster().was_removed(*peer) => return,
                         Err(_) => sleep(HEARTBEAT).await,

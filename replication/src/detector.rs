@@ -41,6 +41,8 @@ pub struct GroupStatus {
     pub applied: Point,
     /// The epoch in which it is the group's master, or follows it and has caught up.
     pub ready_in: Option<u64>,
+    /// It cannot take in more, as when its disk is full or has failed.
+    pub is_stuck: bool,
 }
 
 #[derive(Default)]
@@ -70,6 +72,12 @@ impl Detector {
 
     pub fn is_down(&self, node: NodeId) -> bool {
         self.down_for(node).is_some()
+    }
+
+    /// Whether waiting for a peer to apply more of a group is in vain.
+    pub fn is_out(&self, node: NodeId, group: GroupId) -> bool {
+        let is_stuck = |status: Arc<Status>| status.groups.get(&group).is_some_and(|group| group.is_stuck);
+        self.is_down(node) || self.status(node).is_some_and(is_stuck)
     }
 
     /// Notes a status, or that the peer is down, and says whether anything but its progress changed.

@@ -28,6 +28,11 @@ pub fn elect(roster: &Roster, sealed: &View, reports: &[Report]) -> Option<View>
     if !roster.is_majority(|voter| reports.iter().any(|report| report.from.node == voter)) {
         return None;
     }
+    // The list is empty only if an operator has removed the last node on it.
+    if !sealed.in_sync.is_empty() && !reports.iter().any(|report| sealed.in_sync.contains(&report.from.node))
+    {
+        return None;
+    }
     let freshest = reports.iter().map(|report| report.positions.latest()).max()?;
     let holds_enough = |report: &&Report| match sealed.is_eager() || sealed.epoch == 0 {
         true => sealed.in_sync.contains(&report.from.node),
@@ -40,7 +45,8 @@ pub fn elect(roster: &Roster, sealed: &View, reports: &[Report]) -> Option<View>
         // A new group joins the others at their master, whatever its priority.
         (was_master && sealed.epoch == 0, priority, was_master, Reverse(node))
     })?;
-    let in_sync = qualified().map(|report| report.from.node).collect();
+    let still_in_sync = sealed.in_sync.iter().copied().filter(|_| !sealed.is_eager() && sealed.epoch > 0);
+    let in_sync = qualified().map(|report| report.from.node).chain(still_in_sync).collect();
     Some(sealed.next(winner.from, sealed.settings.mode, in_sync, winner.positions.clone()))
 }
 

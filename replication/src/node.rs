@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 use quire_storage::{Error, GroupId, NodeId, Signal, Store};
@@ -23,6 +24,8 @@ pub struct Node {
     pub dialer: Arc<Dialer>,
     pub consensus: Consensus,
     pub detector: Detector,
+    /// Where the member's tasks run.
+    pub runtime: tokio::runtime::Handle,
     pub narrator: Arc<dyn Narrator>,
     seats: Mutex<BTreeMap<GroupId, Arc<Seat>>>,
     stopped: Mutex<Option<Error>>,
@@ -39,7 +42,19 @@ impl Node {
     ) -> Self {
         let incarnation = Incarnation { node: identity.node, boot: store.env().random.next_u64() };
         let (detector, seats, stopped) = Default::default();
-        Self { config, identity, incarnation, store, dialer, consensus, detector, narrator, seats, stopped }
+        Self {
+            config,
+            identity,
+            incarnation,
+            store,
+            dialer,
+            consensus,
+            detector,
+            runtime: tokio::runtime::Handle::current(),
+            narrator,
+            seats,
+            stopped,
+        }
     }
 
     pub fn id(&self) -> NodeId {
@@ -80,7 +95,14 @@ impl Node {
         let peers = || roster.members.keys().copied();
         let group_status = |group: &GroupId| {
             let seat = self.seat(*group);
-            (*group, GroupStatus { applied: seat.group.applied(), ready_in: seat.ready_in() })
+            (
+                *group,
+                GroupStatus {
+                    applied: seat.group.applied(),
+                    ready_in: seat.ready_in(),
+                    is_stuck: seat.is_stuck.load(Ordering::Relaxed) || self.store.stopped().is_some(),
+                },
+            )
         };
         Status {
             member: self.config.member(self.identity.token),

@@ -30,7 +30,7 @@ pub async fn damage(seat: &Seat) {
 }
 
 /// Hands a damaged group to a replica, so that this node can reload it. Never returns.
-pub async fn abdicate_if_damaged(master: &Master, node: &Node, seat: &Seat) {
+pub async fn abdicate_if_damaged(master: &Arc<Master>, node: &Node, seat: &Seat) {
     damage(seat).await;
     loop {
         let roster = node.roster();

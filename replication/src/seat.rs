@@ -42,6 +42,8 @@ pub struct Seat {
     changed: Signal,
     /// This node holds lost commits that the master has not listed yet.
     pub has_unlisted_losses: AtomicBool,
+    /// Its last link failed for a reason of its own, and it has got no further since.
+    pub is_stuck: AtomicBool,
 }
 
 struct State {
@@ -69,6 +71,7 @@ impl Seat {
             state: state.into(),
             changed: Signal::default(),
             has_unlisted_losses: AtomicBool::new(false),
+            is_stuck: AtomicBool::new(false),
         }
     }
 
@@ -143,7 +146,12 @@ impl Seat {
     }
 
     pub async fn role_where(&self, need: Need, is_wanted: impl Fn(&Role) -> bool) -> Result<Role> {
-        let usable = || self.current_role().filter(|role| self.trouble(need).is_none() && is_wanted(role));
+        let usable = || {
+            let state = self.state.lock();
+            state.role.clone().filter(|role| {
+                state.trouble.as_ref().is_none_or(|(least, _)| *least > need) && is_wanted(role)
+            })
+        };
         self.unless_stuck(need, self.changed.until(usable)).await
     }
 

@@ -13,6 +13,7 @@ use crate::detector::{self, HEARTBEAT};
 use crate::keeper;
 use crate::node::Node;
 use crate::roster::Roster;
+use crate::view::View;
 
 const ELECTION_RETRY_AFTER: Duration = Duration::from_millis(600);
 
@@ -56,19 +57,25 @@ fn should_stand(node: &Node, roster: &Roster) -> bool {
     is_best && is_leaderless(node.id()) && (roster.is_majority(is_leaderless) || roster.voters.is_empty())
 }
 
-/// For each group, what every member has applied. A member that is down counts only until too much
-/// log has piled up for it; after that it will be sent the whole group instead.
+/// For each group, what every member has applied. A member that is down or stuck counts only until
+/// too much log has piled up for it; after that it will be sent the whole group instead.
 fn log_floor(node: &Node, roster: &Roster) -> BTreeMap<GroupId, Point> {
     let is_over_limit = node.store.log_bytes() > node.config.kept_log_bytes;
-    let counts = |peer: &NodeId| {
-        *peer != node.id() && roster.stores_tables(*peer) && !(is_over_limit && node.detector.is_down(*peer))
+    let floor = |(&group, view): (&GroupId, &Arc<View>)| {
+        let counts = |peer: &&NodeId| {
+            **peer != node.id()
+                && roster.stores_tables(**peer)
+                && !(is_over_limit && node.detector.is_out(**peer, group))
+        };
+        let applied = |peer: &NodeId| Some(node.detector.last_status(*peer)?.groups.get(&group)?.applied);
+        // This node may yet have to rewind, for a view that it has or one that it has not heard of.
+        let peers = roster
+            .members
+            .keys()
+            .filter(counts)
+            .map(|peer| applied(peer).filter(|point| point.epoch <= view.epoch));
+        let own = view.clamp(&node.store.group(group).logged()).latest();
+        (group, peers.map(Option::unwrap_or_default).fold(own, Point::min))
     };
-    let statuses: Vec<_> =
-        roster.members.keys().copied().filter(counts).map(|peer| node.detector.last_status(peer)).collect();
-    let floor = |group: &GroupId| {
-        let applied =
-            statuses.iter().map(|status| status.as_ref()?.groups.get(group).map(|group| group.applied));
-        (*group, applied.map(Option::unwrap_or_default).min().unwrap_or(Point::MAX))
-    };
-    roster.views.keys().map(floor).collect()
+    roster.views.iter().map(floor).collect()
 }

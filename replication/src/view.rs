@@ -84,7 +84,8 @@ pub struct View {
     pub sealed: bool,
     /// It began with a handover, and so voided nothing.
     pub planned: bool,
-    /// In an eager mode, nodes that hold every commit that anybody has seen.
+    /// Nodes of which one must report before a failover. In an eager mode each holds every commit
+    /// that anybody has seen.
     pub in_sync: BTreeSet<NodeId>,
     /// Rises with each change of that set, so that a late proposal changes nothing.
     pub revision: u64,

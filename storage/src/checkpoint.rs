@@ -21,6 +21,7 @@ use crate::visible::Heads;
 use crate::{Direction, Env, Error, GroupId, KeyRange, Point, Result, Signal, Timestamp};
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
+const LATEST_RETRY_AFTER: Duration = Duration::from_secs(8);
 
 /// What a checkpoint tells recovery.
 #[derive(Default, Serialize, Deserialize)]
@@ -79,15 +80,21 @@ impl Checkpoints {
     /// the time to restart stay bounded.
     pub async fn admit(&self, ledger: &Ledger) -> Result<()> {
         let has_room = || {
-            if ledger.visible.backlog_bytes(self.memtable_bytes)
-                < self.memtable_bytes + self.memtable_bytes / 2
-            {
+            let limit = self.memtable_bytes + self.memtable_bytes / 2;
+            // Each failed attempt leaves its layers frozen.
+            let failure = self.state.lock().ended.1.clone().err();
+            let bytes = if failure.is_some() { ledger.visible.memory_bytes() / 2 } else { 0 };
+            if ledger.visible.backlog_bytes(self.memtable_bytes).max(bytes) < limit {
                 return Some(Ok(()));
             }
             self.due.raise();
-            self.state.lock().ended.1.clone().err().map(Err)
+            failure.map(Err)
         };
         self.finished.until(has_room).await
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.state.lock().ended.1.is_ok()
     }
 
     /// Starts a checkpoint if the memtable is full.
@@ -134,18 +141,24 @@ impl Checkpoints {
             state.started += 1;
             Some((!state.stopping).then_some(state.started))
         };
-        let mut last_word = Error::Closed;
+        let (mut last_word, mut retry_after) = (Error::Closed, RETRY_AFTER);
         while let Some(number) = self.due.until(is_due).await {
             let outcome = self.take(env, ledger, &mut file).await;
             let is_news = self.state.lock().ended.1.is_ok();
             self.end(number, outcome.clone());
             match outcome {
-                Ok(()) => {}
+                Ok(()) => retry_after = RETRY_AFTER,
                 Err(Error::DiskFull(why) | Error::Damaged(why)) => {
                     if is_news {
                         tracing::warn!("checkpoints cannot go on for now: {why}");
                     }
-                    env.clock.sleep(RETRY_AFTER).await;
+                    // Each attempt adds a layer for reads to go through, so they get rarer.
+                    let is_wanted = || {
+                        let state = self.state.lock();
+                        (state.stopping || state.requested > state.started).then_some(())
+                    };
+                    env.within(retry_after, self.due.until(is_wanted)).await;
+                    retry_after = (retry_after * 2).min(LATEST_RETRY_AFTER);
                 }
                 Err(failure) => {
                     tracing::error!("a checkpoint failed, and this node takes no more writes: {failure}");

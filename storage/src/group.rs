@@ -8,8 +8,9 @@ use crate::log::Record;
 use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
-    Asker, ChangeSet, Decision, Export, Grantor, GroupId, HeldLocks, Merger, NodeId, PendingCommit, Point,
-    Positions, Rebase, Reply, Request, Result, Signal, Snapshot, StreamId, Timestamp, Writes,
+    Asker, ChangeSet, Decision, Export, Grantor, GroupId, HeldLocks, Merger, NodeId, Operation,
+    PendingCommit, Point, Positions, Rebase, Reply, Request, Result, Signal, Snapshot, StreamId, Timestamp,
+    Writes,
 };
 
 #[derive(Clone)]
@@ -95,7 +96,12 @@ impl Group {
         writes: Writes,
         locks: HeldLocks,
     ) -> Result<PendingCommit> {
-        self.core().checkpoints.admit(self.ledger()).await?;
+        // Dropping a table may be what a stuck checkpoint is waiting for.
+        if !matches!(writes.operations().next(), Some(Operation::DropSpace(_) | Operation::DropGroup(_)))
+            || self.core().checkpoints.is_healthy()
+        {
+            self.core().checkpoints.admit(self.ledger()).await?;
+        }
         let stream = StreamId { group: self.id(), epoch, origin: self.node() };
         self.ledger().originate(&self.0.lane, stream, decision, writes, locks).await
     }

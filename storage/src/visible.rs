@@ -115,6 +115,18 @@ impl Visible {
         self.0.read().unfrozen().iter().map(weight).sum()
     }
 
+    /// The size of the memtables, frozen or not.
+    pub fn memory_bytes(&self) -> usize {
+        self.0
+            .read()
+            .layers
+            .recent
+            .iter()
+            .filter(|layer| matches!(layer, Layer::Memtable(_)))
+            .map(Layer::bytes)
+            .sum()
+    }
+
     /// `run` is the one that `change` names, opened.
     pub fn apply(&self, change: &ChangeSet, point: Point, run: Option<Arc<Run>>) {
         self.show(change.stream.group, point, change.stamp(), &change.writes, run.map(|run| (run, false)));

@@ -20,6 +20,8 @@ const FAULTS: usize = 7;
 pub const CALM_LIMIT: Duration = Duration::from_secs(20);
 pub const MODES: [&str; 2] = ["eager-master", "lazy-master"];
 
+const SCHEDULERS: [&str; 3] = ["locking", "optimistic", "timestamp"];
+
 pub type Load = Rc<Workload<Door>>;
 
 #[derive(Debug, PartialEq)]
@@ -104,6 +106,10 @@ impl Chores {
                 11..14 if self.switches_mode => {
                     format!("ALTER DATABASE postgres SET quire.mode = '{}'", MODES[random.usize(..2)])
                 }
+                14 => format!(
+                    "ALTER DATABASE postgres SET quire.concurrency_control = '{}'",
+                    SCHEDULERS[random.usize(..3)]
+                ),
                 _ => "SELECT nextval('ids') FROM generate_series(1, 20)".to_owned(),
             };
             if let (Ok((rows, _)), true) = (query(&client, &statement).await, statement.contains("nextval")) {
@@ -117,11 +123,21 @@ impl Chores {
 pub fn run(seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
     let mut shape = Rng::with_seed(!seed);
     let (size, witnesses) = [(3, 0), (3, 0), (3, 0), (5, 0), (5, 0), (3, 1), (5, 1)][shape.usize(..7)];
-    let (mode, switches_mode, serializable) = (MODES[seed as usize % 2], shape.u8(..5) == 0, false);
-    tracing::info!("{size} nodes, {witnesses} of them witnesses, in {mode} mode");
+    let (mode, switches_mode, serializable) =
+        (MODES[seed as usize % 2], shape.u8(..5) == 0, shape.u8(..4) > 0);
+    let scheduler = SCHEDULERS[shape.usize(..3)];
+    tracing::info!(
+        "{size} nodes, {witnesses} of them witnesses, in {mode} mode; {scheduler}: {serializable}"
+    );
     let mut world = World::new(seed, size, witnesses, planted_bug);
     let load = form(&mut world, mode, serializable)?;
     let schema = "CREATE SEQUENCE IF NOT EXISTS ids; CREATE TABLE IF NOT EXISTS bulk (id serial PRIMARY KEY, filler text)";
+    sql(
+        &mut world,
+        &load,
+        "n1",
+        &format!("ALTER DATABASE postgres SET quire.concurrency_control = '{scheduler}'"),
+    )?;
     sql(&mut world, &load, "n1", schema)?;
     sql(&mut world, &load, "n1", "SELECT quire.sync()")?;
 

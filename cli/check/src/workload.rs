@@ -151,10 +151,12 @@ impl<N: Nodes> Workload<N> {
     /// Runs and records one transaction, and says whether the connection is still of use.
     async fn transaction(&self, client: &Client, node: &str, connection: u64, random: &mut Rng) -> bool {
         let (began, mut operations) = (self.now(), Vec::new());
-        let (ending, is_committing) = match self.operate(client, random, &mut operations).await {
-            Ok(()) => (query(client, "COMMIT").await.map(drop), true),
-            failure => (failure, false),
-        };
+        let request_id = (random.u8(..4) == 0).then(|| format!("{}_{began}", self.table));
+        let (ending, is_committing) =
+            match self.operate(client, request_id.as_deref(), random, &mut operations).await {
+                Ok(()) => (query(client, "COMMIT").await.map(drop), true),
+                failure => (failure, false),
+            };
         let outcome = match &ending {
             Ok(()) => Outcome::Committed,
             Err(Failure(None | Some(SqlState::T_R_STATEMENT_COMPLETION_UNKNOWN), _)) if is_committing => {
@@ -162,6 +164,12 @@ impl<N: Nodes> Workload<N> {
             }
             Err(_) => Outcome::Failed,
         };
+        let settled = match request_id.filter(|_| outcome == Outcome::Unknown) {
+            Some(request_id) => self.settle(&request_id, random).await,
+            None => None,
+        };
+        // A connection is not promised to see a commit that it was not told of.
+        let (outcome, connection) = settled.map_or((outcome, connection), |outcome| (outcome, began));
         let transaction =
             Transaction { node: node.to_owned(), connection, began, ended: self.now(), operations, outcome };
         self.transactions.borrow_mut().push(transaction);
@@ -173,15 +181,27 @@ impl<N: Nodes> Workload<N> {
         query(client, "ROLLBACK").await.is_ok()
     }
 
+    /// Asks some node what became of a transaction, so that its answer is checked too.
+    async fn settle(&self, request_id: &str, random: &mut Rng) -> Option<Outcome> {
+        let (node, question) =
+            (random.choice(self.nodes.names())?, format!("SELECT quire.committed('{request_id}')"));
+        let rows = self.insist(&node, &question, Duration::ZERO).await.ok()?;
+        Some(if rows.first()?[0].as_deref() == Some("t") { Outcome::Committed } else { Outcome::Failed })
+    }
+
     async fn operate(
         &self,
         client: &Client,
+        request_id: Option<&str>,
         random: &mut Rng,
         done: &mut Vec<Operation>,
     ) -> Result<(), Failure> {
         let (table, level) =
             (&self.table, if self.serializable { "SERIALIZABLE" } else { "REPEATABLE READ" });
         query(client, &format!("BEGIN ISOLATION LEVEL {level}")).await?;
+        if let Some(request_id) = request_id {
+            query(client, &format!("SET LOCAL quire.request_id = '{request_id}'")).await?;
+        }
         let only_reads = random.u8(..3) == 0;
         for _ in 0..random.u8(1..=4) {
             let oldest = (self.appends.get() / APPENDS_PER_LIST) as Key;

@@ -2,7 +2,8 @@
 //!
 //! The invariant of an eager mode: every node in the agreed in-sync set has flushed all that is
 //! decided. So the master starts to wait for a node *before* it proposes to add it, and stops only
-//! *after* its removal is agreed.
+//! *after* its removal is agreed. In a lazy mode the same holds for the few commits that must outlive
+//! a failover, unless so many voters have one that any election will meet it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -170,6 +171,19 @@ impl Copies {
         })
     }
 
+    /// Whether a lazy commit now outlives any failover.
+    pub fn secure(&mut self, point: Point) -> bool {
+        let holders = self.holders(point);
+        if holders.len() < self.required() {
+            return false;
+        }
+        let is_in_sync = self.awaited.is_subset(&holders);
+        if is_in_sync {
+            self.decided = self.decided.max(point);
+        }
+        is_in_sync || !self.roster.is_majority(|voter| !holders.contains(&voter))
+    }
+
     /// Whether so many voters have confirmed `round` that no majority can have reported a seal before it.
     pub fn is_confirmed(&self, round: u64) -> bool {
         let confirms = |node: NodeId| {
@@ -207,9 +221,6 @@ impl Copies {
         }
         let close = self.close_followers();
         self.recently_decided = applied;
-        if !self.view.is_eager() {
-            return None;
-        }
         let live: BTreeSet<_> =
             self.roster.members.keys().copied().filter(|node| self.is_live(*node, is_down, now)).collect();
         let is_bound = |node: &NodeId| self.view.in_sync.contains(node) || self.proposed.contains(node);
@@ -220,8 +231,9 @@ impl Copies {
             .filter(|node| is_bound(node) || live.contains(node))
             .collect();
 
-        let has_all =
-            |node: &NodeId| self.view.in_sync.contains(node) || self.durable(*node) >= Some(self.decided);
+        // An earlier master may have acknowledged any of the base, decided here or not.
+        let owed = self.decided.max(self.view.base.latest());
+        let has_all = |node: &NodeId| self.view.in_sync.contains(node) || self.durable(*node) >= Some(owed);
         let mut wanted: BTreeSet<_> =
             self.awaited.intersection(&live).copied().filter(has_all).chain([self.me]).collect();
         // Dropping too many would not let commits go on, and would leave fewer to take over.
@@ -347,6 +359,26 @@ mod tests {
         assert_eq!((scene.flushed(3, 5), scene.review(&[])), (None, Some(vec![1, 2, 3])));
         assert_eq!((scene.review(&[3]), scene.flushed(2, 6)), (Some(vec![1, 2]), None));
         assert_eq!(scene.agree(&[1, 2]), Some(at(6)));
+    }
+
+    #[test]
+    fn a_replica_is_not_in_sync_until_it_has_all_that_the_last_master_may_have_acknowledged() {
+        let mut scene = Scene::new();
+        let view = Arc::make_mut(scene.roster.views.get_mut(&GROUP).unwrap());
+        view.base.advance(quire_storage::StreamId { group: GROUP, epoch: 1, origin: NodeId(1) }, 10);
+        scene.agree(&[1]);
+        assert_eq!((scene.flushed(3, 9), scene.review(&[])), (None, None));
+        assert_eq!((scene.flushed(3, 10), scene.review(&[])), (None, Some(vec![1, 3])));
+    }
+
+    #[test]
+    fn beside_a_witness_a_lone_copy_is_secure_only_once_the_other_node_is_agreed_to_be_out() {
+        let mut scene = Scene::new();
+        scene.roster.members.get_mut(&NodeId(3)).unwrap().witness = true;
+        scene.agree(&[1, 2]);
+        assert!(!scene.copies.secure(at(1)));
+        scene.agree(&[1]);
+        assert!(scene.copies.secure(at(1)));
     }
 
     #[test]

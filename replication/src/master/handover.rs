@@ -4,6 +4,7 @@
 //! settles it, by waiting until the replicas have everything; and opens the next.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quire_storage::{Error, NodeId, Point, PreparedTransaction, Result};
@@ -20,7 +21,18 @@ const STRAGGLER_LIMIT: Duration = Duration::from_millis(300);
 const SETTLE_LIMIT: Duration = Duration::from_millis(1_500);
 
 /// Returns the epoch in which the change is in force. [`Error::Unavailable`] means that nothing changed.
-pub async fn hand_over(master: &Master, handover: Handover) -> Result<u64> {
+pub async fn hand_over(master: &Arc<Master>, handover: Handover) -> Result<u64> {
+    // As a task of the cluster's thread, it cannot be cancelled half way, or race with the keeper.
+    let own = master.clone();
+    master
+        .node
+        .runtime
+        .spawn(async move { carry_out(&own, handover).await })
+        .await
+        .map_err(|_| Error::Closed)?
+}
+
+async fn carry_out(master: &Master, handover: Handover) -> Result<u64> {
     let (node, view, group) = (&master.node, &master.view, master.group());
     let (mode, heir) = match handover {
         Handover::ToMode(mode) => (mode, node.id()),

@@ -28,7 +28,7 @@ use crate::detector::HEARTBEAT;
 use crate::node::Node;
 use crate::repair;
 use crate::roster::Command;
-use crate::seat::{Need, PATIENCE, Role, Seat};
+use crate::seat::{Need, PATIENCE, Role, Seat, Trouble};
 use crate::view::View;
 
 pub struct Master {
@@ -103,7 +103,7 @@ impl Master {
         if !view.is_eager() {
             seat.group.decide(view.base.latest());
         }
-        seat.fill(Role::Master(master.clone()), None);
+        seat.fill(Role::Master(master.clone()), master.trouble());
         master.refresh();
         tokio::select! {
                    biased;
@@ -168,16 +168,16 @@ impl Master {
         {
             self.edit(|copies| copies.update(roster, view));
         }
+        if !self.is_retired() {
+            self.seat.set_trouble(self.trouble());
+        }
+    }
+
+    fn trouble(&self) -> Option<Trouble> {
         let is_settled = self.is_settled();
         let trouble = self.copies.lock().trouble(is_settled, &self.is_down(), Instant::now());
-        if matches!(trouble, Some((Need::Read, _))) {
-            // The others may have chosen another master, which grants the same locks again.
-            self.group().grantor().sound_alarms();
-        }
         let settling = || (Need::Read, "the new master's last commits are not yet on enough nodes".into());
-        if !self.is_retired() {
-            self.seat.set_trouble(trouble.or_else(|| (!is_settled).then(settling)));
-        }
+        trouble.or_else(|| (!is_settled).then(settling))
     }
 
     async fn watch_health(&self) {
@@ -231,19 +231,23 @@ impl Master {
     pub async fn await_commit(&self, mut pending: PendingCommit, durability: Durability) -> Result<Point> {
         let unknown = |why: Error| Error::unknown_outcome(&why);
         if self.view.is_eager() {
-            self.seat.unless_stuck(Need::Write, pending.published()).await.map_err(unknown)??;
+            // A successor may be unable to decide it, while this node follows that with no trouble of its own.
+            let abandoned = async {
+                self.retirement().await;
+                tokio::time::sleep(PATIENCE).await;
+            };
+            tokio::select! {
+                biased;
+                outcome = self.seat.unless_stuck(Need::Write, pending.published()) => outcome.map_err(unknown)??,
+                () = abandoned => return Err(Error::unknown_outcome(&"the database's next master has not decided it")),
+            }
             return Ok(pending.point);
         }
         pending.published().await?;
         if durability == Durability::Usual {
             return Ok(pending.point);
         }
-        let is_copied = || {
-            let copies = self.copies.lock();
-            let holders = copies.holders(pending.point);
-            (holders.len() >= copies.required() && copies.close_followers().is_subset(&holders))
-                .then_some(pending.point)
-        };
+        let is_copied = || self.copies.lock().secure(pending.point).then_some(pending.point);
         let copied = timeout(PATIENCE, self.heard.until(is_copied)).await;
         copied.map_err(|_| Error::unknown_outcome(&"it has not reached enough nodes (quire.min_copies)"))
     }
@@ -255,7 +259,11 @@ impl Master {
         self.group().progress().raise();
         let outcome = || match self.is_retired() {
             true => Some(Err(master_changed())),
-            false => self.copies.lock().is_confirmed(round).then(|| Ok(self.group().applied())),
+            // A handover gathers no reports, so from its fence on the heir may be master already.
+            false => {
+                let is_confirmed = self.copies.lock().is_confirmed(round);
+                (is_confirmed && self.group().may_append(self.view.epoch)).then(|| Ok(self.group().applied()))
+            }
         };
         self.seat.unless_stuck(Need::Read, self.heard.until(outcome)).await?
     }

@@ -7,6 +7,7 @@ mod rewind;
 mod session;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -61,6 +62,9 @@ pub async fn follow(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: 
         seat.vacate(&complaint);
         if !matches!(why, Error::Unavailable(_)) && complaint != last_complaint {
             tracing::warn!(group = seat.group.id().0, "{complaint}");
+        }
+        if matches!(why, Error::DiskFull(_) | Error::Io(_)) {
+            seat.is_stuck.store(true, Ordering::Relaxed);
         }
         last_complaint = complaint;
         sleep(RELINK_AFTER).await;
@@ -134,6 +138,7 @@ impl Replica<'_> {
                     })
                     .await?;
                 self.seat.note_reload();
+                self.seat.is_stuck.store(false, Ordering::Relaxed);
                 self.state.lock().alignment = Alignment::Aligned;
             }
             for encoded in changes {
@@ -144,6 +149,7 @@ impl Replica<'_> {
                     ));
                 }
                 group.receive(change).await?;
+                self.seat.is_stuck.store(false, Ordering::Relaxed);
             }
             if self.has_state() {
                 group.decide(decided);

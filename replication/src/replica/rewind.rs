@@ -3,7 +3,7 @@
 //! After an eager epoch, void change sets are all still pending, and are simply dropped. After a
 //! lazy one they may have been seen: their rows are set aside as lost, and put back as they were.
 
-use quire_storage::{ChangeSet, Point, Positions, Rebase, Result};
+use quire_storage::{ChangeSet, Error, Point, Positions, Rebase, Result};
 
 use crate::lost;
 use crate::node::Node;
@@ -62,7 +62,13 @@ async fn set_aside(
     let (mut undone, mut bytes) = (Some(Vec::new()), 0);
     while let Some(changes) = log.read()? {
         for change in changes.into_iter().filter(is_lost) {
-            stash.add(&change)?;
+            match stash.add(&change) {
+                Err(Error::Damaged(why)) => tracing::error!(
+                    "the rows of the lost commit {} cannot all be listed: {why}",
+                    change.point()
+                ),
+                outcome => outcome?,
+            }
             bytes += change.writes.encoded().len();
             undone = undone.filter(|_| change.follows(&reached) && bytes <= LARGEST_UNDO_BYTES);
             reached.advance(change.stream, change.position);

@@ -58,6 +58,7 @@ impl Drop for Embedded {
 async fn serve(node: Node, mut arrivals: UnboundedReceiver<UnixStream>) {
     let frontend = Frontend::new(node.engine().clone(), node.engine().env().clone());
     let connections = LocalSet::new();
+    let upkeep = connections.spawn_local(node.upkeep());
     let admit = async {
         while let Some(stream) = arrivals.recv().await {
             let frontend = frontend.clone();
@@ -68,6 +69,7 @@ async fn serve(node: Node, mut arrivals: UnboundedReceiver<UnixStream>) {
         }
     };
     connections.run_until(admit).await;
+    upkeep.abort();
     frontend.shut_down();
     connections.await;
     node.close().await;

@@ -14,6 +14,7 @@ use crate::error::{Error, Notice, Result};
 use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName};
 use crate::host::{ClusterCall, Waiter};
 use crate::retries::{position, request};
+use crate::saga;
 use crate::session::{Connection, Transaction, advisory, sequences, settings};
 use crate::types::{Format, Timestamp, Value};
 
@@ -56,6 +57,11 @@ impl<'a> Context<'a> {
     /// `$1` is the first.
     pub fn parameters(&self) -> &[Value] {
         &self.frame.parameters
+    }
+
+    /// How much one sort or list may hold before it moves to disk.
+    pub fn work_mem_bytes(&self) -> usize {
+        self.connection.settings.current().work_mem_bytes
     }
 
     /// Counts one row's worth of work. Now and then it pauses.
@@ -190,6 +196,7 @@ impl<'a> Context<'a> {
 
     /// Locks a table or a sequence as a whole.
     pub fn lock_object(&mut self, oid: Oid, mode: LockMode) -> Result<()> {
+        self.transaction.has_locked_object = true;
         self.lock(&[Lock { resource: Resource::Space(SpaceId(oid.0)), mode }])
     }
 }
@@ -269,6 +276,11 @@ impl CallContext for Context<'_> {
             Procedure::Position => Ok(self.connection.seen.token().into()),
             Procedure::WaitFor { token } => position::wait_for(self, token).map(|()| Value::VOID),
             Procedure::Committed { request_id } => request::committed(self, request_id).map(Value::from),
+            Procedure::SagaStep { saga, compensation } => {
+                saga::step(self, saga, compensation).map(|()| Value::VOID)
+            }
+            Procedure::SagaCommit { saga } => saga::commit(self, saga).map(|()| Value::VOID),
+            Procedure::SagaAbort { saga } => saga::abort(self, saga).map(|()| Value::VOID),
         }
     }
 

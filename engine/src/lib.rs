@@ -48,9 +48,11 @@ mod host;
 mod parse;
 mod plan;
 mod retries;
+mod saga;
 mod session;
 mod table;
 pub mod types;
+mod upkeep;
 
 pub use client::{Client, ColumnDescription, CommandTag};
 pub use engine::Engine;
@@ -59,3 +61,4 @@ pub use host::{Blocking, ClusterCall, Feed, Host, HostView, Waiter};
 pub use session::{Canceller, Deallocated, Portal, Prepared, Progress, Session, Status};
 pub use table::verify::{Names, verify};
 pub use types::{Format, FullType, Type, Value};
+pub use upkeep::Upkeep;

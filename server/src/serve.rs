@@ -14,6 +14,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::node::KEPT_LOG_BYTES;
+use crate::workers::Background;
 use crate::{Frontend, Node, Workers};
 
 const ACCEPT_RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -81,12 +82,13 @@ async fn run(config: Config) -> Result<()> {
         .await
         .map_err(failed(format!("listen for clients on {}", config.listen)))?;
     let address = clients.local_addr().map_err(failed("listen for clients"))?;
-    let node = open(&config).await?;
+    let node = Arc::new(open(&config).await?);
     let archiver = node.archive_to(config.archive.as_ref().map(|path| Env::system(path).directory()))?;
     let mut terminate = signal(SignalKind::terminate()).map_err(failed("catch signals"))?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(failed("catch signals"))?;
     let workers = Workers::start(Frontend::new(node.engine().clone(), node.engine().env().clone()))
         .map_err(failed("start threads"))?;
+    let upkeep = Background::start(node.clone()).map_err(failed("start threads"))?;
     tracing::info!("{} is ready for clients on {address}", config.node);
 
     let outcome = tokio::select! {
@@ -98,7 +100,12 @@ async fn run(config: Config) -> Result<()> {
     tracing::info!("shutting down");
     drop(clients);
     // Commits in flight need the cluster's tasks, which run on this thread.
-    tokio::task::spawn_blocking(|| workers.stop()).await.map_err(failed("stop the workers"))?;
+    tokio::task::spawn_blocking(|| {
+        upkeep.stop();
+        workers.stop()
+    })
+    .await
+    .map_err(failed("stop the workers"))?;
     node.close().await;
     if let Some(archiver) = archiver
         && let Err(why) = archiver.finish().await

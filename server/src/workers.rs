@@ -4,16 +4,20 @@
 //! running it and writing the reply therefore involve no other thread.
 
 use std::num::NonZero;
+use std::pin::pin;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{io, net};
 
+use futures::future::select;
 use tokio::net::TcpStream;
 use tokio::runtime::Builder;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::oneshot;
 use tokio::task::{LocalSet, spawn_local};
 
+use crate::node::Node;
 use crate::wire::Frontend;
 
 /// How long commits in flight get to finish when the node stops.
@@ -77,6 +81,33 @@ impl Worker {
             });
         })?;
         Ok(Worker { arrivals, load: Load::default(), thread })
+    }
+}
+
+/// The thread of a node's upkeep. A compensation can be any SQL, and must not hold up the cluster's tasks.
+pub struct Background {
+    stop: oneshot::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Background {
+    pub fn start(node: Arc<Node>) -> io::Result<Background> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let (stop, stopped) = oneshot::channel();
+        let thread = thread::Builder::new().name("upkeep".into()).spawn(move || {
+            runtime.block_on(async {
+                select(pin!(node.upkeep()), stopped).await;
+            });
+        })?;
+        Ok(Background { stop, thread })
+    }
+
+    /// Abandons what it is doing, which any node can take up again, and blocks until the thread is gone.
+    pub fn stop(self) {
+        drop(self.stop);
+        if self.thread.join().is_err() {
+            tracing::error!("the upkeep thread panicked");
+        }
     }
 }
 

@@ -13,6 +13,7 @@ mod commands;
 mod membership;
 mod process;
 mod raw_client;
+mod retries;
 mod shell;
 mod transactions;
 mod verify;

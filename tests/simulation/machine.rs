@@ -188,6 +188,7 @@ async fn serve(env: Env, options: Options, net: Net, config: Config) -> quire_st
         Ok(node) => node,
         Err(refusal) => return refusal,
     };
+    spawn_local(node.upkeep());
     let (frontend, mut clients) = (Frontend::new(node.engine().clone(), env), net.bind(address));
     loop {
         tokio::select! {

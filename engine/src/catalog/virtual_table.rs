@@ -9,6 +9,7 @@ use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::quote_identifier;
 use crate::host::Host;
+use crate::saga;
 use crate::types::{Type, Value};
 
 /// PostgreSQL's other catalog relations, without their `pg_`. The statistics views are known by their prefix.
@@ -72,6 +73,7 @@ pub struct VirtualTable {
 #[derive(Debug)]
 enum Source {
     Host,
+    Sagas,
     Databases,
     Tables,
     Indexes,
@@ -98,6 +100,7 @@ impl VirtualTable {
                 return Err(Error::unsupported(format_args!("pg_catalog.{name}")));
             }
             ("information_schema", _) => return Err(Error::unsupported("information_schema")),
+            ("quire", "sagas") => (saga::COLUMNS, Source::Sagas),
             ("quire", _) => match host.views().iter().find(|view| view.name == name) {
                 Some(view) => (&view.columns[..], Source::Host),
                 None => return Ok(None),
@@ -130,6 +133,7 @@ impl VirtualTable {
         let engine = &cx.connection.engine;
         match &self.source {
             Source::Host => engine.host().view_rows(cx.connection.database.group, &self.name),
+            Source::Sagas => saga::rows(cx),
             Source::Databases => {
                 Ok(database::list(&engine.begin_system())?.iter().map(database_row).collect())
             }

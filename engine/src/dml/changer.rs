@@ -39,7 +39,7 @@ impl Changer {
     /// As [`Writer::stage`].
     pub fn stage(&mut self, cx: &mut Context, old: Option<StoredRow>, new: Option<Vec<Value>>) -> Result<()> {
         for obligation in &mut self.obligations {
-            obligation.note(old.as_ref().map(|old| &old.values[..]), new.as_deref());
+            obligation.note(cx, old.as_ref().map(|old| &old.values[..]), new.as_deref())?;
         }
         self.writer.stage(cx, old, new)
     }

@@ -6,7 +6,8 @@
 //!
 //! An action's own changes bring further obligations, which join one queue, so a cascade of any length needs
 //! no recursion. PostgreSQL works through such a queue row by row; here each constraint takes all of a
-//! statement's rows at once, so a child table without an index is scanned once and not once for each row.
+//! statement's rows at once, or as many as fit in `work_mem`, so a child table without an index is not scanned
+//! once for each row.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -24,9 +25,13 @@ use crate::bind::{Binder, Parameters};
 use crate::catalog::{Action, Catalog, Oid, Table};
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::exec::Spool;
 use crate::functions::CallContext;
 use crate::session::concurrent_change;
 use crate::types::Value;
+
+/// How many of the keys to be verified are remembered, so that a repeat is not verified again.
+const RECENT_KEYS: usize = 1 << 14;
 
 /// What changes to one table have left to be done about one foreign key.
 pub struct Obligation {
@@ -40,9 +45,9 @@ pub struct Obligation {
 
 enum Duty {
     /// Children have taken these keys, which must exist.
-    Verify { keys: IndexSet<Vec<Value>, FixedState> },
+    Verify { earlier: Spool<Vec<Value>>, recent: IndexSet<Vec<Value>, FixedState> },
     /// Parents have given up these keys, for others or (`None`) by being deleted.
-    Release { changes: Vec<(Vec<Value>, Option<Vec<Value>>)> },
+    Release { changes: Spool<(Vec<Value>, Option<Vec<Value>>)>, deletes: bool },
 }
 
 impl Obligation {
@@ -53,41 +58,48 @@ impl Obligation {
                 child: child.clone(),
                 key_index: child.foreign_keys.iter().position(|other| other.name == key.name)?,
                 positions: key.parent_columns.iter().filter_map(|id| table.position_of(*id)).collect(),
-                duty: Duty::Release { changes: Vec::new() },
+                duty: Duty::Release { changes: Spool::default(), deletes: false },
             })
         });
         let outgoing = table.foreign_keys.iter().enumerate().map(|(key_index, key)| Obligation {
             child: table.clone(),
             key_index,
             positions: key.columns.clone(),
-            duty: Duty::Verify { keys: IndexSet::default() },
+            duty: Duty::Verify { earlier: Spool::default(), recent: IndexSet::default() },
         });
         incoming.chain(outgoing).collect()
     }
 
     /// Takes note of one row's change.
-    pub fn note(&mut self, old: Option<&[Value]>, new: Option<&[Value]>) {
+    pub fn note(&mut self, cx: &mut Context, old: Option<&[Value]>, new: Option<&[Value]>) -> Result<()> {
         if let (Some(old), Some(new)) = (old, new)
             && self.positions.iter().all(|position| old[*position] == new[*position])
         {
-            return;
+            return Ok(());
         }
         let key_of =
             |row: &[Value]| self.positions.iter().map(|position| row[*position].clone()).collect::<Vec<_>>();
         match &mut self.duty {
-            Duty::Verify { keys } => keys.extend(new.map(key_of)),
-            Duty::Release { changes } => {
+            Duty::Verify { earlier, recent } => {
+                recent.extend(new.map(key_of));
+                if recent.len() == RECENT_KEYS {
+                    recent.drain(..).try_for_each(|key| earlier.push(cx, key))?;
+                }
+            }
+            Duty::Release { changes, deletes } => {
                 if let Some(key) = old.map(key_of).filter(|key| !key.iter().any(Value::is_null)) {
-                    changes.push((key, new.map(key_of)));
+                    *deletes |= new.is_none();
+                    changes.push(cx, (key, new.map(key_of)))?;
                 }
             }
         }
+        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {
         match &self.duty {
-            Duty::Verify { keys } => keys.is_empty(),
-            Duty::Release { changes } => changes.is_empty(),
+            Duty::Verify { earlier, recent } => earlier.is_empty() && recent.is_empty(),
+            Duty::Release { changes, deletes: _ } => changes.is_empty(),
         }
     }
 }
@@ -115,7 +127,7 @@ impl Enforcer {
         let action = match &duty {
             Duty::Verify { .. } => None,
             // One statement, or one action, either deletes or updates.
-            Duty::Release { changes } if changes.iter().any(|(_, new)| new.is_none()) => Some(key.on_delete),
+            Duty::Release { deletes: true, .. } => Some(key.on_delete),
             Duty::Release { .. } => Some(key.on_update),
         };
         let (other, mode) = match action {
@@ -130,14 +142,26 @@ impl Enforcer {
         let found = references.find(|(table, latest)| table.oid == child.oid && latest.id == key.id);
         let Some(((child, key), parent)) = found.zip(catalog.table(key.parent)) else { return Ok(()) };
         let link = Link::new(key, child, parent)?;
-        match (duty, action) {
-            (Duty::Verify { keys }, _) => verify(cx, &link, &Vec::from_iter(keys)),
-            (
-                Duty::Release { changes },
-                Some(action @ (Action::Cascade | Action::SetNull | Action::SetDefault)),
-            ) => self.act(cx, &catalog, &link, action, &changes),
-            (Duty::Release { changes }, _) => {
-                forbid_orphans(cx, &link, &changes, action == Some(Action::Restrict))
+        match duty {
+            Duty::Verify { earlier, recent } => {
+                let mut earlier = earlier.finish()?;
+                while let Some(keys) = earlier.read_batch(cx)? {
+                    verify(cx, &link, &keys)?;
+                }
+                verify(cx, &link, &Vec::from_iter(recent))
+            }
+            // A key is given up before another row takes it, so no batch meets children that an earlier one moved.
+            Duty::Release { changes, deletes: _ } => {
+                let mut changes = changes.finish()?;
+                while let Some(changes) = changes.read_batch(cx)? {
+                    match action {
+                        Some(action @ (Action::Cascade | Action::SetNull | Action::SetDefault)) => {
+                            self.act(cx, &catalog, &link, action, &changes)?
+                        }
+                        _ => forbid_orphans(cx, &link, &changes, action == Some(Action::Restrict))?,
+                    }
+                }
+                Ok(())
             }
         }
     }

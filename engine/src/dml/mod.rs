@@ -32,7 +32,7 @@ use crate::catalog::Table;
 use crate::client::CommandTag;
 use crate::context::Context;
 use crate::error::Result;
-use crate::exec::{Evaluator, Executor};
+use crate::exec::{Evaluator, Executor, Spool, Spooled};
 use crate::plan::{Formula, Plan};
 use crate::types::Value;
 
@@ -62,7 +62,7 @@ enum Action {
 pub enum Outcome {
     Done {
         tag: CommandTag,
-        returned: Vec<Vec<Value>>,
+        returned: Spooled<Vec<Value>>,
     },
     /// Nothing was written, and the statement must run again on a new snapshot.
     Restart,
@@ -112,7 +112,7 @@ impl Modification {
         changer.flush(cx)?;
         let tag = CommandTag::counted(self.command(), changer.applied());
         changer.finish(cx)?;
-        Ok(Outcome::Done { tag, returned: returning.rows })
+        Ok(Outcome::Done { tag, returned: returning.rows.finish()? })
     }
 
     /// Hands every change to `changer`, or none if the statement must restart.
@@ -143,11 +143,11 @@ impl Modification {
                 }
             }
             Action::Update { search, assignments } => {
-                let Some(targets) = search.lock(cx, &self.rules, LockMode::NO_KEY_UPDATE)? else {
+                let Some(mut targets) = search.lock(cx, &self.rules, LockMode::NO_KEY_UPDATE)? else {
                     return Ok(false);
                 };
                 let mut evaluator = assignments.evaluator();
-                for Target { key, bytes, companions } in targets {
+                while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
                     let row = assignments.apply(cx, &mut evaluator, &old.values, &companions)?;
                     changer.check(cx, &row)?;
@@ -156,8 +156,10 @@ impl Modification {
                 }
             }
             Action::Delete { search } => {
-                let Some(targets) = search.lock(cx, &self.rules, LockMode::UPDATE)? else { return Ok(false) };
-                for Target { key, bytes, companions } in targets {
+                let Some(mut targets) = search.lock(cx, &self.rules, LockMode::UPDATE)? else {
+                    return Ok(false);
+                };
+                while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
                     returning.add(cx, &old.values, &companions)?;
                     changer.stage(cx, Some(old), None)?;
@@ -171,21 +173,22 @@ impl Modification {
 /// The rows of a RETURNING clause, which are held back until every constraint has passed.
 struct Returning {
     evaluator: Option<(Evaluator, usize)>,
-    rows: Vec<Vec<Value>>,
+    rows: Spool<Vec<Value>>,
 }
 
 impl Returning {
     fn new(formula: Option<&Formula>) -> Returning {
         Returning {
             evaluator: formula.map(|formula| (Evaluator::new(formula), formula.len())),
-            rows: Vec::new(),
+            rows: Spool::default(),
         }
     }
 
     fn add(&mut self, cx: &mut Context, row: &[Value], companions: &[Value]) -> Result<()> {
         if let Some((evaluator, width)) = &mut self.evaluator {
             evaluator.load_with(row, companions);
-            self.rows.push((0..*width).map(|index| evaluator.evaluate(index, cx)).collect::<Result<_>>()?);
+            let returned = (0..*width).map(|index| evaluator.evaluate(index, cx)).collect::<Result<_>>()?;
+            self.rows.push(cx, returned)?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use quire_storage::{Key, Lock, LockMode, Resource, Stored};
+use quire_storage::{Key, Lock, LockMode, Resource, Stored, Timestamp};
 
 use super::Rules;
 use crate::bind::Binder;
@@ -19,12 +19,13 @@ use crate::bind::companion::Joined;
 use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::exec::{Evaluator, Executor};
+use crate::exec::scratch::{self, Record};
+use crate::exec::{Evaluator, Executor, Spool, Spooled};
 use crate::expr::Expr;
 use crate::plan::{self, Formula, Plan};
 use crate::session::concurrent_change;
 use crate::table::{Locator, row};
-use crate::types::Value;
+use crate::types::{Value, stored};
 
 const LOCKS_PER_REQUEST: usize = 1024;
 
@@ -44,6 +45,43 @@ pub struct Target {
     pub companions: Vec<Value>,
 }
 
+impl Record for Target {
+    fn footprint(&self) -> usize {
+        size_of::<Self>() + self.key.len() + self.bytes.len() + self.companions.footprint()
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        scratch::encode_bytes(&self.key, out);
+        scratch::encode_bytes(&self.bytes, out);
+        self.companions.encode(out);
+    }
+
+    fn decode(input: &mut &[u8]) -> Result<Self> {
+        let key = Key::from_slice(scratch::decode_bytes(input)?);
+        let bytes = Bytes::copy_from_slice(scratch::decode_bytes(input)?);
+        Ok(Target { key, bytes, companions: Vec::decode(input)? })
+    }
+}
+
+impl Record for Locator {
+    fn footprint(&self) -> usize {
+        size_of::<Self>() + self.key.len()
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        scratch::encode_bytes(&self.key, out);
+        stored::write_varint(self.timestamp.0, out);
+    }
+
+    fn decode(input: &mut &[u8]) -> Result<Self> {
+        let key = Key::from_slice(scratch::decode_bytes(input)?);
+        Ok(Locator { key, timestamp: Timestamp(stored::read_varint(input)?) })
+    }
+}
+
+/// A row of the snapshot, with what it was joined to.
+type Found = (Locator, Vec<Value>);
+
 impl Search {
     pub fn new(binder: &mut Binder, joined: Option<Joined>, filter: Option<Expr>) -> Result<Search> {
         let recheck = filter.clone().map(|filter| plan::formula(binder, vec![filter])).transpose()?;
@@ -55,19 +93,17 @@ impl Search {
     }
 
     /// The rows to be changed, or `None` if the statement must restart.
-    pub fn lock(&self, cx: &mut Context, rules: &Rules, mode: LockMode) -> Result<Option<Vec<Target>>> {
+    pub fn lock(&self, cx: &mut Context, rules: &Rules, mode: LockMode) -> Result<Option<Spooled<Target>>> {
         let table = &rules.table;
-        let found = self.find(cx, table)?;
-        lock_rows(cx, table, found.iter().map(|(locator, _)| locator), mode)?;
-
+        let mut found = self.find_and_lock(cx, table, mode)?;
         let latest = cx.transaction.latest_view();
         let mut recheck = None;
-        let mut targets = Vec::with_capacity(found.len());
-        for (Locator { key, timestamp }, companions) in found {
+        let mut targets = Spool::default();
+        while let Some((Locator { key, timestamp }, companions)) = found.read()? {
             cx.tick()?;
             let bytes = match cx.transaction.storage.get(&latest, table.space, &key)? {
                 Some(stored) if stored.timestamp == timestamp => {
-                    targets.push(Target { key, bytes: stored.value, companions });
+                    targets.push(cx, Target { key, bytes: stored.value, companions })?;
                     continue;
                 }
                 changed if cx.transaction.pinned.is_some() => {
@@ -87,29 +123,35 @@ impl Search {
                     continue;
                 }
             }
-            targets.push(Target { key: row.key, bytes: row.bytes, companions });
+            targets.push(cx, Target { key: row.key, bytes: row.bytes, companions })?;
         }
-        Ok(Some(targets))
+        targets.finish().map(Some)
     }
 
     /// The matching rows of the snapshot. One that joins several rows is taken with the first.
-    fn find(&self, cx: &mut Context, table: &Table) -> Result<Vec<(Locator, Vec<Value>)>> {
+    fn find_and_lock(&self, cx: &mut Context, table: &Table, mode: LockMode) -> Result<Spooled<Found>> {
         let mut executor = Executor::new(&self.rows);
-        let (mut found, mut joined_keys) = (Vec::new(), BTreeSet::new());
+        let (mut found, mut locks, mut joined_keys) = (Spool::default(), Vec::new(), BTreeSet::new());
         while let Some(row) = executor.next(cx)? {
-            let Some((key, companions)) = row.split_first() else {
-                found.push((executor.locator().ok_or_else(lost_row)?, Vec::new()));
-                continue;
+            let (locator, companions) = match row.split_first() {
+                None => (executor.locator().ok_or_else(lost_row)?, Vec::new()),
+                Some((key, companions)) => {
+                    let key = Key::from_slice(key.as_bytes()?);
+                    if !joined_keys.insert(key.clone()) {
+                        continue;
+                    }
+                    (Locator { timestamp: seen(cx, table, &key)?.timestamp, key }, companions.to_vec())
+                }
             };
-            let key = Key::from_slice(key.as_bytes()?);
-            if joined_keys.insert(key.clone()) {
-                found.push((
-                    Locator { timestamp: seen(cx, table, &key)?.timestamp, key },
-                    companions.to_vec(),
-                ));
+            locks.push(Lock { resource: Resource::Key(table.space, locator.key.clone()), mode });
+            found.push(cx, (locator, companions))?;
+            if locks.len() == LOCKS_PER_REQUEST {
+                cx.lock(&locks)?;
+                locks.clear();
             }
         }
-        Ok(found)
+        cx.lock(&locks)?;
+        found.finish()
     }
 }
 

@@ -111,9 +111,12 @@ impl State {
     }
 
     fn finish(&mut self, run: &mut Run) -> Result<Value> {
-        for arguments in self.sorter.take().into_iter().flat_map(|sorter| sorter.finish()) {
-            run.cx.tick()?;
-            self.accumulator.add(&arguments)?;
+        if let Some(sorter) = self.sorter.take() {
+            let mut sorted = sorter.finish()?;
+            while let Some(arguments) = sorted.next_row()? {
+                run.cx.tick()?;
+                self.accumulator.add(&arguments)?;
+            }
         }
         self.accumulator.finish()
     }

@@ -26,6 +26,10 @@ impl Budget {
         Ok(())
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn refund(&mut self, row: &[Value], overhead_bytes: usize) {
         self.bytes -= footprint(row) + overhead_bytes;
     }

@@ -13,13 +13,16 @@ mod frame;
 mod join;
 mod lock;
 mod scan;
+pub mod scratch;
 mod set;
 mod sort;
 mod source;
+mod spool;
 mod stream;
 mod subquery;
 
 use self::frame::{Frame, Run};
+pub use self::spool::{Spool, Spooled};
 use crate::context::Context;
 use crate::error::Result;
 use crate::expr::Slot;

@@ -45,6 +45,10 @@ impl Seen {
         stands
     }
 
+    pub fn point(&self) -> Point {
+        self.point
+    }
+
     /// `quire.position()`.
     pub fn token(&self) -> String {
         format!("{}:{}", self.group.0, self.point)

@@ -74,6 +74,7 @@ impl Block {
             Some(transaction) => transaction,
             none => none.insert(self.connection.begin()?),
         };
+        transaction.is_block = self.status != Status::Idle;
         Ok(Context::new(waiter, &mut self.connection, transaction))
     }
 

@@ -115,7 +115,7 @@ impl Plannable {
             match &compiled.command {
                 Command::Query(plan) => return Ok(Results::of_query(columns, plan)),
                 Command::Explain(lines) => {
-                    let rows = lines.iter().map(|line| vec![Value::text(line)]).collect();
+                    let rows: Vec<_> = lines.iter().map(|line| vec![Value::text(line)]).collect();
                     return Ok(Results::of_rows(columns, rows, CommandTag::new("EXPLAIN")));
                 }
                 Command::Modify(modification) => match modification.run(cx)? {

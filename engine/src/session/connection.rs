@@ -56,10 +56,16 @@ impl Connection {
         })
     }
 
-    /// Starts the clock on a statement.
-    pub fn start_statement(&mut self) -> Result<()> {
+    /// Sets the statement's time, and returns it in microseconds since 1970.
+    pub fn read_clock(&mut self) -> i64 {
         let now_micros = self.engine.env().clock.now_micros();
         self.statement_time = Timestamp::from_unix_micros(now_micros);
+        now_micros
+    }
+
+    /// Starts the clock on a statement.
+    pub fn start_statement(&mut self) -> Result<()> {
+        let now_micros = self.read_clock();
         let limit = self.settings.current().statement_timeout;
         self.interrupts.set_deadline(limit.map(|limit| now_micros.saturating_add(limit.as_micros() as i64)));
         self.interrupts.check()?;

@@ -67,6 +67,7 @@ impl Canceller {
 }
 
 /// A session's side of its [`Canceller`], and its statement's deadline.
+#[derive(Clone)]
 pub struct Interrupts {
     pub canceller: Canceller,
     clock: Arc<dyn Clock>,

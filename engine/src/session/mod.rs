@@ -9,6 +9,7 @@ pub(crate) mod advisory;
 mod block;
 mod compiled;
 mod connection;
+mod errand;
 mod interrupt;
 mod plan_cache;
 mod portal;
@@ -20,10 +21,13 @@ mod transaction;
 pub(crate) mod two_phase;
 mod utility;
 
+use std::time::Duration;
+
 use self::block::Block;
 pub use self::block::Status;
 pub(crate) use self::compiled::{Origin, Plannable};
 pub(crate) use self::connection::Connection;
+pub(crate) use self::errand::Errand;
 pub use self::interrupt::Canceller;
 use self::plan_cache::{Cache, MAX_CACHED_BYTES, Shapes};
 pub use self::portal::{Portal, Prepared, Progress};
@@ -185,6 +189,11 @@ impl Session {
 
     pub fn status(&self) -> Status {
         self.block.status
+    }
+
+    /// How long the client may now stay silent: `idle_in_transaction_session_timeout`, if a block is open.
+    pub fn idle_limit(&self) -> Option<Duration> {
+        self.block.connection.settings.current().idle_timeout.filter(|_| self.status() != Status::Idle)
     }
 
     pub fn canceller(&self) -> Canceller {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::client::{Client, ColumnDescription, CommandTag};
 use crate::context::Context;
 use crate::error::Result;
-use crate::exec::Executor;
+use crate::exec::{Executor, Spooled};
 use crate::functions::CallContext;
 use crate::plan::Plan;
 use crate::types::Value;
@@ -20,7 +20,7 @@ pub struct Results {
 enum Rows {
     /// Computed as they are sent.
     Streamed(Executor),
-    Ready(std::vec::IntoIter<Vec<Value>>),
+    Ready(Spooled<Vec<Value>>),
 }
 
 impl Results {
@@ -30,10 +30,10 @@ impl Results {
 
     pub fn of_rows(
         columns: Option<Arc<[ColumnDescription]>>,
-        rows: Vec<Vec<Value>>,
+        rows: impl Into<Spooled<Vec<Value>>>,
         tag: CommandTag,
     ) -> Results {
-        Results { columns, rows: Rows::Ready(rows.into_iter()), tag }
+        Results { columns, rows: Rows::Ready(rows.into()), tag }
     }
 
     pub fn of_tag(tag: CommandTag) -> Results {
@@ -53,10 +53,10 @@ impl Results {
     ) -> Result<bool> {
         let consumed = match &mut self.rows {
             Rows::Streamed(executor) => executor.next(cx)?.map(|row| consume(cx, row)),
-            Rows::Ready(rows) => rows.next().map(|row| consume(cx, &row)),
+            Rows::Ready(rows) => rows.read()?.map(|row| consume(cx, &row)),
         };
         if consumed.is_none() {
-            self.rows = Rows::Ready(Default::default());
+            self.rows = Rows::Ready(Vec::new().into());
         }
         cx.tick()?;
         consumed.transpose().map(|row| row.is_some())

@@ -58,6 +58,9 @@ pub struct Transaction {
     pub modes: Modes,
     /// Whether a query has run, after which most modes are fixed.
     pub has_queried: bool,
+    pub has_locked_object: bool,
+    /// Whether BEGIN has made a block of it.
+    pub is_block: bool,
     pub has_snapshot: bool,
     pub has_savepoints: bool,
     /// The snapshot that serves all its statements, if it is to have one, and once it does.
@@ -79,6 +82,8 @@ impl Transaction {
             storage,
             modes,
             has_queried: false,
+            has_locked_object: false,
+            is_block: false,
             has_snapshot: false,
             has_savepoints: false,
             pinned: None,
@@ -122,6 +127,11 @@ impl Transaction {
         self.modes =
             Modes { isolation, read_only, deferrable: changes.deferrable.unwrap_or(self.modes.deferrable) };
         Ok(())
+    }
+
+    /// Whether there is more to it than reading, in the statement in hand.
+    pub fn is_under_way(&self) -> bool {
+        self.is_block || self.has_locked_object || self.storage.has_writes()
     }
 
     pub fn require_writable(&self, command: &str) -> Result<()> {

@@ -12,6 +12,7 @@
 //! | `\data TEXT` | Sets the input of the next COPY. `\t`, `\n`, `\r`, `\\` and `\xNN` are escapes. |
 //! | `\prepare NAME SQL`, `\bind PORTAL NAME VALUE...`, `\execute PORTAL [ROWS]`, `\sync` | The extended protocol |
 //! | `\connect DATABASE [USER]`, `\disconnect`, `\cancel` | As they say |
+//! | `\upkeep` | Runs a round of the engine's background work |
 //! | `\advance MILLISECONDS` | Moves the clock, which otherwise stands still |
 
 mod depth;
@@ -19,8 +20,10 @@ mod host;
 mod planning;
 mod printer;
 mod scheduler;
+mod spill;
 mod stress;
 mod transcript;
+mod upkeep;
 
 use std::path::{Path, PathBuf};
 

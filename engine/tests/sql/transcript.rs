@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use quire_engine::types::text;
-use quire_engine::{Canceller, Engine, Portal, Prepared, Progress, Session, Value, Waiter};
+use quire_engine::{Canceller, Engine, Portal, Prepared, Progress, Session, Upkeep, Value, Waiter};
 use quire_storage::{Options, Store};
 
 use crate::printer::Printer;
@@ -109,6 +109,10 @@ impl Terminal {
             Ok(session)
         };
         let session = match words[..] {
+            ["\\upkeep"] => {
+                Upkeep::new(engine.clone()).round(waiter);
+                Ok(self.session.take())
+            }
             ["\\disconnect"] => Ok(None),
             ["\\connect", database] => connect(database, "postgres").map(Some),
             ["\\connect", database, user] => connect(database, user).map(Some),

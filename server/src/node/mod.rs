@@ -11,11 +11,13 @@ use std::sync::Arc;
 use alone::Alone;
 pub use alone::settings_key;
 use host::{Company, NodeHost};
-use quire_engine::Engine;
+use quire_engine::{Engine, Upkeep};
 use quire_replication::{Cluster, Narrator, Network, RowChange};
 use quire_storage::backup::{Archiver, Lineage};
 use quire_storage::env::Directory;
 use quire_storage::{Env, Error, GroupId, Options, Result, Snapshot, Store, Write};
+
+use crate::fiber;
 
 /// The most log that a member keeps for others that are down.
 pub const KEPT_LOG_BYTES: u64 = 1 << 30;
@@ -87,6 +89,29 @@ impl Node {
         };
         let lineage = Lineage::of(&self.store, self.host.cluster().map(Cluster::id))?;
         Archiver::start(&self.store, directory, lineage).map(Some)
+    }
+
+    /// The engine's background work, which never ends. The future must stay on one thread, and may be
+    /// dropped at any time.
+    pub fn upkeep(&self) -> impl Future<Output = ()> + use<> {
+        let (engine, is_read_only) = (self.engine.clone(), self.is_read_only());
+        async move {
+            if is_read_only {
+                return std::future::pending().await;
+            }
+            let mut upkeep = Upkeep::new(engine.clone());
+            loop {
+                let round = fiber::run(move |waiter| {
+                    upkeep.round(waiter);
+                    upkeep
+                });
+                upkeep = round.await.unwrap_or_else(|failure| {
+                    tracing::error!(%failure, "background work failed");
+                    Upkeep::new(engine.clone())
+                });
+                engine.env().clock.sleep(Upkeep::INTERVAL).await;
+            }
+        }
     }
 
     pub fn is_read_only(&self) -> bool {

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::time::Duration;
 
 use foldhash::fast::FixedState;
 use quire_engine::types::{Format, Type, Value, binary, text};
@@ -32,6 +33,8 @@ pub struct Connection {
     statements: ByName<Prepared>,
     portals: ByName<Bound>,
     phase: Phase,
+    /// Whether ReadyForQuery has answered the last message.
+    is_idle: bool,
 }
 
 /// A portal, and the formats in which its rows are wanted.
@@ -62,6 +65,7 @@ impl Connection {
             statements: ByName::default(),
             portals: ByName::default(),
             phase: Phase::Welcoming,
+            is_idle: false,
         }
     }
 
@@ -77,6 +81,11 @@ impl Connection {
         }
     }
 
+    /// How long to wait for the next message. As in PostgreSQL, a pause within a pipeline does not count.
+    pub fn idle_limit(&self) -> Option<Duration> {
+        self.session.idle_limit().filter(|_| self.is_idle)
+    }
+
     /// An error from here ends the connection.
     fn handle_messages(&mut self, waiter: &dyn Waiter) -> Result<()> {
         if self.phase == Phase::Welcoming {
@@ -85,6 +94,7 @@ impl Connection {
         while self.phase != Phase::Leaving
             && let Some(message) = self.link.socket.take_message()?
         {
+            self.is_idle = false;
             self.handle(waiter, Request::decode(&message)?)?;
         }
         Ok(())
@@ -153,7 +163,7 @@ impl Connection {
     /// Ends a round trip.
     fn ready(&mut self, waiter: &dyn Waiter, outcome: Result<()>) -> Result<()> {
         outcome.or_else(|error| self.fail(error))?;
-        self.phase = Phase::Serving;
+        (self.phase, self.is_idle) = (Phase::Serving, true);
         if self.session.status() == Status::Idle {
             self.portals.clear();
         }

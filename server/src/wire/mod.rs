@@ -93,7 +93,7 @@ impl Frontend {
         let _registration = self.registry.register(key, canceller.clone())?;
         let connection = Box::new(Connection::new(session, socket.clone(), key));
         let (conversation, watcher) =
-            (pin!(converse(connection, socket)), pin!(self.watch(socket, &canceller)));
+            (pin!(converse(connection, socket, &self.env)), pin!(self.watch(socket, &canceller)));
         select(conversation, watcher).await.factor_first().0
     }
 
@@ -128,7 +128,7 @@ impl Frontend {
 }
 
 /// Handles one batch of messages after another, each on a fiber that lasts no longer than the batch.
-async fn converse(mut connection: Box<Connection>, socket: &Socket) -> Result<()> {
+async fn converse(mut connection: Box<Connection>, socket: &Socket, env: &Env) -> Result<()> {
     loop {
         let batch =
             on_fiber(move |waiter| Ok(connection.handle_batch(waiter).is_continue().then_some(connection)));
@@ -136,7 +136,14 @@ async fn converse(mut connection: Box<Connection>, socket: &Socket) -> Result<()
             Some(open) => connection = open,
             None => return Ok(()),
         }
-        socket.message_ready().await;
+        match connection.idle_limit() {
+            // Dropping the connection rolls back, before the client is told.
+            Some(limit) => env.within(limit, socket.message_ready()).await.ok_or_else(|| {
+                let message = "terminating connection due to idle-in-transaction timeout";
+                Error::new(SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT, message)
+            })?,
+            None => socket.message_ready().await,
+        }
     }
 }
 

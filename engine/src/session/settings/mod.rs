@@ -94,6 +94,12 @@ impl Settings {
             .try_for_each(|name| self.set(name, None, false))
     }
 
+    /// Forgets every SET, between transactions.
+    pub fn start_afresh(&mut self) {
+        self.committed = self.initial.clone();
+        self.end_transaction(false);
+    }
+
     pub fn start_transaction(&mut self, now: Timestamp) {
         self.format.now = now;
     }
@@ -165,6 +171,11 @@ pub fn join_list(name: &str, list: &[String]) -> Result<Option<String>> {
         ("datestyle", _) | (_, [_]) => Ok(Some(list.join(", "))),
         _ => Err(Error::invalid_parameter(format!("SET {name} takes only one argument"))),
     }
+}
+
+/// Whether a setting is one that an application has made up.
+pub fn is_custom(name: &str) -> bool {
+    table::find(name).is_none()
 }
 
 /// Whether a setting belongs to the database as a whole, and so to the host.

@@ -35,7 +35,7 @@ pub enum Kind {
 
 pub const MILLISECONDS: &[(&str, i64)] =
     &[("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
-const KILOBYTES: &[(&str, i64)] = &[("kB", 1), ("MB", 1 << 10), ("GB", 1 << 20), ("TB", 1 << 30)];
+pub const KILOBYTES: &[(&str, i64)] = &[("kB", 1), ("MB", 1 << 10), ("GB", 1 << 20), ("TB", 1 << 30)];
 
 pub const LEVELS: &[&str] = &["serializable", "repeatable read", "read committed", "read uncommitted"];
 const SEVERITIES: &[&str] =
@@ -76,6 +76,7 @@ pub const SETTINGS: &[Setting] = settings! {
     "default_transaction_isolation",       "read committed",   Kind::Choice(LEVELS);
     "default_transaction_read_only",       "off",              Kind::Bool;
     "extra_float_digits",                  "1",                Kind::Integer(-15, 3);
+    "idle_in_transaction_session_timeout", "0",                Kind::Measure(MILLISECONDS);
     "lock_timeout",                        "0",                Kind::Measure(MILLISECONDS);
     READ_CONSISTENCY,                      "linearizable",     Kind::Choice(&["linearizable", "sequential"]);
     "search_path",                         "\"$user\", public", Kind::Text;
@@ -84,6 +85,7 @@ pub const SETTINGS: &[Setting] = settings! {
     "transaction_deferrable",              "off",              Kind::Bool;
     "transaction_isolation",               "read committed",   Kind::Choice(LEVELS);
     "transaction_read_only",               "off",              Kind::Bool;
+    "work_mem",                            "64MB",             Kind::Measure(KILOBYTES);
 
     // Quire has only some of PostgreSQL's behaviours.
     "client_encoding",                     "UTF8",             Kind::Encoding;
@@ -91,7 +93,6 @@ pub const SETTINGS: &[Setting] = settings! {
     "default_table_access_method",         "heap",             Kind::Only(&["heap"]);
     "default_tablespace",                  "",                 Kind::Only(&["", "pg_default"]);
     "default_with_oids",                   "off",              Kind::Pinned;
-    "idle_in_transaction_session_timeout", "0",                NO_TIMEOUT;
     "idle_session_timeout",                "0",                NO_TIMEOUT;
     "IntervalStyle",                       "postgres",         Kind::Only(&["postgres"]);
     "lc_messages",                         "C.UTF-8",          LOCALES;
@@ -129,7 +130,6 @@ pub const SETTINGS: &[Setting] = settings! {
     "row_security",                        "on",               Kind::Bool;
     "synchronize_seqscans",                "on",               Kind::Bool;
     "synchronous_commit",                  "on",               Kind::Choice(COMMIT_LEVELS);
-    "work_mem",                            "4MB",              Kind::Measure(KILOBYTES);
     "xmloption",                           "content",          Kind::Choice(&["content", "document"]);
 
     // These are facts.

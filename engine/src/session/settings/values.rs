@@ -7,12 +7,16 @@ use quire_storage::Freshness;
 use sqlparser::ast::TransactionIsolationLevel as Level;
 
 use super::READ_CONSISTENCY;
-use super::table::{self, LEVELS, MILLISECONDS, parse_measure};
+use super::table::{self, KILOBYTES, LEVELS, MILLISECONDS, parse_measure};
 use crate::catalog::SearchPath;
 use crate::error::{Error, Result, Severity, SqlState};
 use crate::retries::request;
 use crate::session::transaction::{Isolation, Modes};
 use crate::types::{ByteaOutput, Format, TimeZone};
+
+const DEFAULT_WORK_MEM_BYTES: usize = 64 << 20;
+/// A value outside these is taken for the nearer. The greater is well within what one sort may hold.
+const WORK_MEM_KILOBYTES: (i64, i64) = (64, 512 << 10);
 
 /// The settings as text, and those that have effects in the form that their users want.
 #[derive(Clone)]
@@ -25,6 +29,8 @@ pub struct Values {
     pub read_consistency: Option<Freshness>,
     pub lock_timeout: Option<Duration>,
     pub statement_timeout: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
+    pub work_mem_bytes: usize,
     /// Empty if the transaction has none.
     pub request_id: String,
     /// `None` if the client wants no notices.
@@ -41,6 +47,8 @@ impl Default for Values {
             read_consistency: None,
             lock_timeout: None,
             statement_timeout: None,
+            idle_timeout: None,
+            work_mem_bytes: DEFAULT_WORK_MEM_BYTES,
             request_id: String::new(),
             least_severity: Some(Severity::Notice),
         }
@@ -81,11 +89,19 @@ impl Values {
             }
             ("default_transaction_read_only", state) => self.default_modes.read_only = state == "on",
             ("extra_float_digits", digits) => self.format.extra_float_digits = digits.parse().unwrap_or(1),
+            ("idle_in_transaction_session_timeout", _) => {
+                self.idle_timeout = timeout().map(Duration::from_millis)
+            }
             ("lock_timeout", _) => self.lock_timeout = timeout().map(Duration::from_millis),
             (READ_CONSISTENCY, "sequential") => self.read_consistency = Some(Freshness::Sequential),
             (READ_CONSISTENCY, _) => self.read_consistency = value.map(|_| Freshness::Linearizable),
             ("search_path", list) => self.search_path = SearchPath::new(split_names(list)?),
             ("statement_timeout", _) => self.statement_timeout = timeout().map(Duration::from_millis),
+            ("work_mem", size) => {
+                let (least, most) = WORK_MEM_KILOBYTES;
+                self.work_mem_bytes =
+                    (parse_measure(size, KILOBYTES).unwrap_or(least).clamp(least, most) as usize) << 10;
+            }
             ("timezone", _) => {
                 self.format.time_zone = value.and_then(TimeZone::from_setting).unwrap_or_else(TimeZone::utc);
             }

@@ -66,17 +66,17 @@ impl Queues {
         waiter.or_else(|| self.holders.find_conflict(lock, |holder| self.is_rival(asker, lock, holder)))
     }
 
-    /// Whether `holder` cannot go on until the request of `asker` has been granted.
-    fn depends_on(&self, holder: LockOwner, asker: Asker) -> bool {
+    /// Says whether `holder` cannot go on until an asker's request has been granted.
+    fn depends_on(&self, holder: LockOwner) -> impl Fn(Asker) -> bool {
+        let backend = self.holders.backend(holder);
         let shares_connection = |(own, other): (Backend, Backend)| {
             own.is_connection_of(other) && (own.outlasts_transactions || other.outlasts_transactions)
         };
-        holder == asker.owner
-            || asker.backend.zip(self.holders.backend(holder)).is_some_and(shares_connection)
+        move |asker| holder == asker.owner || asker.backend.zip(backend).is_some_and(shares_connection)
     }
 
     fn awaits(&self, waiter: &Waiter, asker: Asker) -> bool {
-        self.holders.find_conflict(&waiter.lock, |holder| self.depends_on(holder, asker)).is_some()
+        self.holders.find_conflict(&waiter.lock, |holder| self.depends_on(holder)(asker)).is_some()
     }
 
     /// Grants a lock, or queues for it if `is_worth_waiting_for` each who holds it.
@@ -126,7 +126,7 @@ impl Queues {
     fn edges_to_holders(&self, place: usize) -> Vec<usize> {
         let Waiter { asker, lock, .. } = &self.waiters[place];
         let stands_for =
-            |holder| self.waiters.iter().position(|waiter| self.depends_on(holder, waiter.asker));
+            |holder| self.waiters.iter().map(|waiter| waiter.asker).position(self.depends_on(holder));
         self.holders_against(*asker, lock).into_iter().filter_map(stands_for).collect()
     }
 
@@ -144,6 +144,7 @@ impl Queues {
             self.waiters.remove(start);
             return Err(Error::Deadlock(description));
         }
+
         let mut has_reordered = false;
         while let Some(cycle) = cycle_through(start, |place| self.edges(place)) {
             let mut edges = cycle.iter().copied().zip(cycle.iter().copied().cycle().skip(1));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{Environment, Expr, Operation, Slot, Subquery, evaluate};
 use crate::error::{Error, Result};
-use crate::functions::{CallContext, Procedure, QualifiedName, Volatility};
+use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName, Volatility};
 use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Value};
 
@@ -241,6 +241,10 @@ impl CallContext for Folder<'_> {
     }
 
     fn perform(&mut self, _: Procedure<'_>) -> Result<Value> {
+        not_constant()
+    }
+
+    fn advisory(&mut self, _: AdvisoryCall) -> Result<bool> {
         not_constant()
     }
 

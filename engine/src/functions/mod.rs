@@ -208,9 +208,7 @@ pub trait CallContext {
     fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>>;
 
     /// Takes or frees an advisory lock, and says whether it did.
-    fn advisory(&mut self, _call: AdvisoryCall) -> Result<bool> {
-        Err(Error::internal("an advisory lock needs a session"))
-    }
+    fn advisory(&mut self, call: AdvisoryCall) -> Result<bool>;
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()>;
 

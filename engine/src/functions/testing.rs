@@ -139,6 +139,7 @@ impl CallContext for Bare {
     fn last_value(&mut self) -> Result<i64> { no_session() }
     fn serial_sequence(&mut self, _: &QualifiedName, _: &str) -> Result<Option<QualifiedName>> { no_session() }
     fn perform(&mut self, _: super::Procedure<'_>) -> Result<Value> { no_session() }
+    fn advisory(&mut self, _: super::AdvisoryCall) -> Result<bool> { no_session() }
     fn cluster(&mut self, _: ClusterCall<'_>) -> Result<()> { no_session() }
 }
 

@@ -53,7 +53,18 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
         return Ok(tokens);
     }
     let (mut respelled, mut rest) = (Vec::new(), &tokens[..]);
+    // Where the locking clauses that have just been passed begin, and where they end.
+    let mut clauses = 0..0;
     while let Some(first) = rest.first() {
+        // `sqlparser` reads LIMIT after them, but FETCH only before.
+        if !clauses.is_empty()
+            && clauses.end == respelled.len()
+            && let Some(length) = fetch_length(rest)
+        {
+            respelled.splice(clauses.start..clauses.start, rest[..length].iter().cloned());
+            (clauses, rest) = (0..0, &rest[length..]);
+            continue;
+        }
         if start_with(rest, "for read only") {
             rest = &rest[3..];
             continue;
@@ -63,6 +74,9 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
             rest = &rest[1..];
             continue;
         };
+        if clauses.end != respelled.len() {
+            clauses.start = respelled.len();
+        }
         let made = |token| TokenWithSpan::new(token, first.span);
         respelled.extend(["for", "update", "of"].map(Token::make_keyword).map(made));
         respelled.push(made(Token::make_word(form, Some('"'))));
@@ -76,8 +90,24 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
             respelled.extend([made(Token::Period), name.clone()]);
             (has_name, rest) = (after.first().is_some_and(|next| next.token == Token::Comma), after);
         }
+        let (policy, after) = rest.split_at(if start_with(rest, "skip locked") {
+            2
+        } else {
+            start_with(rest, "nowait").into()
+        });
+        respelled.extend_from_slice(policy);
+        (clauses.end, rest) = (respelled.len(), after);
     }
     Ok(respelled)
+}
+
+/// How many tokens `[OFFSET n ROWS] FETCH FIRST n ROWS ONLY` takes up, if that comes first.
+fn fetch_length(tokens: &[TokenWithSpan]) -> Option<usize> {
+    const LONGEST: usize = 16;
+    tokens.first().and_then(word).filter(|word| ["offset", "fetch"].contains(word))?;
+    let last = tokens.iter().take(LONGEST).position(|token| matches!(word(token), Some("only" | "ties")))?;
+    let is_plain = tokens[..last].iter().all(|token| token.token != Token::RParen);
+    is_plain.then_some(last + 1)
 }
 
 /// What follows LOCK.

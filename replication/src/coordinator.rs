@@ -125,8 +125,15 @@ impl Coordinator for ThroughMaster {
         let holds_none = !self.grantors.lock().contains_key(&owner);
         loop {
             let outcome = match self.role_for(owner, |_| true).await? {
-                Role::Master(_) => {
-                    self.seat.unless_stuck(Need::Write, self.group().serve(asker, request.clone())).await?
+                Role::Master(master) => {
+                    let reply = self
+                        .seat
+                        .unless_stuck(Need::Write, self.group().serve(asker, request.clone()))
+                        .await?;
+                    // The reign may have ended just before, and the answer have come from an emptied table.
+                    let reigns =
+                        self.node.view(self.group().id()).is_some_and(|view| view.reign == master.view.reign);
+                    if reigns { reply } else { Err(master_changed()) }
                 }
                 Role::Replica(session) => session.ask(asker, request.clone()).await,
             };

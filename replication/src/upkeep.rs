@@ -25,7 +25,7 @@ pub async fn run(node: Arc<Node>) {
         if let Some(why) =
             node.consensus.failure().or_else(|| roster.was_removed(node.id()).then(Node::removal))
         {
-            node.stop(why);
+            return node.stop(why);
         }
         for (peer, member) in roster.members.iter().filter(|(peer, _)| peers.insert(**peer)) {
             node.dialer.suggest(*peer, member.address);

@@ -7,7 +7,9 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::pin::pin;
 
+use futures::future::{Either, select};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +18,7 @@ use crate::scheduler::{Commit, Permission, Timetable};
 use crate::span::Footprint;
 use crate::{
     Asker, ConcurrencyControl, Group, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait, Resource,
-    Result, Stamp, Timestamp, Writes,
+    Result, Signal, Stamp, Timestamp, Writes,
 };
 
 /// Where a request has `patient`, one that is not gets [`Reply::Busy`] in place of waiting.
@@ -81,6 +83,7 @@ pub struct Grantor {
     state: Mutex<State>,
     /// Of this node's owners, wherever their locks were granted.
     alarms: Mutex<BTreeMap<LockOwner, Alarm>>,
+    prepared_more: Signal,
 }
 
 #[derive(Default)]
@@ -124,14 +127,15 @@ impl Grantor {
                     self.state.lock().timetable.join(owner);
                 }
             }
-            Request::Validate(claims) => {
+            Request::Validate(claims) => loop {
+                // Whoever is waited for may become prepared, and could then take any time.
+                let another_is_prepared = pin!(self.prepared_more.next());
                 let prepared: Vec<_> = self.state.lock().prepared.values().copied().collect();
-                return self
-                    .locks
-                    .lock(asker, &claims, true, |holder| !prepared.contains(&holder))
-                    .await
-                    .map(reply);
-            }
+                let claim = pin!(self.locks.lock(asker, &claims, true, |holder| !prepared.contains(&holder)));
+                if let Either::Left((outcome, _)) = select(claim, another_is_prepared).await {
+                    return outcome.map(reply);
+                }
+            },
             Request::Stamp => {
                 let origin = asker.backend.map_or(group.node(), |backend| backend.node);
                 let mut state = self.state.lock();
@@ -214,6 +218,7 @@ impl Grantor {
                 Some((Phase::Preparing(name, step), true)) => {
                     state.prepared.insert(name, owner);
                     self.locks.detach(owner);
+                    self.prepared_more.raise();
                     from = step;
                 }
                 Some((Phase::Finishing(name), true)) => {

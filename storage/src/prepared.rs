@@ -144,7 +144,7 @@ impl PreparedTransaction {
         commits: bool,
     ) -> Result<Option<Transaction>> {
         if !lock_name(&mut transaction, name).await? {
-            return Ok(None);
+            return secure_absence(transaction, name).await.map(|()| None);
         }
         transaction.ask(Request::Finish(name.into())).await?;
         let latest = transaction.latest();
@@ -163,6 +163,17 @@ impl PreparedTransaction {
         }
         Ok(Some(transaction))
     }
+}
+
+/// Commits nothing, but as safely as a decision is. A lazy master may have finished `name` without
+/// having copied that yet, and a client that hears that it is gone will forget it.
+async fn secure_absence(mut transaction: Transaction, name: &str) -> Result<()> {
+    transaction.require_copies();
+    transaction.write(SpaceId::PREPARED, WriteKind::Row, &key(HEADER, name, 0), None, None)?;
+    transaction.commit().await.map_err(|error| match error {
+        Error::OutcomeUnknown(why) => Error::Unavailable(why),
+        other => other,
+    })
 }
 
 fn redo(transaction: &mut Transaction, operation: Operation<'_>) -> Result<()> {

@@ -23,7 +23,7 @@ fn histories_are_clean_through_real_faults() {
         let mut cluster = Cluster::start(QUIRE, 3, mode);
         cluster.nodes[0].sql("CREATE TABLE pulse (a int)");
         let mut check = Command::new(QUIRE);
-        check.args(["check", "--seconds", "15"]).args(cluster.nodes.iter().map(|node| node.url("postgres")));
+        check.args(["check", "--duration", "15"]).args(cluster.nodes.iter().map(|node| node.url("postgres")));
         let checking = thread::spawn(move || run(&mut check));
         cluster.nodes[0]
             .await_answer("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'quire_check%'", "1");

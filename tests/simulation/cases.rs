@@ -103,6 +103,10 @@ fn a_damaged_node_repairs_itself_from_a_peer() {
             let ((mut world, load), name) = (cluster(seed, mode, 100), format!("n{}", node + 1));
             sql(&mut world, &load, &name, "CHECKPOINT").unwrap();
             world.machines[node].kill();
+            // The list of members is in that file, so even the founder must then be told of a peer.
+            if file == "consensus" {
+                world.machines[node].config.join = Some(world.machines[2].config.address);
+            }
             world.machines[node].damage(file);
             world.start(node);
             assert_eq!(sql(&mut world, &load, &name, CONTENTS).unwrap(), ["100 100000"], "{file} of {name}");

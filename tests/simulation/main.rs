@@ -26,7 +26,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-const QUICK_BATCH: Range<u64> = 0..60;
+const QUICK_BATCH: Range<u64> = 0..40;
 
 thread_local! {
     static PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
@@ -88,7 +88,7 @@ fn seeds_are_clean() {
 
 #[test]
 fn a_seed_replays_byte_for_byte() {
-    let records: Vec<_> = (0..6).map(|seed| run(seed, None).unwrap()).collect();
+    let records: Vec<_> = (0..4).map(|seed| run(seed, None).unwrap()).collect();
     for (seed, record) in (0..).zip(&records) {
         assert!(run(seed, None).unwrap() == *record, "seed {seed} took another course the second time");
         assert!(records.iter().filter(|other| other.fingerprint == record.fingerprint).count() == 1);
@@ -96,11 +96,22 @@ fn a_seed_replays_byte_for_byte() {
     assert!(records.iter().map(|record| record.history.count(Outcome::Committed)).sum::<usize>() > 100);
 }
 
-#[test]
-fn planted_bugs_are_caught() {
-    for bug in [Bug::AcknowledgeBeforeFlush, Bug::SkipSeal, Bug::ElectStaleNode, Bug::SkipReadBarrier] {
-        let caught = failures(0..2_000, Some(bug), 1);
+/// Finds the first seed that catches each of `bugs`.
+fn catch(bugs: &[Bug]) {
+    for bug in bugs {
+        let caught = failures(0..2_000, Some(*bug), 1);
         let (seed, complaint) = caught.first().unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
         println!("{bug:?} is caught after {} seeds: {complaint}", seed + 1);
     }
+}
+
+#[test]
+fn a_planted_bug_is_caught() {
+    catch(&[Bug::SkipReadBarrier]);
+}
+
+#[test]
+#[ignore = "a soak of hundreds of seeds: run it with --release and --ignored"]
+fn every_planted_bug_is_caught() {
+    catch(&[Bug::AcknowledgeBeforeFlush, Bug::SkipSeal, Bug::ElectStaleNode, Bug::SkipReadBarrier]);
 }

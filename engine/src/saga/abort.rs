@@ -21,7 +21,7 @@ const MAX_CONFLICTS: u32 = 10;
 pub fn abort(cx: &mut Context, name: &str) -> Result<()> {
     cx.transaction.require_writable("quire.saga_abort()")?;
     // The compensations could need this transaction's locks, and must not outlive its rollback.
-    if cx.transaction.is_under_way() {
+    if cx.transaction.is_under_way() || !cx.connection.advisory_locks.is_empty() {
         if mark(cx, name)? {
             let message = format!("saga \"{name}\" will be compensated once this transaction has committed");
             cx.notice(Notice::new(SqlState::SUCCESSFUL_COMPLETION, message));

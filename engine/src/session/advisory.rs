@@ -17,9 +17,16 @@ use crate::functions::AdvisoryCall;
 pub struct AdvisoryLocks(BTreeMap<(Key, LockMode), (HeldLocks, u64)>);
 
 /// Returns whether the lock was taken, or had been held.
+impl AdvisoryLocks {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
 pub fn call(cx: &mut Context, call: AdvisoryCall) -> Result<bool> {
     match call {
         AdvisoryCall::Lock { key, mode, patient, for_transaction: true } => {
+            cx.transaction.has_locked_object = true;
             cx.try_lock(&[Lock { resource: Resource::Advisory(key), mode }], patient)
         }
         AdvisoryCall::Lock { key, mode, patient, for_transaction: false } => lock(cx, key, mode, patient),

@@ -31,6 +31,7 @@ pub fn lock_tables(cx: &mut Context, names: &[ast::ObjectName], mode: LockMode, 
             }
             let mut locks = vec![Lock { resource: Resource::Space(SpaceId(table.oid.0)), mode }];
             locks.extend((mode == LockMode::AccessExclusive).then(|| door(table.oid, mode)));
+            cx.transaction.has_locked_object = true;
             if !cx.try_lock(&locks, !nowait)? {
                 let message = format!("could not obtain lock on relation \"{}\"", name.name);
                 return Err(Error::new(SqlState::LOCK_NOT_AVAILABLE, message));

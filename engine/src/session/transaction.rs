@@ -131,7 +131,7 @@ impl Transaction {
 
     /// Whether there is more to it than reading, in the statement in hand.
     pub fn is_under_way(&self) -> bool {
-        self.is_block || self.has_locked_object || self.storage.has_writes()
+        self.is_block || self.has_locked_object || !self.read_tables.is_empty() || self.storage.has_writes()
     }
 
     pub fn require_writable(&self, command: &str) -> Result<()> {

@@ -189,6 +189,10 @@ impl Writer {
                 .with_table(&self.table.schema, &self.table.name)
                 .with_constraint(&index.name));
         }
+        if cx.transaction.has_savepoints && cx.transaction.storage.is_serializable() {
+            // The client learns that the key was free, and a rollback to a savepoint would free its lock.
+            cx.declare_read(index.space, Span::of_key(key), true)?;
+        }
         // The snapshot would have to show two rows under this key.
         if is_seen(cx)?.flatten().is_some() {
             return Err(concurrent_change("delete"));

@@ -163,6 +163,10 @@ impl Master {
     /// Catches up with the roster, and tells the seat what is amiss.
     fn refresh(&self) {
         let roster = self.node.roster();
+        if roster.is_majority(self.is_down()) {
+            // The others may have a new master by now, which grants the same locks.
+            self.group().grantor().sound_alarms();
+        }
         if let Some(view) =
             roster.views.get(&self.group().id()).filter(|view| view.epoch == self.view.epoch).cloned()
         {

@@ -22,12 +22,15 @@ pub struct TimestampOrdering {
     /// These spare a request for what has been allowed already.
     read: Footprint,
     written: Footprint,
+    /// A request was abandoned or failed half way. The grantor sends each commit only once, so the
+    /// snapshot may lack some for good.
+    has_gap: bool,
 }
 
 impl TimestampOrdering {
     pub async fn start(held: &mut HeldLocks, snapshot: Snapshot) -> Result<Self> {
         held.ask_lasting(Request::Stamp).await?;
-        Ok(Self { snapshot, read: Footprint::default(), written: Footprint::default() })
+        Ok(Self { snapshot, read: Footprint::default(), written: Footprint::default(), has_gap: false })
     }
 
     async fn access(
@@ -43,9 +46,16 @@ impl TimestampOrdering {
         if keys.iter().all(is_allowed) {
             return Ok(true);
         }
-        let request = Request::Access { keys: keys.clone(), is_write, patient };
-        let Reply::Commits(commits) = held.ask_lasting(request).await? else { return Ok(false) };
+        if std::mem::replace(&mut self.has_gap, true) {
+            return Err(conflict("an earlier statement was interrupted while it waited for its turn"));
+        }
+        let reply = held.ask_lasting(Request::Access { keys: keys.clone(), is_write, patient }).await?;
+        let Reply::Commits(commits) = reply else {
+            self.has_gap = false;
+            return Ok(false);
+        };
         commits.into_iter().try_for_each(|commit| self.take_in(held.coordinator().group(), commit))?;
+        self.has_gap = false;
         if is_write { &mut self.written } else { &mut self.read }.include(&keys);
         Ok(true)
     }

@@ -30,6 +30,7 @@ pub struct Target {
     pub database: String,
     /// Further start-up parameters.
     pub parameters: Vec<(String, String)>,
+    connect_limit: Duration,
 }
 
 #[derive(Clone)]
@@ -66,6 +67,7 @@ impl Target {
             user: DEFAULT_NAME.to_owned(),
             database: DEFAULT_NAME.to_owned(),
             parameters: Vec::new(),
+            connect_limit: CONNECT_LIMIT,
         }
     }
 
@@ -73,6 +75,7 @@ impl Target {
     pub fn resolve(argument: Option<&str>, flags: &Login) -> Result<Target, Failure> {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let mut parts = Parts {
+            connect_timeout: None,
             host: variable("PGHOST"),
             port: variable("PGPORT"),
             user: variable("PGUSER"),
@@ -134,6 +137,11 @@ impl Target {
         {
             return Err(format!("sslmode \"{mode}\" is not supported: the shell has no TLS"));
         }
+        if let Some(text) = parts.connect_timeout {
+            let seconds: i32 = text.parse().map_err(|_| format!("invalid connect_timeout: \"{text}\""))?;
+            // As in libpq, zero or less means no limit.
+            self.connect_limit = Duration::from_secs(if seconds > 0 { seconds } else { i32::MAX } as u64);
+        }
         self.user = parts.user.unwrap_or(self.user);
         self.database = parts.database.unwrap_or(self.database);
         self.parameters.extend(parts.parameters);
@@ -147,7 +155,7 @@ impl Target {
         };
         let mut attempt = Err(io::Error::other("the host has no address"));
         for address in (host, port).to_socket_addrs()? {
-            attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_LIMIT));
+            attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, self.connect_limit));
         }
         let stream = attempt?;
         stream.set_nodelay(true)?;
@@ -197,6 +205,7 @@ struct Parts {
     user: Option<String>,
     database: Option<String>,
     ssl_mode: Option<String>,
+    connect_timeout: Option<String>,
     parameters: Vec<(String, String)>,
 }
 
@@ -253,8 +262,14 @@ impl Parts {
             "user" => &mut self.user,
             "dbname" => &mut self.database,
             "sslmode" => &mut self.ssl_mode,
-            "password" => return Ok(()),
-            "options" | "application_name" => {
+            "connect_timeout" => &mut self.connect_timeout,
+            // None of these changes what a session means.
+            "password" | "fallback_application_name" | "tcp_user_timeout" => return Ok(()),
+            _ if key.starts_with("keepalives") => return Ok(()),
+            "gssencmode" | "channel_binding" if value != "require" => return Ok(()),
+            // Every node takes writes.
+            "target_session_attrs" if !["read-only", "standby"].contains(&value) => return Ok(()),
+            "options" | "application_name" | "client_encoding" => {
                 self.parameters.push((key.to_owned(), value.to_owned()));
                 return Ok(());
             }
@@ -287,6 +302,10 @@ mod tests {
         for (url, meant) in [
             ("postgresql://", "postgresql://postgres@127.0.0.1:5433/postgres"),
             ("postgres://ann:s%40cret@db:1/a%20b", "postgresql://ann@db:1/a b"),
+            (
+                "postgresql://db:1?connect_timeout=2&keepalives_idle=5&gssencmode=disable",
+                "postgresql://postgres@db:1/postgres",
+            ),
             ("postgresql://[::1]/shop?port=2&sslmode=disable", "postgresql://postgres@[::1]:2/shop"),
             ("postgresql://[::1]:3", "postgresql://postgres@[::1]:3/postgres"),
         ] {
@@ -307,6 +326,8 @@ mod tests {
             ("postgresql://db:port", "invalid port"),
             ("postgresql://a,b", "several hosts"),
             ("postgresql://db?sslmode=require", "no TLS"),
+            ("postgresql://db?connect_timeout=soon", "invalid connect_timeout"),
+            ("postgresql://db?channel_binding=require", "channel_binding"),
             ("postgresql://db?colour=red", "\"colour\""),
         ] {
             assert!(after_connect(url).unwrap_err().contains(complaint), "{url}");

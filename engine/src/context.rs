@@ -7,7 +7,7 @@ use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quire_storage::{Freshness, Lock, LockMode, Resource, SpaceId, Span, View};
+use quire_storage::{Freshness, Lock, LockMode, Resource, Snapshot, SpaceId, Span, View};
 
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::error::{Error, Notice, Result};
@@ -99,17 +99,13 @@ impl<'a> Context<'a> {
                 let read_only = transaction.modes.read_only && !transaction.has_savepoints;
                 self.wait_for_lock(|storage| storage.serialize(control, freshness, read_only))?
             }
-            // The first snapshot has every commit from before the transaction, and so do later local ones.
-            None if self.transaction.has_snapshot => {
-                self.wait(self.transaction.storage.snapshot(Freshness::Sequential))??
-            }
-            None => self.wait(self.transaction.storage.snapshot(self.connection.freshness()))??,
+            None => self.fresh_snapshot()?,
         };
         self.connection.see(snapshot.point())?;
         if self.transaction.pins_snapshot() {
             self.transaction.pinned = Some(snapshot.clone());
         }
-        (self.transaction.has_queried, self.transaction.has_snapshot) = (true, true);
+        self.transaction.has_queried = true;
         self.frame.catalog = Some(self.transaction.catalog_at(&snapshot)?);
         let snapshot = self.transaction.storage.scheduled_snapshot().cloned().unwrap_or(snapshot);
         self.frame.view = Some(self.transaction.storage.view(snapshot));
@@ -132,6 +128,22 @@ impl<'a> Context<'a> {
         let output = work(self);
         self.frame.view = own;
         output
+    }
+
+    /// One linearizable snapshot has every commit from before the transaction, and so do later local ones.
+    fn fresh_snapshot(&mut self) -> Result<Snapshot> {
+        let freshness =
+            if self.transaction.has_caught_up { Freshness::Sequential } else { self.connection.freshness() };
+        let snapshot = self.wait(self.transaction.storage.snapshot(freshness))??;
+        self.transaction.has_caught_up |= freshness == Freshness::Linearizable;
+        Ok(snapshot)
+    }
+
+    /// Brings the catalog that the statement is planned against as far as a snapshot would, without taking one.
+    pub fn catch_up(&mut self) -> Result<()> {
+        self.fresh_snapshot()?;
+        self.forgo_snapshot();
+        Ok(())
     }
 
     /// Makes the statement do without a snapshot, on what this node knows of the catalog by now.

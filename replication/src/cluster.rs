@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use crate::comparison::{self, Comparison};
 use crate::consensus::Consensus;
 use crate::coordinator::ThroughMaster;
-use crate::detector::HEARTBEAT;
+use crate::detector::{HEARTBEAT, Status};
 use crate::identity::Identity;
 use crate::listener::{self, APPLIED_LIMIT};
 use crate::message::{Handover, Request};
@@ -209,6 +209,15 @@ impl Cluster {
         let is_known = || node.view(group).is_none_or(|view| view.epoch >= epoch).then_some(());
         let _ = timeout(PATIENCE, node.changed().until(is_known)).await;
         self.await_roster().await;
+        let lags = |status: &Arc<Status>| {
+            status.groups.get(&group).is_some_and(|group| group.ready_in < Some(epoch))
+        };
+        let all_ready = async {
+            while node.statuses().values().any(lags) {
+                sleep(HEARTBEAT / 10).await;
+            }
+        };
+        let _ = timeout(HEARTBEAT * 4, all_ready).await;
         Ok(())
     }
 

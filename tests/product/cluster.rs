@@ -74,6 +74,22 @@ fn an_eager_commit_is_seen_at_once_everywhere_and_outlives_the_master() {
 }
 
 #[test]
+fn a_replica_never_answers_by_a_stale_schema() {
+    let cluster = Cluster::start(QUIRE, 3, "eager-master");
+    let (mut master, mut replica) = (cluster.nodes[0].connect(), cluster.nodes[1].connect());
+    query(&mut master, "CREATE TABLE wide ()").unwrap();
+    for width in 1..=40 {
+        query(&mut master, &format!("ALTER TABLE wide ADD c{width} int")).unwrap();
+        if width % 2 == 0 {
+            query(&mut replica, &format!("INSERT INTO wide VALUES ({})", vec!["0"; width].join(", ")))
+                .unwrap();
+        } else {
+            assert_eq!(replica.prepare("TABLE wide").unwrap().columns().len(), width);
+        }
+    }
+}
+
+#[test]
 fn a_restarted_replica_catches_up_and_too_few_copies_are_refused() {
     let mut cluster = Cluster::start(QUIRE, 3, "eager-master");
     cluster.nodes[0].sql(TABLE);

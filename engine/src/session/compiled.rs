@@ -78,21 +78,22 @@ impl Plannable {
 
     /// Plans a statement for the first time. `sql` is the text that its positions refer to.
     pub fn new(cx: &mut Context, sql: &str, statement: Statement, mut origin: Origin) -> Result<Plannable> {
-        let compiled = match Compiled::new(cx, sql, &statement, &origin) {
-            // This node may not yet have heard of what the statement names.
-            Err(error)
-                if matches!(error.state, SqlState::UNDEFINED_TABLE | SqlState::UNDEFINED_COLUMN)
-                    && !matches!(origin, Origin::Shape(_)) =>
-            {
-                let known = cx.catalog()?;
-                cx.take_snapshot()?;
-                if Arc::ptr_eq(&known, &cx.catalog()?) {
-                    return Err(error);
-                }
-                Compiled::new(cx, sql, &statement, &origin)?
-            }
-            outcome => outcome?,
+        let (mut outcome, names_tables) = Compiled::attempt(cx, sql, &statement, &origin);
+        // This node may not yet have heard of some DDL. A plan is checked before it runs, but an error or a
+        // description goes straight to the client.
+        let is_told = match (&origin, &outcome) {
+            (Origin::Shape(_), _) | (Origin::Text, Ok(_)) => false,
+            (_, Err(error)) => names_tables || error.state == SqlState::UNDEFINED_TABLE,
+            (Origin::Prepared(_), Ok(_)) => names_tables,
         };
+        if is_told {
+            let known = cx.catalog()?;
+            cx.catch_up()?;
+            if !Arc::ptr_eq(&known, &cx.catalog()?) {
+                outcome = Compiled::new(cx, sql, &statement, &origin);
+            }
+        }
+        let compiled = outcome?;
         if let Origin::Prepared(types) = &mut origin {
             *types = compiled.parameters.iter().copied().map(Some).collect();
         }
@@ -178,6 +179,27 @@ impl Plannable {
 
 impl Compiled {
     fn new(cx: &mut Context, sql: &str, statement: &Statement, origin: &Origin) -> Result<Compiled> {
+        Compiled::attempt(cx, sql, statement, origin).0
+    }
+
+    /// Also says whether it came upon a stored table.
+    fn attempt(
+        cx: &mut Context,
+        sql: &str,
+        statement: &Statement,
+        origin: &Origin,
+    ) -> (Result<Compiled>, bool) {
+        let mut names_tables = false;
+        (Compiled::build(cx, sql, statement, origin, &mut names_tables), names_tables)
+    }
+
+    fn build(
+        cx: &mut Context,
+        sql: &str,
+        statement: &Statement,
+        origin: &Origin,
+        names_tables: &mut bool,
+    ) -> Result<Compiled> {
         let parameters = match origin {
             Origin::Text => Parameters::None,
             Origin::Prepared(types) | Origin::Shape(types) => Parameters::Declared(types.clone()),
@@ -185,7 +207,9 @@ impl Compiled {
         let (catalog, search_path) = (Arc::downgrade(&cx.catalog()?), cx.connection.search_path().clone());
         let names = cx.names()?;
         let mut binder = Binder::new(&names, sql, parameters);
-        let command = Command::new(&names, &mut binder, sql, statement)?;
+        let command = Command::new(&names, &mut binder, sql, statement);
+        *names_tables = names.needs_snapshot() || matches!(statement, Statement::Standard(_));
+        let command = command?;
         let outputs = match &command {
             Command::Query(plan) => Some(plan.outputs()),
             Command::Modify(modification) => modification.outputs(),

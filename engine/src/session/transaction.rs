@@ -61,7 +61,8 @@ pub struct Transaction {
     pub has_locked_object: bool,
     /// Whether BEGIN has made a block of it.
     pub is_block: bool,
-    pub has_snapshot: bool,
+    /// Whether it has had a linearizable snapshot.
+    pub has_caught_up: bool,
     pub has_savepoints: bool,
     /// The snapshot that serves all its statements, if it is to have one, and once it does.
     pub pinned: Option<Snapshot>,
@@ -84,7 +85,7 @@ impl Transaction {
             has_queried: false,
             has_locked_object: false,
             is_block: false,
-            has_snapshot: false,
+            has_caught_up: false,
             has_savepoints: false,
             pinned: None,
             read_tables: BTreeSet::new(),

@@ -27,8 +27,14 @@ pub struct Flusher {
 }
 
 impl Flusher {
-    pub(super) fn new(env: Env, log: Arc<Log>, segment: Arc<Segment>, segment_bytes: u64) -> Self {
-        Self { env, log, end: segment.beginning(), segment, segment_bytes, spare: Vec::new() }
+    pub(super) fn new(
+        env: Env,
+        log: Arc<Log>,
+        segment: Arc<Segment>,
+        end: Place,
+        segment_bytes: u64,
+    ) -> Self {
+        Self { env, log, end, segment, segment_bytes, spare: Vec::new() }
     }
 
     /// Runs until the log is stopped or the disk fails, and tells each group about its flushes.

@@ -95,13 +95,24 @@ impl Drop for Room<'_> {
 
 impl Log {
     /// Continues the log that [`replay`] read, in a segment of its own, clear of any torn tail.
+    /// On a full disk it wipes that tail instead, so that the node can still start and serve reads.
     pub fn resume(env: &Env, replayed: replay::Replayed, segment_bytes: u64) -> Result<(Arc<Self>, Flusher)> {
-        let (directory, end, positions) = (env.directory(), replayed.end, replayed.positions.clone());
-        let mut segments = replayed.settle()?;
-        let segment =
-            Arc::new(Segment::create(&directory, end, end, env.random.next_u64() as u32, positions.clone())?);
-        segments.retain(|earlier| earlier.start < end);
-        segments.push(segment.clone());
+        let (directory, mut place, positions) = (env.directory(), replayed.end, replayed.positions.clone());
+        let (mut segments, end) = (replayed.settle()?, place.lsn);
+        match Segment::create(&directory, end, end, env.random.next_u64() as u32, positions.clone()) {
+            Ok(segment) => {
+                place = segment.beginning();
+                segments.retain(|earlier| earlier.start < end);
+                segments.push(Arc::new(segment));
+            }
+            Err(Error::DiskFull(_)) => {
+                let last = segments.last().expect("replay has read a segment");
+                last.extend(end, last.limit()?)?;
+                last.sync()?;
+            }
+            Err(failure) => return Err(failure),
+        }
+        let segment = segments.last().expect("replay has read a segment").clone();
         let state = State {
             segments,
             durable: end,
@@ -123,7 +134,7 @@ impl Log {
             work: Signal::default(),
             room: Signal::default(),
         });
-        Ok((log.clone(), Flusher::new(env.clone(), log, segment, segment_bytes)))
+        Ok((log.clone(), Flusher::new(env.clone(), log, segment, place, segment_bytes)))
     }
 
     /// Waits for room for a record of at most `record_bytes`.

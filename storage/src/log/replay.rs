@@ -9,6 +9,7 @@
 
 use std::sync::Arc;
 
+use super::segment::Place;
 use super::{Lsn, Record, Segment};
 use crate::env::Directory;
 use crate::{Error, Positions, Result};
@@ -17,7 +18,7 @@ use crate::{Error, Positions, Result};
 pub struct Replayed {
     segments: Vec<Arc<Segment>>,
     last_frame: Lsn,
-    pub(super) end: Lsn,
+    pub(super) end: Place,
     pub(super) positions: Positions,
 }
 
@@ -25,8 +26,8 @@ impl Replayed {
     /// Makes all that was read durable. The process may have died between the last frame's write
     /// and its flush, and from here on that frame counts.
     pub(super) fn settle(self) -> Result<Vec<Arc<Segment>>> {
-        if let Some(last) = self.segments.last().filter(|last| last.start < self.end) {
-            last.rewrite(self.last_frame, self.end)?;
+        if let Some(last) = self.segments.last().filter(|last| last.start < self.end.lsn) {
+            last.rewrite(self.last_frame, self.end.lsn)?;
         }
         Ok(self.segments)
     }
@@ -72,7 +73,7 @@ pub fn replay(
         if was_flushed {
             return Err(segment.damaged_at(place.lsn));
         }
-        replayed.end = place.lsn;
+        replayed.end = place;
     }
     Ok(Replayed { segments, ..replayed })
 }

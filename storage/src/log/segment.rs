@@ -42,7 +42,7 @@ pub struct Segment {
 }
 
 /// A place between two frames.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Place {
     pub lsn: Lsn,
     checksum: u32,

@@ -146,6 +146,9 @@ fn a_full_disk_refuses_writes_until_there_is_room() {
         assert!(matches!(store.checkpoint().await, Err(Error::DiskFull(_))));
         assert_eq!(contents(&store).len(), usize::from(written));
 
+        let disk = disk.kill();
+        let store = open(&disk, tiny()).unwrap();
+        assert_eq!(contents(&store).len(), usize::from(written), "a restart needs no room");
         disk.set_full(false);
         put(&store, &[254], &[0; 500]).await.unwrap();
         store.checkpoint().await.unwrap();

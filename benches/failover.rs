@@ -47,6 +47,7 @@ fn main() {
     for mode in ["eager-master", "lazy-master"] {
         let mut cluster = Cluster::start(env!("CARGO_BIN_EXE_quire"), 3, mode);
         cluster.nodes[0].sql("CREATE TABLE counter (n int); INSERT INTO counter VALUES (0)");
+        cluster.nodes[0].sql("SELECT quire.sync()");
         for fault in [Fault::Killed, Fault::Paused, Fault::CutOff] {
             if matches!(fault, Fault::CutOff) && !has_own_network() {
                 println!("{mode:13} CutOff: not measured; run this under tests/isolated.sh");

@@ -20,6 +20,7 @@ const ELECTION_RETRY_AFTER: Duration = Duration::from_millis(600);
 pub async fn run(node: Arc<Node>) {
     let (mut peers, mut groups) = (BTreeSet::from([node.id()]), BTreeSet::new());
     let (mut next_election, mut size) = (Instant::now(), 0);
+    let mut vote = node.consensus.vote();
     loop {
         let (changed, roster) = (node.changed().next(), node.roster());
         if let Some(why) =
@@ -38,6 +39,11 @@ pub async fn run(node: Arc<Node>) {
             tracing::warn!(
                 "a cluster of two nodes cannot fail over, and stops when either does: add a third, or a witness"
             );
+        }
+        // A new leader's first entry arrives before its status does, and would make this node's log
+        // look the longer. The two would then unseat each other in turn.
+        if vote != node.consensus.vote() {
+            (vote, next_election) = (node.consensus.vote(), Instant::now() + ELECTION_RETRY_AFTER);
         }
         if Instant::now() >= next_election && should_stand(&node, &roster) {
             next_election = Instant::now() + ELECTION_RETRY_AFTER;

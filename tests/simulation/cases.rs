@@ -47,6 +47,24 @@ fn writes_resume_within_three_seconds_and_the_old_master_does_not_return_to_powe
 }
 
 #[test]
+fn one_election_replaces_the_leader_of_raft() {
+    for seed in 0..12 {
+        let (mut world, load) = cluster(seed, MODES[0], 1);
+        // The founder goes on leading Raft, and the master needs its successor in order to drop it.
+        sql(&mut world, &load, "n1", "SELECT quire.promote('n2')").unwrap();
+        world.run_for(Duration::from_millis(500 + seed * 9));
+        let struck = world.elapsed;
+        Fault::Kill(0).strike(&mut world);
+        sql(&mut world, &load, "n3", "UPDATE t SET filler = ''").unwrap();
+        assert!(
+            world.elapsed - struck < Duration::from_millis(1_200),
+            "seed {seed}: {:?}",
+            world.elapsed - struck
+        );
+    }
+}
+
+#[test]
 fn a_node_that_is_cut_off_gives_its_answer_within_five_seconds() {
     for (mode, node) in MODES.into_iter().flat_map(|mode| [(mode, 0), (mode, 1)]) {
         let (mut world, load) = cluster(0, mode, 1);

@@ -108,6 +108,11 @@ impl Consensus {
             .map(|why| Error::Io(format!("consensus has stopped: {why}")))
     }
 
+    /// Whom this node last voted for or followed, and in which term.
+    pub fn vote(&self) -> Option<openraft::Vote<u32>> {
+        self.store.vote()
+    }
+
     pub fn standing(&self) -> Standing {
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow();

@@ -93,6 +93,10 @@ impl RaftStore {
         Ok(Self { env, agreed, state: Arc::new(state.into()), saving: Arc::default() })
     }
 
+    pub fn vote(&self) -> Option<Vote<u32>> {
+        self.state.lock().vote
+    }
+
     pub fn last_entry(&self) -> Option<(u64, u64)> {
         self.state.lock().last_entry().map(|id| (id.leader_id.term, id.index))
     }

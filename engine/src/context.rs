@@ -15,7 +15,7 @@ use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName};
 use crate::host::{ClusterCall, Waiter};
 use crate::retries::{position, request};
 use crate::saga;
-use crate::session::{Connection, Transaction, advisory, sequences, settings};
+use crate::session::{Connection, Transaction, advisory, readers, sequences, settings};
 use crate::types::{Format, Timestamp, Value};
 
 /// How many rows a statement handles between looks at its cancel flag.
@@ -106,7 +106,7 @@ impl<'a> Context<'a> {
             self.transaction.pinned = Some(snapshot.clone());
         }
         self.transaction.has_queried = true;
-        self.frame.catalog = Some(self.transaction.catalog_at(&snapshot)?);
+        self.frame.catalog = Some(self.transaction.catalog_for_reading(&snapshot)?);
         let snapshot = self.transaction.storage.scheduled_snapshot().cloned().unwrap_or(snapshot);
         self.frame.view = Some(self.transaction.storage.view(snapshot));
         Ok(())
@@ -159,7 +159,7 @@ impl<'a> Context<'a> {
     pub fn catalog(&mut self) -> Result<Arc<Catalog>> {
         let catalog = match (&self.frame.catalog, &self.transaction.pinned) {
             (Some(catalog), _) => return Ok(catalog.clone()),
-            (None, Some(pinned)) => self.transaction.catalog_at(pinned)?,
+            (None, Some(pinned)) => self.transaction.catalog_for_reading(&pinned.clone())?,
             (None, None) => self.transaction.latest_catalog()?,
         };
         Ok(self.frame.catalog.insert(catalog).clone())
@@ -209,6 +209,9 @@ impl<'a> Context<'a> {
     /// Locks a table or a sequence as a whole.
     pub fn lock_object(&mut self, oid: Oid, mode: LockMode) -> Result<()> {
         self.transaction.has_locked_object = true;
+        if mode == LockMode::AccessExclusive {
+            readers::close(self, oid)?;
+        }
         self.lock(&[Lock { resource: Resource::Space(SpaceId(oid.0)), mode }])
     }
 }

@@ -11,6 +11,7 @@ use crate::table::describe::{Description, describe};
 use crate::catalog::{CatalogCache, database};
 use crate::error::{Error, Result, SqlState};
 use crate::host::{Alone, Host, Waiter};
+use crate::session::readers::Readers;
 use crate::session::{Canceller, Connection, Session};
 
 /// The only role.
@@ -23,9 +24,15 @@ pub struct Engine(Arc<Shared>);
 struct Shared {
     store: Store,
     host: Arc<dyn Host>,
-    catalogs: Mutex<BTreeMap<GroupId, Arc<CatalogCache>>>,
+    databases: Mutex<BTreeMap<GroupId, PerDatabase>>,
     sessions: Mutex<Sessions>,
     session_ended: Signal,
+}
+
+#[derive(Default)]
+struct PerDatabase {
+    catalogs: Arc<CatalogCache>,
+    readers: Arc<Readers>,
 }
 
 #[derive(Default)]
@@ -36,8 +43,8 @@ struct Sessions {
 
 impl Engine {
     pub fn new(store: Store, host: Arc<dyn Host>) -> Engine {
-        let (catalogs, sessions, session_ended) = Default::default();
-        Engine(Arc::new(Shared { store, host, catalogs, sessions, session_ended }))
+        let (databases, sessions, session_ended) = Default::default();
+        Engine(Arc::new(Shared { store, host, databases, sessions, session_ended }))
     }
 
     /// An engine with no cluster behind it.
@@ -96,11 +103,15 @@ impl Engine {
     }
 
     pub(crate) fn catalogs(&self, group: GroupId) -> Arc<CatalogCache> {
-        self.0.catalogs.lock().entry(group).or_default().clone()
+        self.0.databases.lock().entry(group).or_default().catalogs.clone()
+    }
+
+    pub(crate) fn readers(&self, group: GroupId) -> Arc<Readers> {
+        self.0.databases.lock().entry(group).or_default().readers.clone()
     }
 
     pub(crate) fn forget_catalogs(&self, group: GroupId) {
-        self.0.catalogs.lock().remove(&group);
+        self.0.databases.lock().remove(&group);
     }
 
     /// Notes a session, and gives it a number that no other open one has.

@@ -19,7 +19,7 @@
 //! and a slow client holds back a scan without any buffering. The cluster reaches it only through a [`Host`],
 //! and time and randomness only through the store's `Env`, so a simulation replays.
 //!
-//! Left out on purpose: locks for readers, who have snapshots; vacuum, since storage keeps no dead rows; and
+//! Left out on purpose: row locks for readers, who have snapshots; vacuum, since storage keeps no dead rows; and
 //! any guess at SQL that is not built, which fails with 0A000. `docs/sql.md` lists what is.
 //!
 //! ```

@@ -21,6 +21,19 @@ impl HeldLocks {
         Self { coordinator, owner, backend: None, next_step, has_asked: false, has_alarm: false }
     }
 
+    /// Takes one lock in a connection's name, apart from its transaction. `None` if it is taken and the
+    /// caller is not `patient`.
+    pub async fn on_behalf_of(
+        coordinator: Arc<dyn Coordinator>,
+        process_id: i32,
+        lock: Lock,
+        patient: bool,
+    ) -> Result<Option<Self>> {
+        let mut held = Self::new(coordinator);
+        held.work_for(process_id, true);
+        Ok(held.take(&[lock], patient).await?.then_some(held))
+    }
+
     /// Takes one lock for a connection, beyond its transactions. Should a failover or a broken link
     /// take the lock away, `on_loss` is called. `None` if it is taken and the caller is not `patient`.
     pub async fn for_connection(
@@ -30,11 +43,9 @@ impl HeldLocks {
         patient: bool,
         on_loss: impl FnOnce() + Send + 'static,
     ) -> Result<Option<Self>> {
-        let mut held = Self::new(coordinator);
-        held.work_for(process_id, true);
-        if !held.take(&[lock], patient).await? {
+        let Some(mut held) = Self::on_behalf_of(coordinator, process_id, lock, patient).await? else {
             return Ok(None);
-        }
+        };
         held.has_alarm = true;
         held.coordinator.group().grantor().set_alarm(held.owner, Box::new(on_loss));
         // The lock may have gone before the alarm was set.

@@ -266,6 +266,10 @@ impl Transaction {
         self.note_write(space, Span::all);
     }
 
+    pub fn has_dropped(&self, space: SpaceId) -> bool {
+        self.intentions.has_dropped(space)
+    }
+
     /// Frees a whole group at commit. Its transactions fail from then on.
     pub fn drop_group(&mut self, group: GroupId) {
         self.intentions.drop_group(group);

@@ -56,6 +56,26 @@ fn locks_are_cluster_wide_and_a_connection_that_loses_one_is_closed() {
 }
 
 #[test]
+fn a_replica_follows_a_moved_row_and_its_ddl_waits_for_its_readers() {
+    const WAITS: &str = "SELECT locktype FROM quire.lock_waits";
+    let cluster = Cluster::start(QUIRE, 3, "eager-master");
+    cluster.nodes[0].sql(TABLE);
+    let mut holder = cluster.nodes[1].connect();
+    query(&mut holder, "BEGIN; UPDATE t SET id = 3 WHERE id = 1; INSERT INTO t VALUES (1, 10)").unwrap();
+    thread::scope(|scope| {
+        let waiter = scope.spawn(|| cluster.nodes[2].sql("UPDATE t SET n = 11 WHERE n = 10 RETURNING id"));
+        cluster.nodes[0].await_answer(WAITS, "row");
+        query(&mut holder, "COMMIT; BEGIN; SELECT * FROM t").unwrap();
+        assert_eq!(waiter.join().unwrap(), "3");
+
+        scope.spawn(|| cluster.nodes[1].sql("TRUNCATE t"));
+        cluster.nodes[0].await_answer(WAITS, "table");
+        query(&mut holder, "INSERT INTO t VALUES (4, 40); COMMIT").unwrap();
+    });
+    assert_eq!(cluster.agreed("SELECT count(*) FROM t"), "0");
+}
+
+#[test]
 fn a_prepared_transaction_outlives_the_master_and_any_node_finishes_it() {
     for (mode, other_mode) in [("eager-master", "lazy-master"), ("lazy-master", "eager-master")] {
         let mut cluster = Cluster::start(QUIRE, 3, mode);

@@ -38,6 +38,8 @@ pub struct Table {
     pub name: String,
     /// Where the rows are, in the order of the primary key or else of their row ids.
     pub space: SpaceId,
+    /// Another after TRUNCATE or a rewrite, but not when a change of primary key moves the same rows.
+    pub lineage: SpaceId,
     /// In ascending order of id. Dropped columns are absent.
     pub columns: Vec<Column>,
     pub next_column_id: ColumnId,
@@ -164,6 +166,7 @@ impl Table {
             schema,
             name,
             space,
+            lineage: space,
             columns: Vec::new(),
             next_column_id: ColumnId(0),
             indexes: Vec::new(),
@@ -171,6 +174,11 @@ impl Table {
             foreign_keys: Vec::new(),
             comment: None,
         }
+    }
+
+    /// Leads to the rows that have changed their key. Ids have 32 bits, so no other space has this one.
+    pub fn forwarding_space(&self) -> SpaceId {
+        SpaceId(self.space.0 | 1 << 32)
     }
 
     /// The position of the column with this name.

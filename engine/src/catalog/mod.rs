@@ -16,6 +16,7 @@ mod cache;
 pub mod database;
 mod definition;
 mod names;
+mod repeatable;
 mod transaction_views;
 mod virtual_table;
 
@@ -32,6 +33,7 @@ pub use self::definition::{
     Action, Check, Column, ColumnId, ForeignKey, Index, IndexColumn, IndexKind, Object, Oid, Sequence, Table,
 };
 pub use self::names::{Names, Reads, Relation, SearchPath, undefined_relation};
+pub use self::repeatable::Repeatable;
 pub use self::virtual_table::VirtualTable;
 use crate::error::{Error, Result};
 
@@ -46,6 +48,8 @@ pub struct Catalog {
     /// Schema, then name. An index's name leads to its table.
     names: BTreeMap<String, BTreeMap<String, Oid>>,
     references: BTreeMap<Oid, References>,
+    /// The whole definitions of tables that are shown without some indexes: see [`Repeatable`].
+    unabridged: BTreeMap<Oid, Arc<Table>>,
 }
 
 /// The foreign keys that refer to one table, by id: the table that has each, and which of its keys it is.

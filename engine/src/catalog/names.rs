@@ -99,6 +99,11 @@ impl<'a> Names<'a> {
         Err(undefined_relation(schema, name))
     }
 
+    /// A table as its writers must know it, with the indexes that the snapshot is too old to read.
+    pub fn with_all_indexes(&self, table: Arc<Table>) -> Arc<Table> {
+        self.catalog.unabridged.get(&table.oid).cloned().unwrap_or(table)
+    }
+
     /// Whether anything resolved so far can be read only through a snapshot.
     pub fn needs_snapshot(&self) -> bool {
         self.needs_snapshot.get()

@@ -17,7 +17,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::exec::Evaluator;
 use crate::functions::CallContext;
 use crate::session::concurrent_change;
-use crate::table::{Reader, describe_key, key, row};
+use crate::table::row::{self, Identity};
+use crate::table::{Reader, describe_key, key};
 use crate::types::Value;
 
 /// Returns the definition, with every space in place.
@@ -32,6 +33,9 @@ pub fn apply(cx: &mut Context, edit: TableEdit) -> Result<Arc<Table>> {
     let moves =
         original.as_ref().is_some_and(|original| !fills.is_empty() || key_of(original) != key_of(&table));
     let built = if moves { move_to_new_spaces(cx, &mut table)? } else { place_indexes(cx, &mut table)? };
+    if !fills.is_empty() {
+        table.lineage = table.space;
+    }
     let table = Arc::new(table);
     let Some(original) = original else { return Ok(table) };
 
@@ -72,7 +76,9 @@ pub fn apply(cx: &mut Context, edit: TableEdit) -> Result<Arc<Table>> {
 }
 
 pub fn spaces(table: &Table) -> impl Iterator<Item = SpaceId> {
-    [table.space].into_iter().chain(table.secondary_indexes().map(|index| index.space))
+    [table.space, table.forwarding_space()]
+        .into_iter()
+        .chain(table.secondary_indexes().map(|index| index.space))
 }
 
 pub fn create_space(cx: &mut Context) -> Result<SpaceId> {
@@ -178,7 +184,8 @@ impl Pass<'_> {
             }
             None => Key::from_slice(&cx.transaction.storage.new_row_id()),
         };
-        let bytes = row::encode(self.table, cx.connection.next_birth(), values, &mut self.buffer);
+        let bytes =
+            row::encode(self.table, Identity::new(cx.connection.next_birth()), values, &mut self.buffer);
         cx.transaction.storage.write(self.table.space, WriteKind::Row, &row_key, None, Some(bytes))?;
         Ok(row_key)
     }

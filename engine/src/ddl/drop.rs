@@ -122,7 +122,9 @@ pub fn truncate(cx: &mut Context, statement: &ast::Truncate) -> Result<()> {
     add_children(cx, &mut tables, *cascade == Some(ast::CascadeOption::Cascade))?;
     for mut table in tables {
         build::spaces(&table).for_each(|space| cx.transaction.storage.drop_space(space));
-        build::move_to_new_spaces(cx, Arc::make_mut(&mut table))?;
+        let emptied = Arc::make_mut(&mut table);
+        build::move_to_new_spaces(cx, emptied)?;
+        emptied.lineage = emptied.space;
         if *identity == Some(ast::TruncateIdentityOption::Restart) {
             for owned in sequence::lock_owned(cx, table.oid, None)? {
                 sequence::restart(cx, Arc::unwrap_or_clone(owned))?;

@@ -5,7 +5,7 @@
 //! Writers hold a conflicting lock on their table, so while DDL has one the table's rows stand still.
 //!
 //! A statement gathers its changes to a table in a `TableEdit`, and `build` then makes the stored rows agree
-//! with them in one pass. Readers take no locks: they go on reading the spaces that their snapshot knows.
+//! with them in one pass. Readers at other nodes go on reading the spaces that their snapshot knows.
 
 mod alter;
 mod build;

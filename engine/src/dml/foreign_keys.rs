@@ -247,7 +247,11 @@ fn verify(cx: &mut Context, link: &Link, child_keys: &[Vec<Value>]) -> Result<()
         }
     }
 
-    let (latest, pinned) = (cx.transaction.latest_view(), cx.transaction.pinned_view());
+    // An index that is younger than the snapshot cannot say what that has.
+    let is_readable =
+        cx.catalog()?.table(link.parent.oid).is_none_or(|seen| seen.indexes.contains(&link.parent_index));
+    let (latest, pinned) =
+        (cx.transaction.latest_view(), cx.transaction.pinned_view().filter(|_| is_readable));
     for child_key in child_keys {
         cx.tick()?;
         if !link.needs_parent(child_key)? {

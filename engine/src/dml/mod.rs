@@ -59,13 +59,9 @@ enum Action {
     },
 }
 
-pub enum Outcome {
-    Done {
-        tag: CommandTag,
-        returned: Spooled<Vec<Value>>,
-    },
-    /// Nothing was written, and the statement must run again on a new snapshot.
-    Restart,
+pub struct Outcome {
+    pub tag: CommandTag,
+    pub returned: Spooled<Vec<Value>>,
 }
 
 impl Modification {
@@ -104,19 +100,15 @@ impl Modification {
     pub fn run(&self, cx: &mut Context) -> Result<Outcome> {
         let mut changer = Changer::new(cx, &self.rules)?;
         let mut returning = Returning::new(self.returning.as_ref().map(|(formula, _)| formula));
-        match self.stage(cx, &mut changer, &mut returning) {
-            Ok(true) => {}
-            Ok(false) => return Ok(Outcome::Restart),
-            Err(error) => return Err(changer.earliest_error(cx, error)),
-        }
+        self.stage(cx, &mut changer, &mut returning).map_err(|error| changer.earliest_error(cx, error))?;
         changer.flush(cx)?;
         let tag = CommandTag::counted(self.command(), changer.applied());
         changer.finish(cx)?;
-        Ok(Outcome::Done { tag, returned: returning.rows.finish()? })
+        Ok(Outcome { tag, returned: returning.rows.finish()? })
     }
 
-    /// Hands every change to `changer`, or none if the statement must restart.
-    fn stage(&self, cx: &mut Context, changer: &mut Changer, returning: &mut Returning) -> Result<bool> {
+    /// Hands every change to `changer`.
+    fn stage(&self, cx: &mut Context, changer: &mut Changer, returning: &mut Returning) -> Result<()> {
         match &self.action {
             Action::Insert { source, filler, on_conflict } => {
                 let mut defaults = filler.evaluator();
@@ -136,16 +128,14 @@ impl Modification {
                     returning.add(cx, &row, &[])?;
                     changer.stage(cx, old, Some(row))
                 };
-                let Some(source) = source else { return insert(cx, &[]).map(|()| true) };
+                let Some(source) = source else { return insert(cx, &[]) };
                 let mut executor = Executor::new(source);
                 while let Some(given) = executor.next(cx)? {
                     insert(cx, given)?;
                 }
             }
             Action::Update { search, assignments } => {
-                let Some(mut targets) = search.lock(cx, &self.rules, LockMode::NO_KEY_UPDATE)? else {
-                    return Ok(false);
-                };
+                let mut targets = search.lock(cx, &self.rules, LockMode::NO_KEY_UPDATE)?;
                 let mut evaluator = assignments.evaluator();
                 while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
@@ -156,9 +146,7 @@ impl Modification {
                 }
             }
             Action::Delete { search } => {
-                let Some(mut targets) = search.lock(cx, &self.rules, LockMode::UPDATE)? else {
-                    return Ok(false);
-                };
+                let mut targets = search.lock(cx, &self.rules, LockMode::UPDATE)?;
                 while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
                     returning.add(cx, &old.values, &companions)?;
@@ -166,7 +154,7 @@ impl Modification {
                 }
             }
         }
-        Ok(true)
+        Ok(())
     }
 }
 

@@ -46,6 +46,7 @@ pub fn compile_checks<'a>(
 
 impl Rules {
     pub fn new(names: &Names, table: Arc<Table>) -> Result<Rules> {
+        let table = names.with_all_indexes(table);
         let checks = compile_checks(names, &table, &table.checks)?.into();
         Ok(Rules { reader: Reader::of_all_columns(table.clone()), table, checks })
     }

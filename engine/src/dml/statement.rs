@@ -12,7 +12,7 @@ use crate::bind::{Binder, Clause, companion};
 use crate::catalog::{Names, Relation, Table};
 use crate::ddl::{foreign_syntax, name_parts, undefined_column};
 use crate::error::{Error, Result, SqlState};
-use crate::parse::{Place, position};
+use crate::parse::{NamedFactor, Place, position};
 use crate::plan;
 
 impl Modification {
@@ -24,9 +24,10 @@ impl Modification {
     ) -> Result<Modification> {
         let (table, action, returning) = match statement {
             ast::Statement::Insert(insert) => plan_insert(names, binder, sql, insert)?,
-            ast::Statement::Update(update) => plan_update(names, binder, sql, update)?,
-            ast::Statement::Delete(delete) => plan_delete(names, binder, sql, delete)?,
-            _ => return Err(Error::internal("not a statement that changes rows")),
+            other => {
+                let change = Change::of(other).ok_or_else(|| foreign_syntax("UPDATE or DELETE"))?;
+                change.plan(names, binder, sql)?
+            }
         };
         let returning = match returning {
             Some(items) => {
@@ -84,7 +85,7 @@ fn plan_insert<'a>(
     if !assignments.is_empty() || !after_columns.is_empty() || source.is_none() && !columns.is_empty() {
         return Err(foreign_syntax("INSERT"));
     }
-    let table = find_table(names, sql, name)?;
+    let table = names.with_all_indexes(find_table(names, sql, name)?);
     let written = columns.iter().map(|name| column_name(&table, name)).collect::<Result<Vec<_>>>()?;
     let mut targets = target_columns(&table, &written)?;
     let source = match source {
@@ -103,108 +104,84 @@ fn plan_insert<'a>(
     Ok((table, Action::Insert { source, filler, on_conflict }, returning))
 }
 
-fn plan_update<'a>(
-    names: &Names,
-    binder: &mut Binder,
-    sql: &str,
-    update: &'a ast::Update,
-) -> Result<Planned<'a>> {
-    let ast::Update {
-        update_token: _,
-        optimizer_hints: _,
-        table,
-        on_cluster: None,
-        assignments,
-        from,
-        selection,
-        returning,
-        output: None,
-        or: None,
-        order_by,
-        limit: None,
-        settings: None,
-    } = update
-    else {
-        return Err(foreign_syntax("UPDATE"));
-    };
-    if !order_by.is_empty() {
-        return Err(foreign_syntax("UPDATE"));
-    }
-    let table = enter_table(names, binder, sql, table, "UPDATE")?;
-    let joined = match from {
-        None => None,
-        Some(ast::UpdateTableFromKind::AfterSet(others)) => Some(companion::join(binder, others)?),
-        Some(ast::UpdateTableFromKind::BeforeSet(_)) => return Err(foreign_syntax("UPDATE")),
-    };
-    let filter = selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
-    let assignments = Assignments::new(binder, sql, &table, assignments)?;
-    Ok((table, Action::Update { search: Search::new(binder, joined, filter)?, assignments }, returning))
+/// What UPDATE and DELETE have in common.
+struct Change<'a> {
+    target: &'a ast::TableWithJoins,
+    /// FROM or USING.
+    others: Option<&'a [ast::TableWithJoins]>,
+    selection: &'a Option<ast::Expr>,
+    /// `None` for DELETE.
+    assignments: Option<&'a [ast::Assignment]>,
+    returning: &'a Option<Vec<ast::SelectItem>>,
 }
 
-fn plan_delete<'a>(
-    names: &Names,
-    binder: &mut Binder,
-    sql: &str,
-    delete: &'a ast::Delete,
-) -> Result<Planned<'a>> {
-    let ast::Delete {
-        delete_token: _,
-        optimizer_hints: _,
-        tables,
-        from: ast::FromTable::WithFromKeyword(from),
-        on_cluster: None,
-        using,
-        selection,
-        returning,
-        output: None,
-        order_by,
-        limit: None,
-        settings: None,
-    } = delete
-    else {
-        return Err(foreign_syntax("DELETE"));
-    };
-    let ([table], [], []) = (&from[..], &tables[..], &order_by[..]) else {
-        return Err(foreign_syntax("DELETE"));
-    };
-    let table = enter_table(names, binder, sql, table, "DELETE")?;
-    let joined = using.as_ref().map(|others| companion::join(binder, others)).transpose()?;
-    let filter = selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
-    Ok((table, Action::Delete { search: Search::new(binder, joined, filter)? }, returning))
-}
-
-fn enter_table(
-    names: &Names,
-    binder: &mut Binder,
-    sql: &str,
-    target: &ast::TableWithJoins,
-    command: &str,
-) -> Result<Arc<Table>> {
-    let ast::TableWithJoins { relation, joins } = target;
-    let ast::TableFactor::Table {
-        name,
-        alias,
-        args: None,
-        with_hints,
-        version: None,
-        with_ordinality: false,
-        partitions,
-        json_path: None,
-        sample: None,
-        index_directives,
-        // No table has descendants, so ONLY changes nothing.
-        inheritance: _,
-    } = relation
-    else {
-        return Err(foreign_syntax(command));
-    };
-    let has_columns = alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
-    if has_columns || joins.len() + with_hints.len() + partitions.len() + index_directives.len() > 0 {
-        return Err(foreign_syntax(command));
+impl<'a> Change<'a> {
+    fn of(statement: &'a ast::Statement) -> Option<Change<'a>> {
+        match statement {
+            ast::Statement::Update(ast::Update {
+                update_token: _,
+                optimizer_hints: _,
+                table: target,
+                assignments,
+                from,
+                selection,
+                returning,
+                order_by,
+                on_cluster: None,
+                output: None,
+                or: None,
+                limit: None,
+                settings: None,
+            }) if order_by.is_empty() => {
+                let others = match from {
+                    None => None,
+                    Some(ast::UpdateTableFromKind::AfterSet(others)) => Some(&others[..]),
+                    Some(ast::UpdateTableFromKind::BeforeSet(_)) => return None,
+                };
+                Some(Change { target, others, selection, assignments: Some(assignments), returning })
+            }
+            ast::Statement::Delete(ast::Delete {
+                delete_token: _,
+                optimizer_hints: _,
+                from: ast::FromTable::WithFromKeyword(from),
+                using,
+                selection,
+                returning,
+                tables,
+                order_by,
+                on_cluster: None,
+                output: None,
+                limit: None,
+                settings: None,
+            }) if let ([target], [], []) = (&from[..], &tables[..], &order_by[..]) => {
+                Some(Change { target, others: using.as_deref(), selection, assignments: None, returning })
+            }
+            _ => None,
+        }
     }
-    let table = find_table(names, sql, name)?;
-    binder.enter_table(&table, alias.as_ref().map(|alias| alias.name.value.as_str()));
-    Ok(table)
+
+    fn plan(self, names: &Names, binder: &mut Binder, sql: &str) -> Result<Planned<'a>> {
+        let factor = NamedFactor::of(&self.target.relation).filter(|factor| {
+            self.target.joins.is_empty()
+                && factor.arguments.is_none()
+                && !factor.with_ordinality
+                && factor.alias.as_ref().is_none_or(|alias| alias.columns.is_empty())
+        });
+        let factor = factor.ok_or_else(|| foreign_syntax("UPDATE or DELETE"))?;
+        let table = find_table(names, sql, factor.name)?;
+        binder.enter_table(&table, factor.alias.as_ref().map(|alias| alias.name.value.as_str()));
+        let joined = self.others.map(|others| companion::join(binder, others)).transpose()?;
+        let filter =
+            self.selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
+        let assignments =
+            self.assignments.map(|set| Assignments::new(binder, sql, &table, set)).transpose()?;
+        let search = Search::new(binder, joined, filter)?;
+        let action = match assignments {
+            Some(assignments) => Action::Update { search, assignments },
+            None => Action::Delete { search },
+        };
+        Ok((table, action, self.returning))
+    }
 }
 
 fn find_table(names: &Names, sql: &str, name: &ast::ObjectName) -> Result<Arc<Table>> {

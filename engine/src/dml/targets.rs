@@ -1,12 +1,8 @@
 //! Finding and locking the rows of an UPDATE or a DELETE.
 //!
 //! The rows come from the snapshot, and some may have changed by the time they are locked. REPEATABLE READ
-//! then fails. READ COMMITTED does as PostgreSQL does: it tests the WHERE clause on the latest version, and
-//! goes on from there.
-//!
-//! It departs from PostgreSQL in one case. A row that has left its primary key may have been deleted or may
-//! have moved, and nothing says where to. The statement then restarts on a new snapshot. It keeps its locks,
-//! so no row makes it restart twice.
+//! then fails. READ COMMITTED does as PostgreSQL does: it follows the row, to another primary key if need be,
+//! tests the WHERE clause on the latest version, and goes on from there.
 
 use std::collections::BTreeSet;
 
@@ -24,7 +20,8 @@ use crate::exec::{Evaluator, Executor, Spool, Spooled};
 use crate::expr::Expr;
 use crate::plan::{self, Formula, Plan};
 use crate::session::concurrent_change;
-use crate::table::{Locator, row};
+use crate::table::Locator;
+use crate::table::forwarding::{Whereabouts, locate};
 use crate::types::{Value, stored};
 
 const LOCKS_PER_REQUEST: usize = 1024;
@@ -92,8 +89,8 @@ impl Search {
         Ok(Search { rows, recheck })
     }
 
-    /// The rows to be changed, or `None` if the statement must restart.
-    pub fn lock(&self, cx: &mut Context, rules: &Rules, mode: LockMode) -> Result<Option<Spooled<Target>>> {
+    /// The rows to be changed.
+    pub fn lock(&self, cx: &mut Context, rules: &Rules, mode: LockMode) -> Result<Spooled<Target>> {
         let table = &rules.table;
         let mut found = self.find_and_lock(cx, table, mode)?;
         let latest = cx.transaction.latest_view();
@@ -101,20 +98,13 @@ impl Search {
         let mut targets = Spool::default();
         while let Some((Locator { key, timestamp }, companions)) = found.read()? {
             cx.tick()?;
-            let bytes = match cx.transaction.storage.get(&latest, table.space, &key)? {
-                Some(stored) if stored.timestamp == timestamp => {
-                    targets.push(cx, Target { key, bytes: stored.value, companions })?;
-                    continue;
-                }
-                changed if cx.transaction.pinned.is_some() => {
-                    return Err(concurrent_change(if changed.is_some() { "update" } else { "delete" }));
-                }
-                Some(stored) if row::birth(&stored.value)? == row::birth(&seen(cx, table, &key)?.value)? => {
-                    stored.value
-                }
-                _ if table.primary_key().is_some() => return Ok(None),
-                _ => continue,
-            };
+            if let Some(stored) = cx.transaction.storage.get(&latest, table.space, &key)?
+                && stored.timestamp == timestamp
+            {
+                targets.push(cx, Target { key, bytes: stored.value, companions })?;
+                continue;
+            }
+            let Some((key, bytes)) = follow(cx, table, key, mode)? else { continue };
             let row = rules.decode(key, bytes)?;
             if let Some(formula) = &self.recheck {
                 let evaluator = recheck.get_or_insert_with(|| Evaluator::new(formula));
@@ -125,7 +115,7 @@ impl Search {
             }
             targets.push(cx, Target { key: row.key, bytes: row.bytes, companions })?;
         }
-        targets.finish().map(Some)
+        targets.finish()
     }
 
     /// The matching rows of the snapshot. One that joins several rows is taken with the first.
@@ -152,6 +142,21 @@ impl Search {
         }
         cx.lock(&locks)?;
         found.finish()
+    }
+}
+
+/// The key and the latest version of a row that has changed since the snapshot, locked, unless it is deleted.
+fn follow(cx: &mut Context, table: &Table, mut key: Key, mode: LockMode) -> Result<Option<(Key, Bytes)>> {
+    let seen = seen(cx, table, &key)?.value;
+    loop {
+        match (locate(&cx.transaction.storage, table, &key, &seen)?, &cx.transaction.pinned) {
+            (Whereabouts::Deleted, Some(_)) => return Err(concurrent_change("delete")),
+            (_, Some(_)) => return Err(concurrent_change("update")),
+            (Whereabouts::Deleted, None) => return Ok(None),
+            (Whereabouts::Here(latest), None) => return Ok(Some((key, latest.value))),
+            (Whereabouts::Moved(address), None) => key = address,
+        }
+        cx.lock(&[Lock { resource: Resource::Key(table.space, key.clone()), mode }])?;
     }
 }
 

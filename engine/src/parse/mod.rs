@@ -15,6 +15,7 @@ mod keywords;
 mod lexer;
 mod literal;
 mod locking;
+mod named_factor;
 mod position;
 mod shape;
 mod statement;
@@ -31,6 +32,7 @@ pub use self::depth::{on_large_stack, too_deep};
 use self::dialect::Postgres15;
 use self::lexer::Lexer;
 pub use self::locking::RowLocking;
+pub use self::named_factor::NamedFactor;
 pub use self::position::{Place, checked_name, position};
 pub use self::shape::Shape;
 pub use self::statement::{

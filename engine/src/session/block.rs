@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::connection::Connection;
 use super::settings::SettingsState;
-use super::transaction::{Modes, Transaction};
+use super::transaction::{Mark, Modes, Transaction};
 use super::two_phase;
 use crate::context::Context;
 use crate::error::{Error, Notice, Result, SqlState};
@@ -45,7 +45,7 @@ pub struct Block {
 
 struct Savepoint {
     name: String,
-    storage: quire_storage::Savepoint,
+    mark: Mark,
     settings: SettingsState,
     modes: Modes,
     next_portal: u64,
@@ -231,9 +231,9 @@ impl Block {
         let next_portal = self.next_portal;
         let cx = self.context(waiter)?;
         cx.transaction.has_savepoints = true;
-        let (storage, modes) = (cx.transaction.storage.savepoint(), cx.transaction.modes);
+        let (mark, modes) = (cx.transaction.mark(), cx.transaction.modes);
         let settings = cx.connection.settings.save();
-        self.savepoints.push(Savepoint { name: name.to_owned(), storage, settings, modes, next_portal });
+        self.savepoints.push(Savepoint { name: name.to_owned(), mark, settings, modes, next_portal });
         Ok(())
     }
 
@@ -269,7 +269,7 @@ impl Block {
         self.savepoints.truncate(depth + 1);
         let savepoint = &self.savepoints[depth];
         if let Some(transaction) = &mut self.transaction {
-            transaction.rollback_to(savepoint.storage);
+            transaction.rollback_to(savepoint.mark);
             transaction.modes = savepoint.modes;
         }
         self.connection.settings.restore(savepoint.settings.clone());

@@ -110,19 +110,17 @@ impl Plannable {
         if !compiled.is_reusable && matches!(self.origin, Origin::Prepared(_)) {
             compiled = self.replan(cx, &compiled)?;
         }
-        loop {
-            compiled = self.make_current(cx, compiled)?;
-            let columns = compiled.columns.clone();
-            match &compiled.command {
-                Command::Query(plan) => return Ok(Results::of_query(columns, plan)),
-                Command::Explain(lines) => {
-                    let rows: Vec<_> = lines.iter().map(|line| vec![Value::text(line)]).collect();
-                    return Ok(Results::of_rows(columns, rows, CommandTag::new("EXPLAIN")));
-                }
-                Command::Modify(modification) => match modification.run(cx)? {
-                    Outcome::Done { tag, returned } => return Ok(Results::of_rows(columns, returned, tag)),
-                    Outcome::Restart => cx.connection.interrupts.check()?,
-                },
+        let compiled = self.make_current(cx, compiled)?;
+        let columns = compiled.columns.clone();
+        match &compiled.command {
+            Command::Query(plan) => Ok(Results::of_query(columns, plan)),
+            Command::Explain(lines) => {
+                let rows: Vec<_> = lines.iter().map(|line| vec![Value::text(line)]).collect();
+                Ok(Results::of_rows(columns, rows, CommandTag::new("EXPLAIN")))
+            }
+            Command::Modify(modification) => {
+                let Outcome { tag, returned } = modification.run(cx)?;
+                Ok(Results::of_rows(columns, returned, tag))
             }
         }
     }

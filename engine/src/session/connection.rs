@@ -6,6 +6,7 @@ use quire_storage::{ConcurrencyControl, Freshness, Group, Point};
 
 use super::advisory::AdvisoryLocks;
 use super::interrupt::Interrupts;
+use super::readers::{Reading, Seat};
 use super::sequences::LastValues;
 use super::settings::{READ_CONSISTENCY, Settings};
 use super::transaction::Transaction;
@@ -32,19 +33,22 @@ pub struct Connection {
     pub statement_time: Timestamp,
     catalogs: Arc<CatalogCache>,
     notices: Vec<Notice>,
-    last_birth: u32,
+    last_birth: u64,
+    seat: Arc<Seat>,
 }
 
 impl Connection {
     pub fn open(engine: Engine, database: Database, options: &[(String, String)]) -> Result<Connection> {
         let settings = Settings::new(&database.settings, options)?;
         let interrupts = Interrupts::new(engine.env().clock.clone());
+        let process_id = engine.register(database.group, interrupts.canceller.clone());
         Ok(Connection {
-            process_id: engine.register(database.group, interrupts.canceller.clone()),
+            process_id,
+            seat: Seat::new(engine.readers(database.group), process_id),
             group: engine.store().group(database.group),
             seen: Seen::nothing_of(database.group),
             catalogs: engine.catalogs(database.group),
-            last_birth: engine.env().random.next_u64() as u32,
+            last_birth: engine.env().random.next_u64(),
             statement_time: Timestamp::UNIX_EPOCH,
             sequences: LastValues::default(),
             advisory_locks: AdvisoryLocks::default(),
@@ -111,7 +115,12 @@ impl Connection {
         self.settings.start_transaction(self.statement_time);
         let mut storage = quire_storage::Transaction::begin(self.engine.host().coordinator(group));
         storage.work_for(self.process_id);
-        Ok(Transaction::new(storage, self.settings.current().default_modes, self.catalogs.clone()))
+        Ok(Transaction::new(
+            storage,
+            self.settings.current().default_modes,
+            self.catalogs.clone(),
+            Reading::new(self.seat.clone()),
+        ))
     }
 
     pub fn search_path(&self) -> &SearchPath {
@@ -133,8 +142,8 @@ impl Connection {
         name.and_then(|name| ConcurrencyControl::named(&name)).unwrap_or_default()
     }
 
-    /// A number for a row that gets a key: see `table::row`. Each session counts from a random start.
-    pub fn next_birth(&mut self) -> u32 {
+    /// A number for a new row: see `table::row`. Each session counts from a random start.
+    pub fn next_birth(&mut self) -> u64 {
         self.last_birth = self.last_birth.wrapping_add(1);
         self.last_birth
     }

@@ -13,6 +13,7 @@ mod errand;
 mod interrupt;
 mod plan_cache;
 mod portal;
+pub(crate) mod readers;
 mod results;
 pub(crate) mod sequences;
 pub(crate) mod settings;

@@ -1,12 +1,13 @@
 //! Locks on whole tables: LOCK TABLE, and what a statement needs on the tables that it reads.
 //!
-//! Below SERIALIZABLE a plain read takes no lock, and DDL cannot harm its snapshot. But whoever writes LOCK
-//! TABLE expects readers to wait. So ACCESS EXCLUSIVE, when asked for by name, also closes the table's *door*,
-//! and a reader looks at one flag to learn whether any door is closed.
+//! Below SERIALIZABLE a plain read's lock is known only to its own node (`readers`), and DDL elsewhere cannot harm
+//! its snapshot. But whoever writes LOCK TABLE expects every reader to wait. So ACCESS EXCLUSIVE, when asked for
+//! by name, also closes the table's *door*, and a reader looks at one flag to learn whether any door is closed.
 
 use quire_storage::{Lock, LockMode, Request, Resource, SpaceId};
 use sqlparser::ast;
 
+use super::readers;
 use crate::catalog::{Oid, Reads, Relation};
 use crate::context::Context;
 use crate::ddl;
@@ -30,7 +31,10 @@ pub fn lock_tables(cx: &mut Context, names: &[ast::ObjectName], mode: LockMode, 
                 break;
             }
             let mut locks = vec![Lock { resource: Resource::Space(SpaceId(table.oid.0)), mode }];
-            locks.extend((mode == LockMode::AccessExclusive).then(|| door(table.oid, mode)));
+            if mode == LockMode::AccessExclusive {
+                readers::close(cx, table.oid)?;
+                locks.push(door(table.oid, mode));
+            }
             cx.transaction.has_locked_object = true;
             if !cx.try_lock(&locks, !nowait)? {
                 let message = format!("could not obtain lock on relation \"{}\"", name.name);
@@ -58,6 +62,8 @@ pub fn take_snapshot_for(cx: &mut Context, reads: &Reads) -> Result<()> {
             let lock = Lock { resource: Resource::Space(SpaceId(table.0)), mode: LockMode::AccessShare };
             cx.wait_for_lock(|storage| storage.lock_to_the_end(lock))?;
             cx.transaction.read_tables.insert(*table);
+        } else if !is_serializable {
+            readers::share(cx, *table)?;
         }
     }
     let is_first = cx.transaction.pinned.is_none();
@@ -69,10 +75,18 @@ pub fn take_snapshot_for(cx: &mut Context, reads: &Reads) -> Result<()> {
         let before = cx.transaction.storage.savepoint();
         cx.lock(&reads.keys().map(|table| door(*table, LockMode::AccessShare)).collect::<Vec<_>>())?;
         cx.transaction.storage.rollback_to(before);
-        cx.transaction.pinned.take_if(|_| is_first);
+        if is_first {
+            (cx.transaction.pinned, cx.transaction.repeatable) = (None, None);
+        }
         cx.take_snapshot()?;
     }
     if cx.transaction.pinned.is_some() {
+        let catalog = cx.catalog()?;
+        if let Some(repeatable) = &mut cx.transaction.repeatable {
+            repeatable
+                .read
+                .extend(reads.keys().filter_map(|oid| catalog.table(*oid)).map(|table| table.space));
+        }
         let mut locked = reads.iter().filter(|(_, row_locks)| is_serializable || row_locks.is_some());
         locked.try_for_each(|(table, _)| cx.transaction.catalog_for_locked(*table).map(drop))?;
     }

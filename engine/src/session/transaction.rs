@@ -1,8 +1,8 @@
 //! A SQL transaction: storage's, with an isolation level and its own sight of the catalog.
 //!
 //! READ COMMITTED takes a snapshot for each statement. REPEATABLE READ pins the first, and fails with 40001
-//! rather than write over anything that it cannot see, be that a row or a table's definition. SERIALIZABLE
-//! adds a scheduler: under two-phase locking to the first of these, and under the others to the second.
+//! rather than write over anything that it cannot see, and `catalog::Repeatable` says what DDL does to it.
+//! SERIALIZABLE adds a scheduler: under two-phase locking to the first of these, and under the others to the second.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use std::sync::Arc;
 use quire_storage::{Savepoint, Snapshot, View};
 use sqlparser::ast::TransactionIsolationLevel as Level;
 
-use crate::catalog::{self, Catalog, CatalogCache, Object, Oid};
+use super::readers::{Reading, ReadingMark};
+use crate::catalog::{self, Catalog, CatalogCache, Object, Oid, Repeatable};
 use crate::error::{Error, Result, SqlState};
 use crate::parse::TransactionModes;
 
@@ -53,6 +54,10 @@ pub struct Modes {
     pub deferrable: bool,
 }
 
+/// A point that a transaction can go back to.
+#[derive(Clone, Copy)]
+pub struct Mark(Savepoint, ReadingMark);
+
 pub struct Transaction {
     pub storage: quire_storage::Transaction,
     pub modes: Modes,
@@ -68,6 +73,9 @@ pub struct Transaction {
     pub pinned: Option<Snapshot>,
     /// The tables that it has locked for serializable reads.
     pub read_tables: BTreeSet<Oid>,
+    pub reading: Reading,
+    /// Of REPEATABLE READ, once it has its snapshot.
+    pub repeatable: Option<Repeatable>,
     /// The database's shared cache, until this transaction changes the catalog.
     catalogs: Arc<CatalogCache>,
     has_changed_catalog: bool,
@@ -78,6 +86,7 @@ impl Transaction {
         storage: quire_storage::Transaction,
         modes: Modes,
         catalogs: Arc<CatalogCache>,
+        reading: Reading,
     ) -> Transaction {
         Transaction {
             storage,
@@ -89,6 +98,8 @@ impl Transaction {
             has_savepoints: false,
             pinned: None,
             read_tables: BTreeSet::new(),
+            reading,
+            repeatable: None,
             catalogs,
             has_changed_catalog: false,
         }
@@ -162,16 +173,30 @@ impl Transaction {
         self.catalog_at(&self.storage.latest())
     }
 
-    /// The latest catalog, in which to look up an object that has just been locked.
-    pub fn catalog_for_locked(&self, oid: Oid) -> Result<Arc<Catalog>> {
-        let latest = self.latest_catalog()?;
-        if let Some(pinned) = &self.pinned {
-            let seen = self.catalog_at(pinned)?;
-            if !Arc::ptr_eq(&seen, &latest) && seen.object(oid) != latest.object(oid) {
-                return Err(concurrent_change("DDL"));
-            }
+    /// The catalog by which to read `snapshot`.
+    pub fn catalog_for_reading(&mut self, snapshot: &Snapshot) -> Result<Arc<Catalog>> {
+        if self.modes.isolation != Isolation::RepeatableRead {
+            return self.catalog_at(snapshot);
         }
-        Ok(latest)
+        let latest = self.latest_catalog()?;
+        let repeatable = match &mut self.repeatable {
+            Some(repeatable) => repeatable,
+            none => none.insert(Repeatable::new(self.catalogs.get(&self.storage, snapshot)?)),
+        };
+        Ok(repeatable.adapt(latest, &self.storage))
+    }
+
+    /// The latest catalog, in which to look up an object that has just been locked.
+    pub fn catalog_for_locked(&mut self, oid: Oid) -> Result<Arc<Catalog>> {
+        let latest = self.latest_catalog()?;
+        let Some(pinned) = self.pinned.clone() else { return Ok(latest) };
+        let seen = self.catalog_for_reading(&pinned)?;
+        let space = |catalog: &Catalog| catalog.table(oid).map(|table| table.space);
+        let agrees = match self.repeatable {
+            Some(_) => space(&seen) == space(&latest),
+            None => Arc::ptr_eq(&seen, &latest) || seen.object(oid) == latest.object(oid),
+        };
+        if agrees { Ok(latest) } else { Err(concurrent_change("DDL")) }
     }
 
     /// Stores or, given `None`, removes an object that is locked or new.
@@ -181,7 +206,12 @@ impl Transaction {
         catalog::write_object(&mut self.storage, oid, object)
     }
 
-    pub fn rollback_to(&mut self, savepoint: Savepoint) {
+    pub fn mark(&self) -> Mark {
+        Mark(self.storage.savepoint(), self.reading.mark())
+    }
+
+    pub fn rollback_to(&mut self, Mark(savepoint, reading): Mark) {
+        self.reading.rollback_to(reading);
         self.storage.rollback_to(savepoint);
         if self.has_changed_catalog {
             self.catalogs = Arc::new(self.catalogs.successor());

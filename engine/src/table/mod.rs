@@ -6,6 +6,7 @@
 //! `dml`'s.
 
 pub mod describe;
+pub mod forwarding;
 mod intent;
 pub mod key;
 mod reader;

@@ -1,17 +1,16 @@
 //! The stored form of a row.
 //!
 //! ```text
-//! flags (1 byte)  birth (4 bytes)  slot count (varint)  one stored value for each slot
+//! flags (1 byte)  birth (8 bytes)  slot count (varint)  one stored value for each slot
 //! ```
 //!
 //! A column's slot is its id, so neither adding nor dropping a column rewrites a row: a slot past the count
 //! has the column's `missing` value, and the slot of a dropped column is skipped. The key's columns are in
 //! the row too, since a key forgets a numeric's scale and a string's padding.
 //!
-//! No flag is defined, and a row that has one is refused; they leave room to announce further fields.
-//!
-//! `birth` is an arbitrary number that a row is given along with its key, and keeps through updates. By it a
-//! writer that waited tells a later version of the row that it saw from another row that took over the key.
+//! `birth` is an arbitrary number that a row keeps for life. By it a writer that waited tells a later version
+//! of the row that it saw from another row that took over the key. The one flag says that the row has had
+//! another key: see `forwarding`. A row that has any other flag is refused.
 
 use bytes::Bytes;
 
@@ -19,13 +18,30 @@ use crate::catalog::Table;
 use crate::error::{Error, Result};
 use crate::types::{Value, stored};
 
-const NO_FLAGS: u8 = 0;
+const HAS_MOVED: u8 = 1;
+
+/// What makes the versions of a row one row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub birth: u64,
+    pub has_moved: bool,
+}
+
+impl Identity {
+    pub fn new(birth: u64) -> Identity {
+        Identity { birth, has_moved: false }
+    }
+
+    pub fn of(row: &[u8]) -> Result<Identity> {
+        split_header(row).map(|(identity, _)| identity)
+    }
+}
 
 /// Encodes one value for each of the table's columns, using `buffer` as scratch space.
-pub fn encode(table: &Table, birth: u32, values: &[Value], buffer: &mut Vec<u8>) -> Bytes {
+pub fn encode(table: &Table, identity: Identity, values: &[Value], buffer: &mut Vec<u8>) -> Bytes {
     buffer.clear();
-    buffer.push(NO_FLAGS);
-    buffer.extend(birth.to_le_bytes());
+    buffer.push(if identity.has_moved { HAS_MOVED } else { 0 });
+    buffer.extend(identity.birth.to_le_bytes());
     stored::write_varint(table.columns.last().map_or(0, |column| u64::from(column.id.0) + 1), buffer);
     let mut next_slot = 0;
     for (column, value) in table.columns.iter().zip(values) {
@@ -38,13 +54,11 @@ pub fn encode(table: &Table, birth: u32, values: &[Value], buffer: &mut Vec<u8>)
     Bytes::copy_from_slice(buffer)
 }
 
-pub fn birth(row: &[u8]) -> Result<u32> {
-    split_header(row).map(|(birth, _)| birth)
-}
-
-fn split_header(row: &[u8]) -> Result<(u32, &[u8])> {
-    match row {
-        [NO_FLAGS, a, b, c, d, rest @ ..] => Ok((u32::from_le_bytes([*a, *b, *c, *d]), rest)),
+fn split_header(row: &[u8]) -> Result<(Identity, &[u8])> {
+    match row.split_first_chunk::<9>() {
+        Some(([flags @ (0 | HAS_MOVED), birth @ ..], rest)) => {
+            Ok((Identity { birth: u64::from_le_bytes(*birth), has_moved: *flags == HAS_MOVED }, rest))
+        }
         _ => Err(Error::damaged("a row has a format that this version of Quire does not know")),
     }
 }
@@ -122,8 +136,9 @@ mod tests {
 
     #[test]
     fn a_row_outlives_changes_to_its_columns() {
-        let row = encode(&table(&[0, 2, 3]), 7, &[10.into(), 12.into(), 13.into()], &mut Vec::new());
-        assert_eq!(row[..6], [0, 7, 0, 0, 0, 4]);
+        let row =
+            encode(&table(&[0, 2, 3]), Identity::new(7), &[10.into(), 12.into(), 13.into()], &mut Vec::new());
+        assert_eq!(row[..10], [0, 7, 0, 0, 0, 0, 0, 0, 0, 4]);
         let mut values = vec![Value::Null];
         Decoder::new(&table(&[0, 3, 5]), &[2, 1, 0, 1]).decode(&row, &mut values).unwrap();
         assert_eq!(values, [Value::Null, (-5).into(), 13.into(), 10.into(), 13.into()]);
@@ -132,7 +147,7 @@ mod tests {
     #[test]
     fn a_truncated_row_is_damage() {
         let table = table(&[0, 1]);
-        let row = encode(&table, 7, &[1000.into(), 2000.into()], &mut Vec::new());
+        let row = encode(&table, Identity::new(7), &[1000.into(), 2000.into()], &mut Vec::new());
         for length in 0..row.len() {
             let error = Decoder::new(&table, &[1]).decode(&row[..length], &mut Vec::new()).unwrap_err();
             assert_eq!(error.state.code(), "XX001");

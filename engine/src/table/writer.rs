@@ -12,7 +12,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quire_storage::{Key, Lock, LockMode, Resource, Span, View, WriteKind};
 
-use super::{key, row};
+use super::row::{self, Identity};
+use super::{forwarding, key};
 use crate::catalog::{Index, Table};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
@@ -69,11 +70,12 @@ impl Writer {
             (None, Some(old)) => old.key.clone(),
             (None, None) => Key::from_slice(&cx.transaction.storage.new_row_id()),
         };
-        let birth = match old {
-            Some(old) if old.key == key => row::birth(&old.bytes)?,
-            _ => cx.connection.next_birth(),
+        let identity = match old {
+            Some(old) if old.key == key => Identity::of(&old.bytes)?,
+            Some(old) => Identity { has_moved: true, ..Identity::of(&old.bytes)? },
+            None => Identity::new(cx.connection.next_birth()),
         };
-        Ok(StoredRow { key, bytes: row::encode(&self.table, birth, &values, &mut self.buffer), values })
+        Ok(StoredRow { key, bytes: row::encode(&self.table, identity, &values, &mut self.buffer), values })
     }
 
     fn add_locks(&mut self, change: &Change) -> Result<()> {
@@ -124,6 +126,7 @@ impl Writer {
             change.old.as_ref().filter(|old| change.new.as_ref().is_some_and(|new| new.key == old.key));
         if let (Some(old), None) = (&change.old, kept) {
             cx.transaction.storage.write(space, WriteKind::Row, &old.key, Some(old.bytes.clone()), None)?;
+            forwarding::record(&mut cx.transaction.storage, &self.table, old, change.new.as_ref())?;
         }
         let Some(new) = &change.new else { return Ok(()) };
         if let (Some(primary), None) = (self.table.primary_key(), kept) {

@@ -107,6 +107,10 @@ impl Intentions {
         self.dropped_spaces.entry(space).or_insert(mark);
     }
 
+    pub fn has_dropped(&self, space: SpaceId) -> bool {
+        self.dropped_spaces.contains_key(&space)
+    }
+
     pub fn drop_group(&mut self, group: GroupId) {
         let mark = self.take_mark();
         self.dropped_groups.entry(group).or_insert(mark);

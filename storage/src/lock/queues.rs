@@ -37,13 +37,15 @@ pub enum Answer {
 impl Queues {
     /// Whether what `holder` holds can be in the way of a request.
     fn is_rival(&self, asker: Asker, lock: &Lock, holder: LockOwner) -> bool {
-        let is_own = || {
-            asker
-                .backend
-                .zip(self.holders.backend(holder))
-                .is_some_and(|(own, other)| own.is_connection_of(other))
+        let is_own = |(own, other): (Backend, Backend)| {
+            own.is_connection_of(other)
+                && match lock.resource {
+                    Resource::Advisory(_) => true,
+                    Resource::Space(_) => own.outlasts_transactions || other.outlasts_transactions,
+                    _ => false,
+                }
         };
-        holder != asker.owner && !(matches!(lock.resource, Resource::Advisory(_)) && is_own())
+        holder != asker.owner && !asker.backend.zip(self.holders.backend(holder)).is_some_and(is_own)
     }
 
     fn holders_against(&self, asker: Asker, lock: &Lock) -> BTreeSet<LockOwner> {

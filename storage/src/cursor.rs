@@ -33,7 +33,13 @@ impl Cursor {
     ) -> Self {
         let own = intentions.touches(space).then(|| {
             let batches = Batches::new(range.clone(), direction);
-            Box::new(OwnWrites { space, mark: view.mark, direction, batches, order: Ordering::Equal })
+            Box::new(OwnWrites {
+                space,
+                mark: view.mark_for(space),
+                direction,
+                batches,
+                order: Ordering::Equal,
+            })
         });
         Self { committed: view.snapshot.scan(space, range, direction), own }
     }
@@ -43,7 +49,7 @@ impl Cursor {
     pub fn next(&mut self, transaction: &Transaction) -> Result<Option<Entry<'_>>> {
         match &mut self.own {
             None => self.committed.advance(),
-            Some(own) => own.next(&mut self.committed, transaction.intentions()),
+            Some(own) => own.next(&mut self.committed, transaction.intentions_for(own.space)),
         }
     }
 }

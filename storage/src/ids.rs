@@ -36,6 +36,14 @@ impl SpaceId {
     pub const SAGAS_DUE: Self = Self(14);
     pub(crate) const PREPARED: Self = Self(16);
 
+    /// Ids from here on, in their low 32 bits, are one connection's own: see [`crate::Temporaries`].
+    pub const FIRST_TEMPORARY: Self = Self(0x7000_0000);
+
+    #[inline]
+    pub fn is_temporary(self) -> bool {
+        self.0 as u32 >= Self::FIRST_TEMPORARY.0 as u32
+    }
+
     pub fn is_built_in(self) -> bool {
         self.0 < crate::Sequence::IDS.start as u64
     }

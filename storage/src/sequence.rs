@@ -58,8 +58,14 @@ struct Mark {
 
 impl Sequence {
     /// The source of [`Transaction::next_id`]. Lower ids are for built-in objects.
-    pub(crate) const IDS: Self =
-        Self { id: 0, start: 16_384, increment: 1, min: 1, max: u32::MAX as i64, cycle: false };
+    pub(crate) const IDS: Self = Self {
+        id: 0,
+        start: 16_384,
+        increment: 1,
+        min: 1,
+        max: SpaceId::FIRST_TEMPORARY.0 as i64 - 1,
+        cycle: false,
+    };
 
     pub(crate) fn key(id: u64) -> Key {
         Key::from_slice(&id.to_be_bytes())

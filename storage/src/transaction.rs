@@ -16,7 +16,7 @@ use crate::span::Footprint;
 use crate::{
     ConcurrencyControl, Coordinator, Cursor, Direction, Durability, Error, Freshness, Group, GroupId,
     HeldLocks, KeyRange, Lock, LockStep, MAX_KEY_BYTES, Point, Reply, Request, Resource, Result, Sequence,
-    Snapshot, SpaceId, Span, Stored, Timestamp, WriteKind, Writes,
+    Snapshot, SpaceId, Span, Stored, Temporaries, Timestamp, WriteKind, Writes,
 };
 
 /// The longest value. A record of the log holds a few, and its length has 32 bits.
@@ -26,12 +26,18 @@ pub const MAX_VALUE_BYTES: usize = 1 << 30;
 #[derive(Clone)]
 pub struct View {
     pub(crate) snapshot: Snapshot,
-    pub(crate) mark: Mark,
+    mark: Mark,
+    temporary_mark: Mark,
 }
 
 impl View {
     pub fn snapshot(&self) -> &Snapshot {
         &self.snapshot
+    }
+
+    #[inline]
+    pub(crate) fn mark_for(&self, space: SpaceId) -> Mark {
+        if space.is_temporary() { self.temporary_mark } else { self.mark }
     }
 }
 
@@ -39,6 +45,7 @@ impl View {
 #[derive(Clone, Copy, Debug)]
 pub struct Savepoint {
     mark: Mark,
+    temporary_mark: Mark,
     lock_step: LockStep,
 }
 
@@ -47,6 +54,8 @@ pub struct Transaction {
     locks: HeldLocks,
     durability: Durability,
     intentions: Intentions,
+    /// The connection's, which lends them for the length of the transaction.
+    pub temporaries: Option<Box<Temporaries>>,
     /// The spaces that this transaction created, which no other can know of.
     private: BTreeSet<SpaceId>,
     dropped_sequences: Vec<(Mark, u64)>,
@@ -62,6 +71,7 @@ impl Transaction {
             locks: HeldLocks::new(coordinator),
             durability: Durability::Usual,
             intentions: Intentions::default(),
+            temporaries: None,
             private: BTreeSet::new(),
             dropped_sequences: Vec::new(),
             scheduler: None,
@@ -147,8 +157,16 @@ impl Transaction {
         self.coordinator().group()
     }
 
-    pub(crate) fn intentions(&self) -> &Intentions {
-        &self.intentions
+    #[inline]
+    pub(crate) fn intentions_for(&self, space: SpaceId) -> &Intentions {
+        match &self.temporaries {
+            Some(temporaries) if space.is_temporary() => &temporaries.intentions,
+            _ => &self.intentions,
+        }
+    }
+
+    fn temporary_mark(&self) -> Mark {
+        self.temporaries.as_ref().map_or(Mark::default(), |temporaries| temporaries.intentions.mark())
     }
 
     pub async fn snapshot(&self, freshness: Freshness) -> Result<Snapshot> {
@@ -163,11 +181,11 @@ impl Transaction {
 
     /// `snapshot` with the writes made so far; later ones stay unseen.
     pub fn view(&self, snapshot: Snapshot) -> View {
-        View { snapshot, mark: self.intentions.mark() }
+        View { snapshot, mark: self.intentions.mark(), temporary_mark: self.temporary_mark() }
     }
 
     pub fn get(&self, view: &View, space: SpaceId, key: &[u8]) -> Result<Option<Stored>> {
-        match self.intentions.get(space, key, view.mark)? {
+        match self.intentions_for(space).get(space, key, view.mark_for(space))? {
             Some(own) => Ok(own.map(|value| Stored { value, timestamp: Timestamp::UNCOMMITTED })),
             None if self.is_private(space) => Ok(None),
             None => view.snapshot.get(space, key),
@@ -180,7 +198,7 @@ impl Transaction {
     }
 
     pub fn scan(&self, view: &View, space: SpaceId, range: KeyRange, direction: Direction) -> Cursor {
-        Cursor::new(&self.intentions, view, space, range, direction)
+        Cursor::new(self.intentions_for(space), view, space, range, direction)
     }
 
     /// Takes `locks` in order, in one request. Dropping the future stops the wait.
@@ -191,7 +209,7 @@ impl Transaction {
     /// As [`Transaction::lock`], but unless `patient` it returns false in place of waiting.
     pub async fn try_lock(&mut self, locks: &[Lock], patient: bool) -> Result<bool> {
         let is_needed =
-            |lock: &&Lock| !matches!(&lock.resource, Resource::Key(space, _) if self.private.contains(space));
+            |lock: &&Lock| !matches!(&lock.resource, Resource::Key(space, _) if self.is_private(*space));
         let needed: Vec<Lock>;
         let locks = if locks.iter().all(|lock| is_needed(&lock)) {
             locks
@@ -231,6 +249,14 @@ impl Transaction {
         if after.as_ref().is_some_and(|value| value.len() > MAX_VALUE_BYTES) {
             return Err(Error::TooLarge(format!("a row can take at most {} MiB", MAX_VALUE_BYTES >> 20)));
         }
+        if space.is_temporary() {
+            return self.temporaries.get_or_insert_default().write(
+                self.locks.coordinator().group(),
+                space,
+                key,
+                after,
+            );
+        }
         let core = self.locks.coordinator().group().core();
         if self.intentions.bytes_in_memory() >= core.spill_bytes {
             self.intentions.spill(&core.env)?;
@@ -257,17 +283,20 @@ impl Transaction {
     }
 
     pub fn is_private(&self, space: SpaceId) -> bool {
-        self.private.contains(&space)
+        space.is_temporary() || self.private.contains(&space)
     }
 
     /// Frees a space at commit. Earlier snapshots can still read it; later ones must not try.
     pub fn drop_space(&mut self, space: SpaceId) {
+        if space.is_temporary() {
+            return self.temporaries.get_or_insert_default().intentions.drop_space(space);
+        }
         self.intentions.drop_space(space);
         self.note_write(space, Span::all);
     }
 
     pub fn has_dropped(&self, space: SpaceId) -> bool {
-        self.intentions.has_dropped(space)
+        self.intentions_for(space).has_dropped(space)
     }
 
     /// Frees a whole group at commit. Its transactions fail from then on.
@@ -302,12 +331,19 @@ impl Transaction {
     }
 
     pub fn savepoint(&self) -> Savepoint {
-        Savepoint { mark: self.intentions.mark(), lock_step: self.locks.step() }
+        Savepoint {
+            mark: self.intentions.mark(),
+            temporary_mark: self.temporary_mark(),
+            lock_step: self.locks.step(),
+        }
     }
 
     /// Undoes the writes since `savepoint`, and frees the locks taken since.
     pub fn rollback_to(&mut self, savepoint: Savepoint) {
         self.intentions.rollback_to(savepoint.mark);
+        if let Some(temporaries) = &mut self.temporaries {
+            temporaries.intentions.rollback_to(savepoint.temporary_mark);
+        }
         self.dropped_sequences.retain(|(mark, _)| *mark < savepoint.mark);
         self.locks.unlock_from(savepoint.lock_step);
     }

@@ -178,12 +178,13 @@ pub fn converted(binder: &mut Binder, resolved: &Resolved, arguments: Vec<Typed>
         .into_iter()
         .zip(&resolved.arguments)
         .map(|(value, ty)| coerce::implicit(binder, value, *ty))
+        .chain(resolved.hidden.clone().map(|types| Ok(Expr::Constant(types))))
         .collect()
 }
 
 fn plain(binder: &mut Binder, resolved: &Resolved, arguments: Vec<Typed>) -> Result<Typed> {
     let call = Operation::Call(resolved.function).of(converted(binder, resolved, arguments)?);
-    Ok(Typed::new(call, resolved.function.result))
+    Ok(Typed::new(call, resolved.result))
 }
 
 /// Calls the scalar function that some syntax stands for.
@@ -345,7 +346,7 @@ fn aggregate(
     if !is_repeat {
         binder.scope.levels[depth].aggregates.push((AggregateCall { slot, ..call }, place));
     }
-    Ok(Typed::new(Expr::Slot(result), function.result))
+    Ok(Typed::new(Expr::Slot(result), resolved.result))
 }
 
 fn set_returning(
@@ -371,7 +372,7 @@ fn set_returning(
             slot
         }
     };
-    Ok(Typed::new(Expr::Slot(slot), function.result))
+    Ok(Typed::new(Expr::Slot(slot), resolved.result))
 }
 
 /// A lazy construct cannot hold a set-returning call, which runs whether or not its branch is taken.

@@ -118,7 +118,7 @@ fn prefix(binder: &mut Binder, operator: &UnaryOperator, operand: &ast::Expr, pl
 fn apply(binder: &mut Binder, resolved: &Resolved, operands: Vec<Typed>) -> Result<Typed> {
     let function = resolved.function;
     let operation = function.comparison.map_or(Operation::Call(function), Operation::Compare);
-    Ok(Typed::new(operation.of(call::converted(binder, resolved, operands)?), function.result))
+    Ok(Typed::new(operation.of(call::converted(binder, resolved, operands)?), resolved.result))
 }
 
 /// Resolves a comparison between two types. Returns the types to convert its operands to.
@@ -133,11 +133,9 @@ fn comparison(
         resolve_operator(symbol, Some(left), right).map_err(|error| binder.locate(error, place))?;
     match (resolved.function.comparison, resolved.arguments.as_slice()) {
         (Some(comparison), &[left, right]) => Ok((comparison, [left, right])),
-        _ if resolved.function.result != Type::Bool => {
-            let message = format!(
-                "row comparison operator must yield type boolean, not type {}",
-                resolved.function.result
-            );
+        _ if resolved.result != Type::Bool => {
+            let message =
+                format!("row comparison operator must yield type boolean, not type {}", resolved.result);
             Err(binder.error(SqlState::DATATYPE_MISMATCH, message, place))
         }
         _ => Err(binder.unsupported(&format!("operator {symbol} on a row or a subquery"), place)),

@@ -8,6 +8,7 @@ use super::sort::Sorter;
 use super::{Operator, Run, start};
 use crate::bind::AggregateCall;
 use crate::error::Result;
+use crate::expr::Environment;
 use crate::functions::Accumulator;
 use crate::plan::node;
 use crate::types::Value;
@@ -49,13 +50,13 @@ impl Groups {
         // For each call with DISTINCT, the arguments that it has seen, each followed by the group's number.
         let mut seen: Vec<Keys> = plan.calls.iter().map(|_| Keys::default()).collect();
         if plan.keys.is_empty() {
-            groups.find_or_add(plan, &[])?;
+            groups.find_or_add(plan, &[], run.call_context().format())?;
         }
         while input.next(run)? {
             let mut group = 0;
             if !plan.keys.is_empty() {
                 run.evaluate_into(plan.keys.iter().map(|(_, key)| key), &mut values)?;
-                group = groups.find_or_add(plan, &values)?;
+                group = groups.find_or_add(plan, &values, run.call_context().format())?;
             }
             let states = &mut groups.states[group * plan.calls.len()..];
             for ((call, state), seen) in plan.calls.iter().zip(states).zip(&mut seen) {
@@ -73,14 +74,19 @@ impl Groups {
         Ok(groups)
     }
 
-    fn find_or_add(&mut self, plan: &node::Aggregate, key: &[Value]) -> Result<usize> {
+    fn find_or_add(
+        &mut self,
+        plan: &node::Aggregate,
+        key: &[Value],
+        format: &crate::Format,
+    ) -> Result<usize> {
         let (group, is_new) = self.keys.insert(key)?;
         if is_new {
             self.keys.budget.charge(&[], plan.calls.len() * STATE_BYTES)?;
             for call in &plan.calls {
                 let sorts = !call.order.is_empty() || call.distinct && call.function.name != "count";
                 self.states.push(State {
-                    accumulator: call.function.accumulator()?,
+                    accumulator: call.function.accumulator(format)?,
                     sorter: sorts.then(Box::default),
                 });
             }

@@ -5,14 +5,17 @@ use super::{Accumulator, arithmetic, string};
 use crate::error::Result;
 use crate::types::Type::{Any, Bool, Bytea, Float4, Float8, Int2, Int4, Int8, Text};
 use crate::types::numeric::{Rounding, transcendental};
-use crate::types::{Numeric, Type, Value, float, text};
+use crate::types::{Category, Numeric, Type, Value, float, text};
 
 pub(super) fn register(r: &mut Registry) {
     r.aggregate("count", &[], Int8, || Box::new(Count(0)));
     r.aggregate("count", &[Any], Int8, || Box::new(Count(0)));
 
-    let is_ordered = |ty: &Type| ty.is_storable() && !matches!(ty, Bool | Bytea | Type::Varchar | Type::Name);
-    for ty in Type::all().filter(is_ordered) {
+    let is_ordered = |ty: &Type| {
+        matches!(ty.category(), Category::Numeric | Category::DateTime | Category::Timespan)
+            && !ty.is_object_reference()
+    };
+    for ty in Type::all().filter(is_ordered).chain([Text, Type::Char, Type::AnyArray, Type::AnyEnum]) {
         r.aggregate("min", &[ty], ty, || {
             fold(|least, next| Ok(Value::clone(if least < next { least } else { next })))
         });

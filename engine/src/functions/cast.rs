@@ -2,11 +2,14 @@
 //!
 //! [`least_coercion`] says which exist, as `pg_cast` does. Besides those, every type converts to a
 //! string by its text form, and from a string by its input rules.
+//! An array converts as its elements do, and a row without a type name as its fields do.
 
 use super::Volatility;
 use crate::error::{Error, Result, SqlState};
 use crate::types::float::{self, FLOAT4_DIGITS, FLOAT8_DIGITS};
-use crate::types::{Category, Format, FullType, Interval, Numeric, Text, Time, Type, Typmod, Value, text};
+use crate::types::{
+    Category, Format, FullType, Interval, Json, Numeric, Text, Time, TimeTz, Type, Typmod, Value, text,
+};
 
 /// Where a conversion happens. Each admits all that those before it do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -31,7 +34,8 @@ pub struct Cast {
 impl Cast {
     pub fn find(source: Type, target: impl Into<FullType>, coercion: Coercion) -> Option<Self> {
         let target = target.into();
-        let truncates = coercion == Coercion::Explicit && target.typmod != Typmod::NONE;
+        let truncates = coercion == Coercion::Explicit
+            && (target.typmod != Typmod::NONE || target.base.contains(&Type::is_row));
         (least_coercion(source, target.base)? <= coercion).then_some(Self { source, target, truncates })
     }
 
@@ -68,9 +72,11 @@ impl Cast {
     pub fn volatility(self) -> Volatility {
         let (source, target) = (self.source, self.target.base);
         let is_string = |ty: Type| matches!(ty.category(), Category::String | Category::Unknown);
-        let uses_format = (source != target && [source, target].contains(&Type::TimestampTz))
-            || (is_string(source) && target.category() == Category::DateTime)
-            || (is_string(target) && matches!(source, Type::Float4 | Type::Float8 | Type::Bytea));
+        let is_zoned = |ty| matches!(ty, Type::TimestampTz | Type::TimeTz);
+        let uses_format = (source != target && (source.contains(&is_zoned) || target.contains(&is_zoned)))
+            || (source.contains(&is_string) && target.contains(&|ty| ty.category() == Category::DateTime))
+            || (target.contains(&is_string)
+                && source.contains(&|ty| matches!(ty, Type::Float4 | Type::Float8 | Type::Bytea)));
         if uses_format { Volatility::Stable } else { Volatility::Immutable }
     }
 
@@ -83,7 +89,11 @@ impl Cast {
     fn convert(self, value: Value, format: &Format) -> Result<Value> {
         let (target, zone) = (self.target.base, &format.time_zone);
         let parse = |input: &str| text::parse_unbounded(self.target, input, format);
+        let part = |source, target, value| Self { source, target, ..self }.apply(value, format);
         Ok(match (value, target) {
+            (Value::Text(string), Type::Int4) if self.source == Type::Byte => {
+                Value::Int((text::to_byte(&string) as i8).into())
+            }
             (Value::Text(string), Type::Char) => Value::Char(string),
             (Value::Text(string), _) => parse(&string)?,
             (Value::Char(string), Type::Text | Type::Varchar) => {
@@ -97,6 +107,35 @@ impl Cast {
             }
             (value, _) if target.category() == Category::String => parse(&value.to_text(format))?,
 
+            (Value::Array(array), _) => match (self.source.element(), self.target.element()) {
+                (Some(source), Some(target)) => array.map(|value| part(source, target, value))?.into(),
+                _ => return Err(Self::refusal(self.source, target)),
+            },
+            (Value::Record(record), _) => {
+                let types =
+                    self.source.fields().into_iter().flatten().zip(target.fields().into_iter().flatten());
+                let fields = types.zip(record.fields());
+                let fields = fields
+                    .map(|(((_, source), (_, target)), value)| part(source.base, *target, value.clone()));
+                Value::record(fields.collect::<Result<_>>()?)?
+            }
+            (Value::Jsonb(json), Type::Json) => json.to_text().into(),
+            (Value::Jsonb(json), _) => match &*json {
+                Json::Bool(truth) if target == Type::Bool => Value::Bool(*truth),
+                Json::Number(number) if target != Type::Bool => {
+                    part(Type::Numeric, self.target, number.clone().into())?
+                }
+                other => {
+                    let kind = other.kind().name().replace("number", "numeric");
+                    return Err(Error::invalid_parameter(format!(
+                        "cannot cast jsonb {kind} to type {target}"
+                    )));
+                }
+            },
+
+            (Value::Int(integer), Type::Byte) => text::from_byte(
+                i8::try_from(integer).map_err(|_| Error::out_of_range("\"char\" out of range"))? as u8,
+            ),
             (Value::Int(integer), Type::Bool) => Value::Bool(integer != 0),
             (Value::Int(integer), Type::Oid) if self.source != Type::Int8 => {
                 Value::Int((integer as u32).into())
@@ -117,13 +156,22 @@ impl Cast {
             (Value::Timestamp(local), Type::TimestampTz) => Value::TimestampTz(zone.to_instant(local)?),
             (Value::Timestamp(local), Type::Date) => local.date().into(),
             (Value::Timestamp(local), Type::Time) => local.is_finite().then(|| local.time()).into(),
+            (Value::TimestampTz(instant), Type::TimeTz) => {
+                instant.is_finite().then(|| TimeTz::at(instant, zone)).transpose()?.into()
+            }
             (Value::TimestampTz(instant), Type::Timestamp) => Value::Timestamp(zone.to_local(instant)?),
             (Value::TimestampTz(instant), _) => {
                 self.convert(Value::Timestamp(zone.to_local(instant)?), format)?
             }
+            (Value::Time(time), Type::TimeTz) => {
+                let instant =
+                    zone.instant_at(zone.reading(format.now).date().days().into(), time.micros())?;
+                TimeTz::new(time, zone.offset_seconds(instant))?.into()
+            }
+            (Value::TimeTz(zoned), _) => zoned.time.into(),
             (Value::Time(time), _) => Interval::from_micros(time.micros()).into(),
             (Value::Interval(interval), _) => Time::wrapping(interval.micros).into(),
-            (value, _) => return Err(value.mismatch(self.source.name())),
+            (value, _) => return Err(value.mismatch(&self.source.name())),
         })
     }
 }
@@ -134,8 +182,7 @@ pub(super) fn least_coercion(source: Type, target: Type) -> Option<Coercion> {
     // Each widens implicitly to those after it, and narrows on assignment.
     const NUMBERS: &[Type] = &[Int2, Int4, Int8, Numeric, Float4, Float8];
     const MOMENTS: &[Type] = &[Date, Timestamp, TimestampTz];
-    const SPANS: &[Type] = &[Time, Interval];
-    for ladder in [NUMBERS, MOMENTS, SPANS] {
+    for ladder in [NUMBERS, MOMENTS, &[Time, Interval], &[Time, TimeTz]] {
         let rung = |ty| ladder.iter().position(|step| *step == ty);
         if let (Some(from), Some(to)) = (rung(source), rung(target)) {
             return Some(if from <= to { Coercion::Implicit } else { Coercion::Assignment });
@@ -145,13 +192,28 @@ pub(super) fn least_coercion(source: Type, target: Type) -> Option<Coercion> {
         _ if source == target => Some(Coercion::Implicit),
         (Unknown, _)
         | (Text | Varchar | Char, Text | Varchar | Char | Name)
-        | (Name, Text)
+        | (Name | Byte | NodeTree, Text)
         | (Text | Varchar, Regclass)
+        | (Composite(_), Record)
         | (Int2 | Int4 | Int8, Oid) => Some(Coercion::Implicit),
-        (Oid, Int4 | Int8) | (Timestamp | TimestampTz, Time) | (_, Text | Varchar | Char | Name) => {
-            Some(Coercion::Assignment)
+        (Oid, Int4 | Int8)
+        | (Timestamp | TimestampTz, Time)
+        | (TimestampTz, TimeTz)
+        | (Json, Jsonb)
+        | (Jsonb, Json)
+        | (Text | Varchar | Char, Byte)
+        | (_, Text | Varchar | Char | Name) => Some(Coercion::Assignment),
+        (Int4, Bool | Byte)
+        | (Bool | Byte, Int4)
+        | (Jsonb, Bool | Int2 | Int4 | Int8 | Numeric | Float4 | Float8)
+        | (Text | Varchar | Char | Name, _) => Some(Coercion::Explicit),
+        (_, Array(element)) => least_coercion(source.element()?, *element),
+        (Composite(from), Composite(to)) if from.name.is_none() && from.fields.len() == to.fields.len() => {
+            let mut fields = from.fields.iter().zip(&to.fields);
+            fields.try_fold(Coercion::Implicit, |least, ((_, from), (_, to))| {
+                Some(least.max(least_coercion(from.base, to.base)?))
+            })
         }
-        (Int4, Bool) | (Bool, Int4) | (Text | Varchar | Char | Name, _) => Some(Coercion::Explicit),
         _ => None,
     }
 }
@@ -165,7 +227,10 @@ pub(super) fn keeps_values(source: Type, target: Type) -> bool {
             (Int2, Int4)
                 | (Int2 | Int4 | Oid, Int8)
                 | (Text | Varchar | Name | Unknown, Text | Varchar | Regclass)
+                | (Json | Byte | NodeTree, Text)
+                | (Composite(_), Record)
         )
+        || matches!((source, target), (Array(from), Array(to)) if keeps_values(*from, *to))
 }
 
 fn from_float(number: f64, digits: usize, target: Type) -> Result<Value> {

@@ -78,6 +78,16 @@ const FAMILIES: &[&[Type]] = &[
     &[Type::Time],
     &[Type::Interval],
     &[Type::Oid],
+    &[Type::TimeTz],
+    &[Type::Uuid],
+    &[Type::Jsonb],
+    &[Type::Byte],
+    &[Type::Xid],
+    &[Type::AclItem],
+    &[Type::OidVector],
+    &[Type::AnyArray],
+    &[Type::AnyEnum],
+    &[Type::Record],
 ];
 
 pub(super) fn register(registry: &mut Registry) {

@@ -19,18 +19,25 @@
 //!
 //! What evaluates its arguments lazily or needs their types (AND, CASE, COALESCE, NULLIF, GREATEST,
 //! `pg_typeof`) is the binder's, with the help of [`common_type`].
+#![allow(dead_code, reason = "the binder does not call all of it")]
 
 mod advisory;
 mod aggregate;
 mod arithmetic;
+mod array;
 mod bytes;
 mod cast;
 mod comparison;
 mod datetime;
+mod enumeration;
 mod formatting;
+pub mod json;
 mod like;
 mod math;
 mod missing;
+mod named;
+mod overload;
+mod polymorphic;
 mod procedure;
 mod quoting;
 mod regexp;
@@ -51,12 +58,19 @@ pub use self::like::like_prefix;
 pub use self::procedure::Procedure;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
+#[allow(unused_imports, reason = "for the binder")]
+pub use self::{
+    named::{Argument, arrange},
+    overload::choose,
+    polymorphic::instantiate,
+    resolve::resolve_spread,
+};
 use crate::error::{Error, Result};
 use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Type, Value};
 
 /// One overload of a function, an operator or an aggregate.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Function {
     /// `pg_catalog`, or `quire`.
     pub schema: &'static str,
@@ -64,7 +78,10 @@ pub struct Function {
     pub arguments: Vec<Type>,
     /// Whether the last argument may be repeated.
     pub variadic: bool,
+    /// Perhaps polymorphic: [`Resolved`] has what a call gives. A row, if it has several OUT parameters.
     pub result: Type,
+    /// The name of its only OUT parameter, which is that of its column in FROM.
+    pub column: Option<&'static str>,
     /// Whether a NULL argument makes the result NULL (an aggregate: skips the row; a set: is empty).
     pub strict: bool,
     pub volatility: Volatility,
@@ -74,6 +91,9 @@ pub struct Function {
     pub body: Body,
     /// For an operator between two types: the wider one, to which both arguments are cast.
     widened: Option<Type>,
+    takes_types: bool,
+    /// Whether the repeated argument comes as one array.
+    spreads: bool,
 }
 
 /// When a call may give a different result for the same arguments. Ordered, safest first.
@@ -101,6 +121,9 @@ pub enum Body {
 
 /// The state of one aggregate over one group. DISTINCT, ORDER BY and FILTER are the executor's.
 pub trait Accumulator {
+    /// Called before the first row.
+    fn configure(&mut self, _: &Format) {}
+
     /// Takes one row's arguments, NULLs and all.
     fn add(&mut self, arguments: &[Value]) -> Result<()>;
 
@@ -114,6 +137,10 @@ impl Function {
     pub fn call(&self, arguments: &[Value], context: &mut dyn CallContext) -> Result<Value> {
         match self.body {
             Body::Scalar(_) if self.skips(arguments) => Ok(Value::Null),
+            Body::Scalar(body) if self.spreads => match self.spread(arguments)? {
+                Some(arguments) if !self.skips(&arguments) => body(&arguments, context),
+                _ => Ok(Value::Null),
+            },
             Body::Scalar(body) => body(arguments, context),
             _ => Err(self.misused()),
         }
@@ -129,9 +156,13 @@ impl Function {
     }
 
     /// Starts an aggregate on an empty group.
-    pub fn accumulator(&self) -> Result<Box<dyn Accumulator>> {
+    pub fn accumulator(&self, format: &Format) -> Result<Box<dyn Accumulator>> {
         match self.body {
-            Body::Aggregate(start) => Ok(start()),
+            Body::Aggregate(start) => {
+                let mut accumulator = start();
+                accumulator.configure(format);
+                Ok(accumulator)
+            }
             _ => Err(self.misused()),
         }
     }
@@ -145,9 +176,37 @@ impl Function {
         self.strict && arguments.iter().any(Value::is_null)
     }
 
+    /// The arguments as if the array's elements had been written out. A NULL array has none to give.
+    fn spread(&self, arguments: &[Value]) -> Result<Option<Vec<Value>>> {
+        let last = self.arguments.len() - 1;
+        let elements = match &arguments[last] {
+            Value::Null if self.name != "format" => return Ok(None),
+            Value::Null => &[],
+            array => array.as_array()?.elements(),
+        };
+        let mut spread = [&arguments[..last], elements].concat();
+        if self.takes_types {
+            let (_, types, result) = typed(arguments)?;
+            let repeated = std::iter::repeat_n(types[last].element().unwrap_or(Type::Text), elements.len());
+            spread
+                .push(Value::Types(types[..last].iter().copied().chain(repeated).chain([result]).collect()));
+        }
+        Ok(Some(spread))
+    }
+
     fn misused(&self) -> Error {
         Error::internal(format!("{} was called as the wrong kind of function", self.name))
     }
+}
+
+/// For a function that takes types: its arguments, their types, and the type of its result.
+fn typed(arguments: &[Value]) -> Result<(&[Value], &[Type], Type)> {
+    if let [values @ .., Value::Types(types)] = arguments
+        && let [types @ .., result] = &types[..]
+    {
+        return Ok((values, types, *result));
+    }
+    Err(Error::internal("a function was called without its types"))
 }
 
 /// Rows live in the one registry, so they are equal only to themselves.

@@ -14,6 +14,9 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
     for register in [
         aggregate::register,
         arithmetic::register,
+        super::array::register,
+        super::json::register,
+        super::enumeration::register,
         bytes::register,
         comparison::register,
         datetime::register,
@@ -35,6 +38,16 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
     by_name
 });
 
+/// A twin of each variadic row, for a call that says VARIADIC.
+static SPREADING: LazyLock<Vec<Function>> = LazyLock::new(|| {
+    let variadic = BY_NAME.values().flatten().filter(|function| function.variadic);
+    variadic.map(|function| Function { spreads: true, ..function.clone() }).collect()
+});
+
+pub(super) fn spreading(name: &str) -> impl Iterator<Item = &'static Function> {
+    SPREADING.iter().filter(move |function| function.name == name)
+}
+
 /// Every row, ordered by name.
 #[cfg(test)]
 pub fn all_functions() -> impl Iterator<Item = &'static Function> {
@@ -50,6 +63,12 @@ pub(super) fn overloads(name: &str) -> &'static [Function] {
 pub(super) struct Registry(Vec<Function>);
 
 impl Registry {
+    /// The result of a function that has several OUT parameters.
+    pub fn columns(columns: &[(&str, Type)]) -> Type {
+        let fields = columns.iter().map(|(name, ty)| (name.to_string(), (*ty).into()));
+        Type::row(fields.collect()).expect("a built-in row type is small")
+    }
+
     pub fn scalar(
         &mut self,
         names: &'static str,
@@ -100,7 +119,10 @@ impl Registry {
                 volatility: Volatility::Immutable,
                 comparison: None,
                 body,
+                column: None,
                 widened: None,
+                takes_types: false,
+                spreads: false,
             }));
         }
         Rows(&mut self.0[first..])
@@ -136,6 +158,15 @@ impl Rows<'_> {
 
     pub fn variadic(self) -> Self {
         self.change(|row| row.variadic = true)
+    }
+
+    /// The body gets a further argument, which [`super::typed`] reads.
+    pub fn takes_types(self) -> Self {
+        self.change(|row| row.takes_types = true)
+    }
+
+    pub fn column(self, name: &'static str) -> Self {
+        self.change(|row| row.column = Some(name))
     }
 
     pub fn comparison(self, comparison: Comparison) -> Self {

@@ -1,12 +1,11 @@
-//! Choosing among overloads, and finding one type for several expressions.
-//!
-//! The steps are those of the "Type Conversion" chapter of PostgreSQL's manual. They give its answers
-//! only if the same candidates compete, which is why the registry holds rows such as `real = double
-//! precision` although a cast and `double precision = double precision` would compute the same.
+//! Finding the row of the registry that a call means, and one type for several expressions.
 
-use super::{Coercion, Function, cast, missing, registry};
+use smallvec::SmallVec;
+
+use super::overload::{choose, is_implicit};
+use super::{Function, missing, polymorphic, registry};
 use crate::error::{Error, Result, SqlState};
-use crate::types::{Category, Type};
+use crate::types::{Type, Value};
 
 const MAX_ARGUMENTS: usize = 100;
 const TRY_CASTS: &str = "You might need to add explicit type casts.";
@@ -17,23 +16,91 @@ pub struct Resolved {
     pub function: &'static Function,
     /// The type that each argument must be cast to, implicitly, before the call.
     pub arguments: Vec<Type>,
+    pub result: Type,
+    /// A constant that must be passed after the other arguments.
+    pub hidden: Option<Value>,
+}
+
+impl Resolved {
+    fn new(function: &'static Function, given: &[Type]) -> Result<Self> {
+        let (mut arguments, result) =
+            polymorphic::instantiate(&declared(function, given.len()), function.result, given)?;
+        if let Some(widened) = function.widened {
+            arguments.fill(widened);
+        }
+        if function.comparison.is_some() {
+            check_comparison(arguments[0], arguments[1])?;
+        }
+        Ok(Self { function, arguments, result, hidden: None }.returning(result))
+    }
+
+    /// For a function that returns `record`: the same call, given the columns that are wanted of it.
+    pub fn returning(self, result: Type) -> Self {
+        let types = || Value::Types(self.arguments.iter().copied().chain([result]).collect());
+        Self { result, hidden: self.function.takes_types.then(types), ..self }
+    }
+}
+
+/// Arrays and rows are compared as values, which is right only if their parts can be.
+fn check_comparison(left: Type, right: Type) -> Result<()> {
+    left.element().unwrap_or(left).require_comparable(false)?;
+    let (Some(left), Some(right)) = (left.fields(), right.fields()) else { return Ok(()) };
+    let mismatch = |message: String| Err(Error::new(SqlState::DATATYPE_MISMATCH, message));
+    for (index, ((_, left), (_, right))) in left.iter().zip(right).enumerate() {
+        let (left, right, column) = (left.base, right.base, index + 1);
+        if left.is_row() && right.is_row() {
+            check_comparison(left, right)?;
+        } else if left != right {
+            return mismatch(format!(
+                "cannot compare dissimilar column types {left} and {right} at record column {column}"
+            ));
+        }
+    }
+    if left.len() != right.len() {
+        return mismatch("cannot compare record types with different numbers of columns".into());
+    }
+    Ok(())
 }
 
 pub fn resolve_function(schema: Option<&str>, name: &str, arguments: &[Type]) -> Result<Resolved> {
+    resolve_among(registry::overloads(name).iter(), schema, name, arguments)
+}
+
+/// Resolves `f(a, VARIADIC b)`, whose last argument is an array of all the rest.
+pub fn resolve_spread(schema: Option<&str>, name: &str, arguments: &[Type]) -> Result<Resolved> {
+    let mut elements = arguments.to_vec();
+    if let Some(last) = elements.last_mut().filter(|last| **last != Type::Unknown) {
+        let refusal = || Error::new(SqlState::DATATYPE_MISMATCH, "VARIADIC argument must be an array");
+        *last = last.element().ok_or_else(refusal)?;
+    }
+    let functions = registry::spreading(name).filter(|function| function.arguments.len() == arguments.len());
+    let mut resolved = resolve_among(functions, schema, name, &elements)?;
+    if let Some(last) = resolved.arguments.last_mut() {
+        *last = last.array()?;
+    }
+    let result = resolved.result;
+    Ok(resolved.returning(result))
+}
+
+fn resolve_among(
+    functions: impl Iterator<Item = &'static Function>,
+    schema: Option<&str>,
+    name: &str,
+    arguments: &[Type],
+) -> Result<Resolved> {
     if arguments.len() > MAX_ARGUMENTS {
         let message = format!("cannot pass more than {MAX_ARGUMENTS} arguments to a function");
         return Err(Error::new(SqlState::TOO_MANY_ARGUMENTS, message));
     }
     let searched = schema.unwrap_or("pg_catalog");
-    let mut candidates = candidates(name, arguments);
-    candidates.retain(|function| function.schema == searched && !function.is_operator());
+    let candidates = functions.filter(|function| function.schema == searched && !function.is_operator());
     let call = || {
         let types: Vec<_> = arguments.iter().map(|ty| ty.name()).collect();
         let schema = schema.map(|schema| format!("{schema}.")).unwrap_or_default();
         format!("{schema}{name}({})", types.join(", "))
     };
     match best(candidates, arguments)[..] {
-        [function] => Ok(resolved(function, arguments)),
+        [function] => Resolved::new(function, arguments),
         [] if missing::is_function(searched, name) => Err(Error::unsupported(format!("function {}", call()))),
         [] => Err(undefined("function", format!("function {} does not exist", call()))),
         _ => Err(ambiguous("function", format!("function {} is not unique", call()))),
@@ -52,11 +119,11 @@ pub fn resolve_operator(symbol: &str, left: Option<Type>, right: Type) -> Result
     };
     if let Some(function) = registry::overloads(symbol).iter().find(|function| function.arguments == assumed)
     {
-        return Ok(resolved(function, arguments));
+        return Resolved::new(function, arguments);
     }
     let call = || format!("{}{symbol} {right}", left.map(|left| format!("{left} ")).unwrap_or_default());
-    match best(candidates(symbol, arguments), arguments)[..] {
-        [function] => Ok(resolved(function, arguments)),
+    match best(registry::overloads(symbol).iter(), arguments)[..] {
+        [function] => Resolved::new(function, arguments),
         [] if missing::is_operator(symbol, arguments) => {
             Err(Error::unsupported(format!("operator {}", call())))
         }
@@ -80,11 +147,14 @@ pub fn common_type(construct: &str, types: &[Type]) -> Result<Type> {
     let mut known = types.iter().copied().filter(|ty| *ty != Type::Unknown);
     let mut common = known.next().unwrap_or(Type::Text);
     for ty in known {
-        if ty.category() != common.category() {
+        if ty.is_row() && common.is_row() && !is_implicit(ty, common) && !is_implicit(common, ty) {
+            common = Type::Record;
+        } else if ty.is_row() && common.is_row() {
+            common = if is_implicit(ty, common) { common } else { ty };
+        } else if ty.category() != common.category() {
             let message = format!("{construct} types {common} and {ty} cannot be matched");
             return Err(Error::new(SqlState::DATATYPE_MISMATCH, message));
-        }
-        if !common.is_preferred() && is_implicit(common, ty) && !is_implicit(ty, common) {
+        } else if !common.is_preferred() && is_implicit(common, ty) && !is_implicit(ty, common) {
             common = ty;
         }
     }
@@ -97,97 +167,19 @@ pub fn common_type(construct: &str, types: &[Type]) -> Result<Type> {
     }
 }
 
-fn is_implicit(from: Type, to: Type) -> bool {
-    to == Type::Any || cast::least_coercion(from, to) == Some(Coercion::Implicit)
-}
-
-/// The declared type at a position, where a variadic function's last type repeats.
-fn declared(function: &Function, position: usize) -> Type {
-    function.arguments[position.min(function.arguments.len() - 1)]
-}
-
-fn accepts(function: &Function, arguments: impl Iterator<Item = Type>) -> bool {
-    arguments.enumerate().all(|(position, ty)| is_implicit(ty, declared(function, position)))
-}
-
-/// The overloads that the arguments can reach by implicit casts.
-fn candidates(name: &str, arguments: &[Type]) -> Vec<&'static Function> {
-    let fits = |function: &&Function| {
-        let count = function.arguments.len();
-        (arguments.len() == count || (function.variadic && arguments.len() > count))
-            && accepts(function, arguments.iter().copied())
-    };
-    registry::overloads(name).iter().filter(fits).collect()
-}
-
-/// Narrows the candidates down, to one unless the call is ambiguous.
-fn best(mut candidates: Vec<&'static Function>, arguments: &[Type]) -> Vec<&'static Function> {
-    let positions = || arguments.iter().copied().enumerate();
-    let known = || positions().filter(|(_, ty)| *ty != Type::Unknown);
-    let mut keep_most = |matches: fn(Type, Type) -> bool| {
-        let score =
-            |function| known().filter(|&(position, ty)| matches(ty, declared(function, position))).count();
-        let most = candidates.iter().map(|function| score(function)).max();
-        candidates.retain(|function| Some(score(function)) == most);
-    };
-    keep_most(|given, wanted| given == wanted);
-    keep_most(|given, wanted| {
-        given == wanted || (wanted.is_preferred() && wanted.category() == given.category())
-    });
-
-    let unknown = positions().filter(|(_, ty)| *ty == Type::Unknown);
-    let guesses: Option<Vec<_>> = unknown.map(|(position, _)| Guess::at(position, &candidates)).collect();
-    if let Some(guesses) = guesses {
-        keep_unless_none(&mut candidates, |function| guesses.iter().all(|guess| guess.suits(function)));
+/// The declared types of a call with `count` arguments, where a variadic function's last type repeats.
+fn declared(function: &Function, count: usize) -> SmallVec<[Type; 4]> {
+    let mut declared = SmallVec::from_slice(&function.arguments);
+    if let Some(last) = function.arguments.last().filter(|_| function.variadic && count > declared.len()) {
+        declared.resize(count, *last);
     }
-    // The last resort: if the known arguments share a type, the unknown ones have it too.
-    if let Some((_, shared)) = known().next().filter(|(_, first)| known().all(|(_, ty)| ty == *first)) {
-        keep_unless_none(&mut candidates, |function| accepts(function, arguments.iter().map(|_| shared)));
-    }
-    candidates
+    declared
 }
 
-fn keep_unless_none(candidates: &mut Vec<&Function>, keep: impl Fn(&Function) -> bool) {
-    if candidates.iter().any(|function| keep(function)) {
-        candidates.retain(|function| keep(function));
-    }
-}
-
-/// What the candidates suggest about an argument of unknown type.
-struct Guess {
-    position: usize,
-    category: Category,
-    must_be_preferred: bool,
-}
-
-impl Guess {
-    /// A string if any candidate takes one; otherwise the category that they all agree on.
-    fn at(position: usize, candidates: &[&Function]) -> Option<Self> {
-        let types = || candidates.iter().map(|function| declared(function, position));
-        let category = match types().any(|ty| ty.category() == Category::String) {
-            true => Category::String,
-            false => types()
-                .next()
-                .map(Type::category)
-                .filter(|first| types().all(|ty| ty.category() == *first))?,
-        };
-        let must_be_preferred = types().any(|ty| ty.category() == category && ty.is_preferred());
-        Some(Self { position, category, must_be_preferred })
-    }
-
-    fn suits(&self, function: &Function) -> bool {
-        let ty = declared(function, self.position);
-        ty.category() == self.category && (ty.is_preferred() || !self.must_be_preferred)
-    }
-}
-
-fn resolved(function: &'static Function, arguments: &[Type]) -> Resolved {
-    let target = |(position, given): (usize, &Type)| match (declared(function, position), *given) {
-        (Type::Any, Type::Unknown) => Type::Text,
-        (Type::Any, given) => given,
-        (wanted, _) => function.widened.unwrap_or(wanted),
-    };
-    Resolved { function, arguments: arguments.iter().enumerate().map(target).collect() }
+fn best(functions: impl Iterator<Item = &'static Function>, arguments: &[Type]) -> Vec<&'static Function> {
+    let functions: Vec<_> = functions.collect();
+    let signatures: Vec<_> = functions.iter().map(|function| declared(function, arguments.len())).collect();
+    choose(&signatures, arguments).into_iter().map(|index| functions[index]).collect()
 }
 
 #[cfg(test)]
@@ -213,10 +205,14 @@ mod tests {
             (Date, "+", Interval, [Date, Interval], Timestamp),
             (Timestamp, "+", Unknown, [Timestamp, Interval], Timestamp),
             (Oid, "=", Int4, [Oid, Oid], Bool),
+            (Array(&Int4), "||", Unknown, [Array(&Int4), Array(&Int4)], Array(&Int4)),
+            (Array(&Int4), "||", Numeric, [Array(&Numeric), Numeric], Array(&Numeric)),
+            (Unknown, "=", Array(&Text), [Array(&Text), Array(&Text)], Bool),
+            (Jsonb, "->", Unknown, [Jsonb, Text], Jsonb),
         ] {
             let found = resolve_operator(symbol, Some(left), right).unwrap();
             assert_eq!(
-                (&found.arguments[..], found.function.result),
+                (&found.arguments[..], found.result),
                 (&operands[..], result),
                 "{left} {symbol} {right}"
             );
@@ -236,7 +232,8 @@ mod tests {
         assert_eq!(function(None, "round", &[Float8, Int4]), "42883");
         assert_eq!(function(None, "sync", &[]), "42883");
         assert_eq!(function(Some("public"), "now", &[]), "42883");
-        assert_eq!(function(None, "array_agg", &[Int4]), "0A000");
+        assert_eq!(function(None, "to_tsvector", &[Text]), "0A000");
+        assert_eq!(function(None, "cardinality", &[Unknown]), "42804");
     }
 
     #[test]

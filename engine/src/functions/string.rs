@@ -6,7 +6,7 @@ use smol_str::SmolStrBuilder;
 
 use super::registry::Registry;
 use crate::error::{Error, Result, SqlState};
-use crate::types::Type::{Any, Bool, Char, Int4, Text};
+use crate::types::Type::{Any, AnyNonArray, Bool, Char, Int4, Text};
 use crate::types::{Format, MAX_VALUE_BYTES, Value, text};
 
 pub(super) fn register(registry: &mut Registry) {
@@ -225,7 +225,7 @@ fn join(parts: &[&str]) -> Result<Value> {
     Ok(Value::Text(joined.finish()))
 }
 
-fn join_values(values: &[Value], separator: &str, format: &Format) -> Result<Value> {
+pub(super) fn join_values(values: &[Value], separator: &str, format: &Format) -> Result<Value> {
     let mut joined = String::new();
     for (index, value) in values.iter().filter(|value| !value.is_null()).enumerate() {
         push(&mut joined, if index == 0 { "" } else { separator })?;
@@ -239,7 +239,7 @@ fn join_values(values: &[Value], separator: &str, format: &Format) -> Result<Val
 
 fn register_joins(r: &mut Registry) {
     r.scalar("||", &[Text, Text], Text, |a, _| join(&[a[0].as_str()?, a[1].as_str()?]));
-    for pair in [[Any, Text], [Text, Any]] {
+    for pair in [[AnyNonArray, Text], [Text, AnyNonArray]] {
         r.scalar("||", &pair, Text, |a, context| {
             // The other operand is cast, which spells a boolean out where its text form would not.
             let spelled = |value: &Value| match value {

@@ -91,27 +91,32 @@ impl Bare {
         let (rest, mut types) = self.evaluate_all(rest.iter().copied())?;
         types.insert(0, common_type("VALUES", &row_types)?);
         let resolved = resolve_function(None, name, &types)?;
-        let mut accumulator = resolved.function.accumulator()?;
+        let mut accumulator = resolved.function.accumulator(&self.0)?;
         for row in rows {
             accumulator.add(&self.coerce(&resolved, [vec![row], rest.clone()].concat())?)?;
         }
-        Ok((accumulator.finish()?, resolved.function.result))
+        Ok((accumulator.finish()?, resolved.result))
     }
 
     fn coerce(&self, resolved: &Resolved, arguments: Vec<Typed>) -> Result<Vec<Value>> {
         let cast = |((value, source), target): (Typed, &Type)| {
             Cast::find(source, *target, Coercion::Implicit).unwrap().apply(value, &self.0)
         };
-        arguments.into_iter().zip(&resolved.arguments).map(cast).collect()
+        arguments
+            .into_iter()
+            .zip(&resolved.arguments)
+            .map(cast)
+            .chain(resolved.hidden.clone().map(Ok))
+            .collect()
     }
 
     fn call(&mut self, resolved: Resolved, arguments: Vec<Typed>) -> Result<Typed> {
         let (function, arguments) = (resolved.function, self.coerce(&resolved, arguments)?);
         if !matches!(function.body, Body::Set(_)) {
-            return Ok((function.call(&arguments, self)?, function.result));
+            return Ok((function.call(&arguments, self)?, resolved.result));
         }
         let rows = function.call_set(&arguments, self)?.map(|row| Ok(row?.to_text(&self.0)));
-        Ok((rows.collect::<Result<Vec<_>>>()?.join(",").into(), function.result))
+        Ok((rows.collect::<Result<Vec<_>>>()?.join(",").into(), resolved.result))
     }
 }
 
@@ -196,6 +201,12 @@ fn extreme_arguments_never_panic() {
         "é%\\",
         "year",
         "24:00",
+        "24:00-15:59",
+        "{}",
+        "{-1,2147483647}",
+        "[-2147483648:-2147483648]={NULL}",
+        "[2147483646:2147483646][1:1]={{0}}",
+        "[[], {\"0\": null}]",
         "4714-11-24 BC",
         "294276-12-31 23:59:59.999999",
         "5874897-12-31",
@@ -207,8 +218,16 @@ fn extreme_arguments_never_panic() {
     let extremes =
         |ty| spellings.iter().flat_map(|input| text::parse(ty, input, &Format::default())).collect();
     for function in super::registry::all_functions().filter(|function| function.comparison.is_none()) {
-        let types = function.arguments.iter().map(|ty| function.widened.unwrap_or(*ty));
-        let choices: Vec<Vec<Value>> = types.map(extremes).collect();
+        let concrete = |ty: &Type| match ty {
+            Type::AnyArray | Type::AnyCompatibleArray => Type::Array(&Type::Int4),
+            ty if ty.is_polymorphic() => Type::Int4,
+            ty => function.widened.unwrap_or(*ty),
+        };
+        let types: Vec<_> = function.arguments.iter().map(concrete).collect();
+        let mut choices: Vec<Vec<Value>> = types.iter().copied().map(extremes).collect();
+        if function.takes_types {
+            choices.push(vec![Value::Types(types.into_iter().chain([concrete(&function.result)]).collect())]);
+        }
         let combinations: usize = choices.iter().map(Vec::len).product();
         // An odd stride samples long signatures without always picking the same values.
         for mut combination in (0..combinations).step_by((combinations / 300) | 1) {

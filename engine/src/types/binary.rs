@@ -2,9 +2,15 @@
 //!
 //! Numbers are big-endian. Dates count days, and timestamps microseconds, from 2000-01-01. A `numeric`
 //! is four 16-bit words (group count, weight, sign, scale) and then its digits in base 10,000.
+//! An array is its number of dimensions, whether it has NULLs, its element's OID, a length and a lower bound
+//! for each dimension, and its elements. A row is its number of fields, and each one's OID and value. An
+//! element or a field follows its length, which is -1 for NULL.
 
 use super::numeric::Rounding;
-use super::{Date, Format, Interval, Numeric, Time, Timestamp, Type, Value, text};
+use super::{
+    Array, Date, Dimension, Format, FullType, Interval, Numeric, Time, TimeTz, Timestamp, Type, Uuid, Value,
+    array, record, text,
+};
 use crate::error::{Error, Result, SqlState};
 
 const POSITIVE: u16 = 0x0000;
@@ -13,18 +19,19 @@ const NAN: u16 = 0xc000;
 const INFINITY: u16 = 0xd000;
 const NEGATIVE_INFINITY: u16 = 0xf000;
 const MAX_SCALE: u16 = 0x3fff;
+const JSONB_VERSION: u8 = 1;
 
 /// Appends a value of type `ty`. NULL has no binary form, and appends nothing.
 pub fn write(ty: Type, value: &Value, out: &mut Vec<u8>) -> Result<()> {
     match value {
-        Value::Null => {}
-        _ if ty == Type::Regclass => return Err(no_binary_regclass()),
+        Value::Null | Value::Types(_) => {}
+        Value::Text(string) if ty == Type::Byte => out.push(text::to_byte(string)),
         Value::Bool(truth) => out.push((*truth).into()),
         Value::Int(integer) => match ty {
             Type::Int2 => out.extend((*integer as i16).to_be_bytes()),
-            Type::Int4 | Type::Oid => out.extend((*integer as u32).to_be_bytes()),
+            Type::Int4 | Type::Oid | Type::Xid => out.extend((*integer as u32).to_be_bytes()),
             Type::Int8 => out.extend(integer.to_be_bytes()),
-            _ => return Err(value.mismatch(ty.name())),
+            _ => return Err(value.mismatch(&ty.name())),
         },
         Value::Float4(number) => out.extend(number.to_be_bytes()),
         Value::Float8(number) => out.extend(number.to_be_bytes()),
@@ -41,6 +48,49 @@ pub fn write(ty: Type, value: &Value, out: &mut Vec<u8>) -> Result<()> {
             out.extend(interval.days.to_be_bytes());
             out.extend(interval.months.to_be_bytes());
         }
+        Value::TimeTz(zoned) => {
+            out.extend(zoned.time.micros().to_be_bytes());
+            out.extend((-zoned.offset_seconds() as i32).to_be_bytes());
+        }
+        Value::Uuid(uuid) => out.extend(uuid.0),
+        Value::Jsonb(json) => {
+            out.push(JSONB_VERSION);
+            json.write_text(out);
+        }
+        Value::Label(label) if ty.is_object_reference() => out.extend((label.rank as u32).to_be_bytes()),
+        Value::Label(label) => out.extend_from_slice(label.name.as_bytes()),
+        Value::Array(array) => {
+            write_array(ty.element().ok_or_else(|| value.mismatch(&ty.name()))?, array, out)?
+        }
+        Value::Record(record) => {
+            let types = ty
+                .fields()
+                .ok_or_else(|| Error::unsupported("the binary format of a row of unknown type"))?;
+            out.extend((types.len() as u32).to_be_bytes());
+            for ((_, ty), field) in types.iter().zip(record.fields()) {
+                out.extend(ty.oid().to_be_bytes());
+                write_sized(ty.base, field, out)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn write_array(element: Type, array: &Array, out: &mut Vec<u8>) -> Result<()> {
+    let has_nulls = array.elements().iter().any(Value::is_null);
+    let header = [array.dimensions().len() as u32, has_nulls.into(), element.oid()];
+    let bounds = array.dimensions().iter().flat_map(|own| [own.length as u32, own.lower as u32]);
+    out.extend(header.into_iter().chain(bounds).flat_map(u32::to_be_bytes));
+    array.elements().iter().try_for_each(|value| write_sized(element, value, out))
+}
+
+fn write_sized(ty: Type, value: &Value, out: &mut Vec<u8>) -> Result<()> {
+    let start = out.len();
+    out.extend((-1i32).to_be_bytes());
+    if !value.is_null() {
+        write(ty, value, out)?;
+        let length = (out.len() - start - 4) as u32;
+        out[start..start + 4].copy_from_slice(&length.to_be_bytes());
     }
     Ok(())
 }
@@ -53,13 +103,10 @@ pub fn parse(ty: Type, mut bytes: &[u8]) -> Result<Value> {
         Type::Int2 => Value::Int(i16::from_be_bytes(take(input)?).into()),
         Type::Int4 => Value::Int(i32::from_be_bytes(take(input)?).into()),
         Type::Int8 => Value::Int(i64::from_be_bytes(take(input)?)),
-        Type::Oid => Value::Int(u32::from_be_bytes(take(input)?).into()),
+        Type::Oid | Type::Xid => Value::Int(u32::from_be_bytes(take(input)?).into()),
         Type::Float4 => Value::Float4(f32::from_be_bytes(take(input)?)),
         Type::Float8 => Value::Float8(f64::from_be_bytes(take(input)?)),
         Type::Numeric => parse_numeric(input)?.into(),
-        Type::Text | Type::Varchar | Type::Char | Type::Name | Type::Unknown | Type::Any => {
-            return text::parse(ty, text::from_utf8(bytes)?, &Format::default());
-        }
         Type::Bytea => return Ok(bytes.into()),
         Type::Date => Date::from_raw(i32::from_be_bytes(take(input)?))?.into(),
         Type::Time => Time::new(i64::from_be_bytes(take(input)?))?.into(),
@@ -71,13 +118,80 @@ pub fn parse(ty: Type, mut bytes: &[u8]) -> Result<Value> {
             months: i32::from_be_bytes(take(input)?),
         }),
         Type::Void => Value::VOID,
-        Type::Regclass => return Err(no_binary_regclass()),
+        Type::TimeTz => {
+            let time = Time::new(i64::from_be_bytes(take(input)?))?;
+            TimeTz::new(time, -i64::from(i32::from_be_bytes(take(input)?)))?.into()
+        }
+        Type::Uuid => Uuid(take(input)?).into(),
+        Type::Byte => text::from_byte(u8::from_be_bytes(take(input)?)),
+        Type::Jsonb => match take(input)? {
+            [JSONB_VERSION] => return text::parse(ty, text::from_utf8(input)?, &Format::default()),
+            [version] => return Err(invalid(&format!("unsupported jsonb version number {version}"))),
+        },
+        Type::Array(element) => parse_array(*element, input)?.into(),
+        Type::Int2Vector | Type::OidVector => {
+            Array::vector(parse_array(ty.element().unwrap_or(Type::Oid), input)?.elements().into())?.into()
+        }
+        Type::Composite(composite) => parse_record(&composite.fields, input)?,
+        Type::Record => return Err(record::anonymous_input()),
+        _ if ty.is_object_reference() => u32::from_be_bytes(take(input)?).to_string().into(),
+        _ => return text::parse(ty, text::from_utf8(bytes)?, &Format::default()),
     };
     if bytes.is_empty() { Ok(value) } else { Err(invalid("incorrect binary data format")) }
 }
 
-fn no_binary_regclass() -> Error {
-    Error::unsupported("the binary format of regclass")
+fn parse_array(element: Type, input: &mut &[u8]) -> Result<Array> {
+    let mut word = || take(input).map(i32::from_be_bytes);
+    let (count, flags, oid) = (word()?, word()?, word()? as u32);
+    let count =
+        usize::try_from(count).map_err(|_| invalid(&format!("invalid number of dimensions: {count}")))?;
+    array::check_dimension_count(count)?;
+    if !matches!(flags, 0 | 1) {
+        return Err(invalid("invalid array flags"));
+    }
+    check_oid("array element", oid, element)?;
+    let dimensions =
+        (0..count).map(|_| Ok(Dimension { length: word()? as u32 as usize, lower: word()?.into() }));
+    let dimensions = dimensions.collect::<Result<Vec<_>>>()?;
+    let elements = (0..array::element_count(&dimensions)?).map(|_| parse_sized(element, input));
+    Array::new(&dimensions, elements.collect::<Result<_>>()?)
+}
+
+fn parse_record(types: &[(String, FullType)], input: &mut &[u8]) -> Result<Value> {
+    let count = u32::from_be_bytes(take(input)?);
+    if count as usize != types.len() {
+        let message = format!("wrong number of columns: {count}, expected {}", types.len());
+        return Err(Error::new(SqlState::DATATYPE_MISMATCH, message));
+    }
+    let fields = types.iter().map(|(_, ty)| {
+        check_oid("record column", u32::from_be_bytes(take(input)?), ty.base)?;
+        ty.enforce(parse_sized(ty.base, input)?, false)
+    });
+    Value::record(fields.collect::<Result<_>>()?)
+}
+
+/// The OIDs of a user's types differ between databases, so only a built-in type's is held against the data.
+fn check_oid(what: &str, oid: u32, expected: Type) -> Result<()> {
+    match Type::from_oid(oid).filter(|_| oid != expected.oid() && Type::from_oid(expected.oid()).is_some()) {
+        Some(found) => Err(Error::new(
+            SqlState::DATATYPE_MISMATCH,
+            format!(
+                "binary data has {what} type {oid} ({found}) instead of expected {} ({expected})",
+                expected.oid()
+            ),
+        )),
+        None => Ok(()),
+    }
+}
+
+fn parse_sized(ty: Type, input: &mut &[u8]) -> Result<Value> {
+    match i32::from_be_bytes(take(input)?) {
+        -1 => Ok(Value::Null),
+        length => {
+            let bytes = usize::try_from(length).ok().and_then(|length| input.split_off(..length));
+            parse(ty, bytes.ok_or_else(|| invalid("insufficient data left in message"))?)
+        }
+    }
 }
 
 fn invalid(message: &str) -> Error {
@@ -152,6 +266,9 @@ mod tests {
             (Type::Date, "1999-12-31", "ffffffff"),
             (Type::Timestamp, "infinity", "7fffffffffffffff"),
             (Type::Interval, "1 mon 2 days 3 us", "00000000000000030000000200000001"),
+            (Type::TimeTz, "00:00:01+02", "00000000000f4240ffffe3e0"),
+            (Type::Jsonb, "[ ]", "015b5d"),
+            (Type::TEXT_ARRAY, "{a,NULL}", "00000001000000010000001900000002000000010000000161ffffffff"),
         ] {
             let mut bytes = Vec::new();
             write(ty, &samples::value(ty, input), &mut bytes).unwrap();

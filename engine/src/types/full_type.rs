@@ -5,11 +5,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::datetime::Unit;
-use super::{Text, Type, Value, text};
+use super::{Domain, Text, Type, TypeName, Value, defined, text};
 use crate::error::{Error, Result, SqlState};
 
 /// A type modifier, packed as PostgreSQL packs it, since clients decode it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Typmod(pub i32);
 
 impl Typmod {
@@ -17,10 +17,13 @@ impl Typmod {
 }
 
 /// The type of a column or the target of a cast. `Display` spells it as `format_type` does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct FullType {
+    /// For a domain, the type that it is over.
     pub base: Type,
+    /// For an array, that of its elements.
     pub typmod: Typmod,
+    pub domain: Option<Domain>,
 }
 
 /// Lengths and numeric precisions are packed with this added.
@@ -49,20 +52,23 @@ const INTERVAL_FIELDS: &[(&str, i32, Unit)] = &[
 
 /// PostgreSQL's built-in types that Quire lacks.
 const MISSING_TYPES: &str = "\
-    aclitem bit box cid cidr circle datemultirange daterange inet int2vector int4multirange int4range \
-    int8multirange int8range json jsonb jsonpath line lseg macaddr macaddr8 money nummultirange numrange \
-    oidvector path pg_lsn pg_snapshot point polygon record refcursor regcollation regconfig regdictionary \
-    regnamespace regoper regoperator regproc regprocedure regrole regtype tid timetz tsmultirange tsquery \
-    tsrange tstzmultirange tstzrange tsvector txid_snapshot uuid varbit xid xid8 xml";
+    bit box cid cidr circle datemultirange daterange inet int4multirange int4range int8multirange int8range \
+    jsonpath line lseg macaddr macaddr8 money nummultirange numrange path pg_lsn pg_snapshot point polygon \
+    refcursor regcollation regconfig regdictionary regoper regoperator tid tsmultirange tsquery tsrange \
+    tstzmultirange tstzrange tsvector txid_snapshot varbit xid8 xml";
 
 impl FullType {
     /// Looks up a type by any of its lower-case names (`int4`, `double precision`, `timestamp with time
-    /// zone`, `interval day to second`), with the numbers in its parentheses.
+    /// zone`, `interval day to second`), with the numbers in its parentheses. The one-byte type is `"char"`, with its quotes.
     pub fn from_name(name: &str, modifiers: &[i64]) -> Result<Self> {
         if let Some(fields) = name.strip_prefix("interval ")
             && let Some((_, mask, _)) = INTERVAL_FIELDS.iter().find(|(known, ..)| *known == fields)
         {
-            return Ok(Self { base: Type::Interval, typmod: interval_typmod(*mask, modifiers)? });
+            return Ok(Self {
+                base: Type::Interval,
+                typmod: interval_typmod(*mask, modifiers)?,
+                domain: None,
+            });
         }
         let base = match name {
             "int" => Type::Int4,
@@ -71,9 +77,14 @@ impl FullType {
             "float" => return float_type(modifiers).map(Self::from),
             "char" | "character" | "nchar" if modifiers.is_empty() => return Self::new(Type::Char, &[1]),
             "char" | "nchar" => Type::Char,
-            _ => Type::all()
-                .find(|ty| *ty != Type::Any && (ty.name() == name || ty.internal_name() == name))
-                .ok_or_else(|| missing_type(name))?,
+            _ => match (Type::all().find(|ty| ty.is_called(name)), name.strip_prefix('_')) {
+                (Some(ty), _) => ty,
+                (None, Some(element)) => {
+                    let element = Type::all().find(|ty| ty.internal_name() == element);
+                    return Self::new(element.ok_or_else(|| missing_type(name))?, modifiers)?.array();
+                }
+                (None, None) => return Err(missing_type(name)),
+            },
         };
         Self::new(base, modifiers)
     }
@@ -86,11 +97,14 @@ impl FullType {
             (Type::Numeric, [precision]) => numeric_typmod(*precision, 0)?,
             (Type::Numeric, [precision, scale]) => numeric_typmod(*precision, *scale)?,
             (Type::Numeric, _) => return Err(Error::invalid_parameter("invalid NUMERIC type modifier")),
-            (Type::Time | Type::Timestamp | Type::TimestampTz, [digits]) => {
+            (Type::Time | Type::TimeTz | Type::Timestamp | Type::TimestampTz, [digits]) => {
                 Typmod(fraction_digits(base, *digits)?)
             }
             (Type::Interval, _) => interval_typmod(ALL_INTERVAL_FIELDS, modifiers)?,
-            (Type::Varchar | Type::Char | Type::Time | Type::Timestamp | Type::TimestampTz, _) => {
+            (
+                Type::Varchar | Type::Char | Type::Time | Type::TimeTz | Type::Timestamp | Type::TimestampTz,
+                _,
+            ) => {
                 return Err(Error::invalid_parameter("invalid type modifier"));
             }
             _ => {
@@ -98,7 +112,55 @@ impl FullType {
                 return Err(Error::syntax(format!("type modifier is not allowed for type \"{name}\"")));
             }
         };
-        Ok(Self { base, typmod })
+        Ok(Self { base, typmod, domain: None })
+    }
+
+    /// A domain of this name over this type.
+    pub fn domain_over(self, name: TypeName) -> Result<Self> {
+        Ok(Self { domain: Some(Domain { name: defined::intern(name)?, of_elements: false }), ..self })
+    }
+
+    pub fn array(self) -> Result<Self> {
+        if self.base.element().is_some() && self.domain.is_some_and(|domain| !domain.of_elements) {
+            return Err(Error::unsupported("an array of a domain over an array"));
+        }
+        let domain = self.domain.map(|domain| Domain { of_elements: true, ..domain });
+        Ok(Self { base: self.base.array()?, domain, ..self })
+    }
+
+    pub fn element(self) -> Option<Self> {
+        let domain = self.domain.filter(|domain| domain.of_elements);
+        let domain = domain.map(|domain| Domain { of_elements: false, ..domain });
+        Some(Self { base: self.base.element()?, domain, ..self })
+    }
+
+    /// The OID that the catalog shows, which is a domain's own.
+    pub fn oid(self) -> u32 {
+        self.domain.map_or(self.base.oid(), Domain::oid)
+    }
+
+    /// This type, with every mention of an earlier version of the enum, row type or domain `current` brought
+    /// up to date.
+    pub fn replacing(self, current: Self) -> Result<Self> {
+        let domain = match (self.domain, current.domain) {
+            (Some(own), Some(current)) if own.name.oid == current.name.oid => {
+                Some(Domain { name: current.name, ..own })
+            }
+            (own, _) => own,
+        };
+        let base = match self.base {
+            base if base == current.base && current.domain.is_none() => current.base,
+            Type::Array(element) => Self::from(*element).replacing(current)?.base.array()?,
+            Type::Composite(composite) => {
+                let mut composite = composite.clone();
+                for (_, field) in &mut composite.fields {
+                    *field = field.replacing(current)?;
+                }
+                composite.intern()?
+            }
+            base => base,
+        };
+        Ok(Self { base, domain, ..self })
     }
 
     /// Rounds, pads or checks a value of the base type. An explicit cast cuts a string that is too
@@ -113,6 +175,14 @@ impl FullType {
                 Value::Numeric(number.fit(precision, scale)?)
             }
             Value::Time(time) => Value::Time(time.round(typmod)),
+            Value::TimeTz(mut zoned) => {
+                zoned.time = zoned.time.round(typmod);
+                zoned.into()
+            }
+            Value::Array(array) => {
+                let element = self.element().unwrap_or(self);
+                array.map(|value| element.enforce(value, explicit))?.into()
+            }
             Value::Timestamp(timestamp) => Value::Timestamp(timestamp.round(typmod)?),
             Value::TimestampTz(timestamp) => Value::TimestampTz(timestamp.round(typmod)?),
             Value::Interval(interval) => Value::Interval(
@@ -135,11 +205,11 @@ impl FullType {
         INTERVAL_FIELDS.iter().find(|(_, mask, _)| *mask == self.typmod.0 >> 16)
     }
 
-    fn length(self) -> usize {
+    pub fn length(self) -> usize {
         usize::try_from(self.typmod.0 - TYPMOD_BIAS).unwrap_or(0)
     }
 
-    fn precision_and_scale(self) -> (i32, i32) {
+    pub fn precision_and_scale(self) -> (i32, i32) {
         let packed = self.typmod.0 - TYPMOD_BIAS;
         // The scale is a signed 11-bit number.
         (packed >> 16, ((packed & 0x7ff) ^ 0x400) - 0x400)
@@ -156,7 +226,7 @@ impl FullType {
             }
             Some(_) => Err(Error::new(
                 SqlState::STRING_DATA_RIGHT_TRUNCATION,
-                format!("value too long for type {self}"),
+                format!("value too long for type {}", Self { domain: None, ..self }),
             )),
         }
     }
@@ -176,14 +246,18 @@ impl FullType {
 
 impl From<Type> for FullType {
     fn from(base: Type) -> Self {
-        Self { base, typmod: Typmod::NONE }
+        Self { base, typmod: Typmod::NONE, domain: None }
     }
 }
 
 impl fmt::Display for FullType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(Domain { name, of_elements }) = self.domain {
+            return write!(f, "{name}{}", if of_elements { "[]" } else { "" });
+        }
         let Typmod(typmod) = self.typmod;
         match self.base {
+            Type::Array(element) => write!(f, "{}[]", Self { base: *element, ..*self }),
             // Plain `character` would be read back as `character(1)`.
             Type::Char if typmod < 0 => f.write_str("bpchar"),
             base if typmod < 0 => write!(f, "{base}"),
@@ -193,6 +267,7 @@ impl fmt::Display for FullType {
                 write!(f, "numeric({precision},{scale})")
             }
             Type::Time => write!(f, "time({typmod}) without time zone"),
+            Type::TimeTz => write!(f, "time({typmod}) with time zone"),
             Type::Timestamp => write!(f, "timestamp({typmod}) without time zone"),
             Type::TimestampTz => write!(f, "timestamp({typmod}) with time zone"),
             Type::Interval => {
@@ -211,11 +286,8 @@ impl fmt::Display for FullType {
 }
 
 fn missing_type(name: &str) -> Error {
-    let is_missing = |name| MISSING_TYPES.split(' ').any(|missing| missing == name);
-    let is_array = name
-        .strip_prefix('_')
-        .is_some_and(|element| is_missing(element) || Type::all().any(|ty| ty.internal_name() == element));
-    if is_array || is_missing(name) || matches!(name, "time with time zone" | "bit varying") {
+    let element = name.strip_prefix('_').unwrap_or(name);
+    if MISSING_TYPES.split(' ').any(|missing| missing == element) || name == "bit varying" {
         return Error::unsupported(format_args!("type {name}"));
     }
     Error::new(SqlState::UNDEFINED_OBJECT, format!("type \"{name}\" does not exist"))
@@ -283,6 +355,7 @@ mod tests {
             ("timestamptz", &[9], 6, "timestamp(6) with time zone"),
             ("interval day to second", &[3], 470_286_339, "interval day to second(3)"),
             ("float", &[24], -1, "real"),
+            ("_varchar", &[3], 7, "character varying(3)[]"),
         ] {
             let ty = FullType::from_name(name, modifiers).unwrap();
             assert_eq!((ty.typmod.0, ty.to_string().as_str()), (typmod, spelling));
@@ -292,8 +365,8 @@ mod tests {
     #[test]
     fn bad_names_and_modifiers_are_told_apart() {
         for (name, modifiers, code) in [
-            ("jsonb", &[][..], "0A000"),
-            ("_int4", &[], "0A000"),
+            ("point", &[][..], "0A000"),
+            ("_point", &[], "0A000"),
             ("nonesuch", &[], "42704"),
             ("varchar", &[0], "22023"),
             ("numeric", &[1001], "22023"),

@@ -15,13 +15,24 @@
 //! | numeric | `10` −Infinity, `20` negative, `30` zero, `40` positive, `50` Infinity, `60` NaN |
 //! | ...positive | then the leading digit's power of ten as an integer, each pair of significant digits plus 1, and `00` |
 //! | ...negative | then the same for its magnitude, inverted |
+//! | timetz | Two integers: microseconds in UTC, and seconds west |
+//! | uuid | `80`, then its bytes |
+//! | enum | Its rank, as an integer |
+//! | row | `80`, its fields with NULL as `ff`, then `00` |
+//! | array | As a row of its elements; then as integers the number of dimensions, their lengths and their lower bounds |
+//! | jsonb | `01` if it is `[]`; or else its kind (`10` null, string, number, boolean, array, `15` object) and a scalar's key |
+//! | ...array, object | then the count as an integer, and each element, or each key and value |
 
 use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Date, Interval, Numeric, Text, Time, Timestamp, Type, Value, float, text};
+use super::datetime::MICROS_PER_SECOND;
+use super::{
+    Array, Date, Dimension, Interval, Json, Label, Numeric, Text, Time, TimeTz, Timestamp, Type, Uuid, Value,
+    float, json, text,
+};
 use crate::error::{Error, Result};
 
 const NULL_FIRST: u8 = 0x00;
@@ -39,6 +50,14 @@ const ZERO: u8 = 0x30;
 const POSITIVE: u8 = 0x40;
 const INFINITY: u8 = 0x50;
 const NAN: u8 = 0x60;
+
+const EMPTY_JSON_ARRAY: u8 = 0x01;
+const JSON_NULL: u8 = 0x10;
+const JSON_STRING: u8 = 0x11;
+const JSON_NUMBER: u8 = 0x12;
+const JSON_BOOL: u8 = 0x13;
+const JSON_ARRAY: u8 = 0x14;
+const JSON_OBJECT: u8 = 0x15;
 
 /// How one column of an index or of an ORDER BY sorts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -71,22 +90,7 @@ pub fn encode(value: &Value, order: Order, out: &mut impl Extend<u8>) {
     let mut writer = Writer { out, mask: order.mask() };
     match value {
         Value::Null => writer.out.extend([order.null()]),
-        Value::Bool(truth) => writer.integer((*truth).into()),
-        Value::Int(integer) => writer.integer(*integer),
-        Value::Float4(number) => writer.float((*number).into()),
-        Value::Float8(number) => writer.float(*number),
-        Value::Numeric(number) => writer.numeric(number),
-        Value::Text(string) => writer.string(string.as_bytes()),
-        Value::Char(string) => writer.string(text::unpadded(string).as_bytes()),
-        Value::Bytea(bytes) => writer.string(bytes),
-        Value::Date(date) => writer.integer(date.days().into()),
-        Value::Time(time) => writer.integer(time.micros()),
-        Value::Timestamp(timestamp) | Value::TimestampTz(timestamp) => writer.integer(timestamp.micros()),
-        Value::Interval(interval) => {
-            let (days, micros) = interval.length();
-            writer.integer(days);
-            writer.integer(micros);
-        }
+        _ => writer.value(value),
     }
 }
 
@@ -110,6 +114,76 @@ impl<Out: Extend<u8>> Writer<'_, Out> {
     fn put(&mut self, bytes: &[u8]) {
         let mask = self.mask;
         self.out.extend(bytes.iter().map(|byte| byte ^ mask));
+    }
+
+    fn value(&mut self, value: &Value) {
+        match value {
+            Value::Null => self.put(&[NULL_LAST]),
+            Value::Bool(truth) => self.integer((*truth).into()),
+            Value::Int(integer) => self.integer(*integer),
+            Value::Float4(number) => self.float((*number).into()),
+            Value::Float8(number) => self.float(*number),
+            Value::Numeric(number) => self.numeric(number),
+            Value::Text(string) => self.string(string.as_bytes()),
+            Value::Char(string) => self.string(text::unpadded(string).as_bytes()),
+            Value::Bytea(bytes) => self.string(bytes),
+            Value::Date(date) => self.integer(date.days().into()),
+            Value::Time(time) => self.integer(time.micros()),
+            Value::Timestamp(timestamp) | Value::TimestampTz(timestamp) => self.integer(timestamp.micros()),
+            Value::Interval(interval) => {
+                let (days, micros) = interval.length();
+                self.integer(days);
+                self.integer(micros);
+            }
+            Value::TimeTz(zoned) => {
+                self.integer(zoned.utc_micros());
+                self.integer(-zoned.offset_seconds());
+            }
+            Value::Uuid(uuid) => {
+                self.put(&[PRESENT]);
+                self.put(&uuid.0);
+            }
+            Value::Label(label) => self.integer(label.rank),
+            Value::Jsonb(json) if json.sorts_first() => self.put(&[EMPTY_JSON_ARRAY]),
+            Value::Jsonb(json) => self.json(json),
+            Value::Record(record) => self.list(record.fields()),
+            Value::Array(array) => {
+                self.list(array.elements());
+                self.integer(array.dimensions().len() as i64);
+                array.dimensions().iter().for_each(|dimension| self.integer(dimension.length as i64));
+                array.dimensions().iter().for_each(|dimension| self.integer(dimension.lower));
+            }
+            Value::Types(_) => self.put(&[PRESENT]),
+        }
+    }
+
+    fn list(&mut self, values: &[Value]) {
+        self.put(&[PRESENT]);
+        values.iter().for_each(|value| self.value(value));
+        self.put(&[END]);
+    }
+
+    fn json(&mut self, json: &Json) {
+        self.put(&[JSON_NULL + json.kind() as u8]);
+        match json {
+            Json::Null => {}
+            Json::String(string) => self.string(string.as_bytes()),
+            Json::Number(number) => self.numeric(number),
+            Json::Bool(truth) => self.integer((*truth).into()),
+            Json::Array(elements) => {
+                self.integer(elements.len() as i64);
+                for element in elements.iter() {
+                    self.json(element);
+                }
+            }
+            Json::Object(members) => {
+                self.integer(members.len() as i64);
+                for (key, value) in members.iter() {
+                    self.string(key.as_bytes());
+                    self.json(value);
+                }
+            }
+        }
     }
 
     fn integer(&mut self, integer: i64) {
@@ -143,14 +217,16 @@ impl<Out: Extend<u8>> Writer<'_, Out> {
             Some(digits) => digits,
         };
         self.put(&[if digits.negative { NEGATIVE } else { POSITIVE }]);
+        let mask = self.mask;
         if digits.negative {
-            self.mask = !self.mask;
+            self.mask = !mask;
         }
         self.integer(digits.exponent().into());
         for pair in digits.significant().as_bytes().chunks(2) {
             self.put(&[(pair[0] - b'0') * 10 + pair.get(1).map_or(0, |digit| digit - b'0') + 1]);
         }
         self.put(&[END]);
+        self.mask = mask;
     }
 }
 
@@ -163,17 +239,12 @@ impl Reader<'_, '_> {
     fn value(&mut self, ty: Type) -> Option<Value> {
         Some(match ty {
             Type::Bool => Value::Bool(self.integer()? != 0),
-            Type::Int2 | Type::Int4 | Type::Int8 | Type::Oid => ty.fit_integer(self.integer()).ok()?,
+            Type::Int2 | Type::Int4 | Type::Int8 | Type::Oid | Type::Xid => {
+                ty.fit_integer(self.integer()).ok()?
+            }
             Type::Float4 => Value::Float4(self.float()? as f32),
             Type::Float8 => Value::Float8(self.float()?),
             Type::Numeric => self.numeric()?.into(),
-            Type::Text
-            | Type::Varchar
-            | Type::Name
-            | Type::Regclass
-            | Type::Unknown
-            | Type::Void
-            | Type::Any => Value::Text(self.text()?),
             Type::Char => Value::Char(self.text()?),
             Type::Bytea => self.string()?.into(),
             Type::Date => Date::from_raw(self.integer()?.try_into().ok()?).ok()?.into(),
@@ -181,7 +252,82 @@ impl Reader<'_, '_> {
             Type::Timestamp => Value::Timestamp(Timestamp::from_raw(self.integer()?).ok()?),
             Type::TimestampTz => Value::TimestampTz(Timestamp::from_raw(self.integer()?).ok()?),
             Type::Interval => Interval::from_length(self.integer()?, self.integer()?)?.into(),
+            Type::TimeTz => {
+                let (utc_micros, east) = (self.integer()?, self.integer()?.checked_neg()?);
+                let time = Time::new(utc_micros.checked_add(east.checked_mul(MICROS_PER_SECOND)?)?).ok()?;
+                TimeTz::new(time, east).ok()?.into()
+            }
+            Type::Uuid => {
+                self.byte().filter(|byte| *byte == PRESENT)?;
+                Uuid((0..16).map(|_| self.byte()).collect::<Option<Vec<_>>>()?.try_into().ok()?).into()
+            }
+            Type::Jsonb if self.take(EMPTY_JSON_ARRAY) => Json::Array([].into()).into(),
+            Type::Jsonb => self.json(0)?.into(),
+            Type::Enum(labels) => labels.ranked(self.integer()?)?,
+            Type::Composite(composite) => {
+                Value::record(self.list(composite.fields.iter().map(|(_, ty)| ty.base))?).ok()?
+            }
+            Type::Array(element) => self.array(*element)?.into(),
+            Type::Int2Vector | Type::OidVector => {
+                Array::vector(self.array(ty.element()?)?.elements().into()).ok()?.into()
+            }
+            _ if ty.is_object_reference() => {
+                self.integer().map(|rank| Value::Label(Label { rank, name: rank.to_string().into() }))?
+            }
+            _ => Value::Text(self.text()?),
         })
+    }
+
+    fn list(&mut self, mut types: impl Iterator<Item = Type>) -> Option<Vec<Value>> {
+        self.byte().filter(|byte| *byte == PRESENT)?;
+        let mut values = Vec::new();
+        while !self.take(END) {
+            let ty = types.next()?;
+            values.push(if self.take(NULL_LAST) { Value::Null } else { self.value(ty)? });
+        }
+        Some(values)
+    }
+
+    fn array(&mut self, element: Type) -> Option<Array> {
+        let elements = self.list(std::iter::repeat(element))?;
+        let lengths =
+            (0..self.integer()?).map(|_| self.integer()?.try_into().ok()).collect::<Option<Vec<_>>>()?;
+        let dimensions = lengths.into_iter().map(|length| Some(Dimension { lower: self.integer()?, length }));
+        Array::new(&dimensions.collect::<Option<Vec<_>>>()?, elements).ok()
+    }
+
+    fn json(&mut self, depth: usize) -> Option<Json> {
+        let kind = self.byte()?;
+        if !matches!(kind, JSON_ARRAY | JSON_OBJECT) || depth == json::MAX_DEPTH {
+            return self.json_scalar(kind);
+        }
+        let (mut keys, mut values) = (Vec::new(), Vec::new());
+        for _ in 0..self.integer()? {
+            if kind == JSON_OBJECT {
+                keys.push(self.text()?);
+            }
+            values.push(self.json(depth + 1)?);
+        }
+        Some(if kind == JSON_ARRAY {
+            Json::Array(values.into())
+        } else {
+            Json::Object(keys.into_iter().zip(values).collect())
+        })
+    }
+
+    fn json_scalar(&mut self, kind: u8) -> Option<Json> {
+        match kind {
+            JSON_NULL => Some(Json::Null),
+            JSON_STRING => self.text().map(Json::String),
+            JSON_NUMBER => self.numeric().map(Json::Number),
+            JSON_BOOL => self.integer().map(|truth| Json::Bool(truth != 0)),
+            _ => None,
+        }
+    }
+
+    /// Moves past this byte, if it is next.
+    fn take(&mut self, byte: u8) -> bool {
+        self.input.first() == Some(&(byte ^ self.mask)) && self.byte().is_some()
     }
 
     fn byte(&mut self) -> Option<u8> {
@@ -231,8 +377,9 @@ impl Reader<'_, '_> {
             class @ (NEGATIVE | POSITIVE) => class == NEGATIVE,
             _ => return None,
         };
+        let mask = self.mask;
         if negative {
-            self.mask = !self.mask;
+            self.mask = !mask;
         }
         let exponent = i32::try_from(self.integer()?).ok()?;
         let mut digits = Vec::new();
@@ -243,6 +390,7 @@ impl Reader<'_, '_> {
                 _ => return None,
             }
         }
+        self.mask = mask;
         digits.pop_if(|digit| *digit == 0);
         let scale = digits.len() as i64 - 1 - i64::from(exponent);
         Numeric::from_digits(negative, digits.into_iter(), scale).ok()
@@ -286,6 +434,8 @@ mod tests {
             (Type::Time, "00:00:01", "830f4240"),
             (Type::TimestampTz, "-infinity", "778000000000000000"),
             (Type::Interval, "1 mon -1 us", "811d85141dd75fff"),
+            (Type::Jsonb, r#"{"a": [null]}"#, "15810180610014810110"),
+            (Type::TEXT_ARRAY, "{a,NULL}", "80806100ff00810181028101"),
         ] {
             assert_eq!(hex(&encoded(&samples::value(ty, input), Order::ASCENDING)), expected, "{input}");
         }

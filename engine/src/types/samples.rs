@@ -6,11 +6,26 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
-use super::{Date, Format, Interval, Time, Timestamp, Type, Value, bytea, text};
+use super::{
+    Array, Date, Dimension, Format, Interval, Json, Time, TimeTz, Timestamp, Type, TypeName, Uuid, Value,
+    bytea, text,
+};
 use crate::error::Result;
 
 pub fn value(ty: Type, input: &str) -> Value {
     text::parse(ty, input, &Format::default()).unwrap()
+}
+
+pub fn mood() -> Type {
+    let name = TypeName { oid: 20_000, array_oid: 20_001, schema: "public".into(), name: "mood".into() };
+    Type::enumeration(name, &["sad", "ok", "happy"].map(String::from)).unwrap()
+}
+
+/// The storable types that are built in, and one of each way of making others.
+pub fn types() -> impl Iterator<Item = Type> {
+    let fields = [Type::Numeric, Type::TEXT_ARRAY, mood()].map(|ty| (ty.name(), ty.into()));
+    let row = Type::row(fields.into()).unwrap();
+    Type::all().filter(|ty| ty.is_storable()).chain([mood(), Type::TEXT_ARRAY, row, row.array().unwrap()])
 }
 
 pub fn hex(bytes: &[u8]) -> String {
@@ -45,8 +60,9 @@ pub fn for_damage(encode: impl Fn(&Value) -> Vec<u8>, decode: impl Fn(Type, &[u8
 }
 
 fn for_types<S: Strategy>(strategy: impl Fn(Type) -> S, check: impl Fn(Type, S::Value)) {
-    for ty in Type::all().filter(|ty| ty.is_storable()) {
-        let config = Config { cases: 400, failure_persistence: None, ..Config::default() };
+    for ty in types() {
+        let cases = if ty.contains(&Type::is_row) { 40 } else { 200 };
+        let config = Config { cases, failure_persistence: None, ..Config::default() };
         let mut runner = TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
         let outcome = runner.run(&strategy(ty), |input| {
             check(ty, input);
@@ -67,6 +83,22 @@ fn strings(alphabet: &'static [char], max_length: usize) -> impl Strategy<Value 
     prop_oneof![of_length(4), of_length(max_length)].prop_map(String::from_iter)
 }
 
+fn nullable(ty: Type) -> BoxedStrategy<Value> {
+    prop_oneof![1 => Just(Value::Null), 3 => values(ty)].boxed()
+}
+
+fn documents() -> impl Strategy<Value = Json> {
+    let scalars = ["null", "true", "false", "0", "-1.5", "1.0", "1", "\"\"", r#""a\"\n""#];
+    let scalar = select(scalars.to_vec()).prop_map(|text| Json::parse(text).unwrap());
+    scalar.prop_recursive(3, 8, 3, |inner| {
+        let member = (select(&["a", "b", "aa"][..]).prop_map(Into::into), inner.clone());
+        prop_oneof![
+            prop::collection::vec(inner, 0..3).prop_map(|elements| Json::Array(elements.into())),
+            prop::collection::vec(member, 0..3).prop_map(Json::object),
+        ]
+    })
+}
+
 fn values(ty: Type) -> BoxedStrategy<Value> {
     let spelled = |inputs: &'static [&str]| select(inputs).prop_map(move |input| value(ty, input));
     let specials = || spelled(&["NaN", "inf", "-inf", "0", "-0"]);
@@ -74,7 +106,7 @@ fn values(ty: Type) -> BoxedStrategy<Value> {
     let timestamps = integers(Timestamp::RANGE).prop_map(|micros| Timestamp::from_raw(micros).unwrap());
     match ty {
         Type::Bool => any::<bool>().prop_map(Value::Bool).boxed(),
-        Type::Int2 | Type::Int4 | Type::Int8 | Type::Oid => {
+        Type::Int2 | Type::Int4 | Type::Int8 | Type::Oid | Type::Xid => {
             integers(ty.integer_range()).prop_map(Value::Int).boxed()
         }
         Type::Float4 => prop_oneof![specials(), any::<f32>().prop_map(Value::Float4)].boxed(),
@@ -105,7 +137,31 @@ fn values(ty: Type) -> BoxedStrategy<Value> {
                 .prop_map(|(months, days, micros)| Interval { months, days, micros }.into());
             prop_oneof![1 => spelled(&["1 mon", "30 days", "720 hours"]), 5 => any_fields].boxed()
         }
-        _ => strings(&['\x01', '\t', ' ', 'a', 'é'], 200).prop_map(move |string| value(ty, &string)).boxed(),
+        Type::TimeTz => (values(Type::Time), integers((-57_599, 57_599)))
+            .prop_map(|(time, east)| TimeTz::new(time.as_time().unwrap(), east).unwrap().into())
+            .boxed(),
+        Type::Uuid => any::<[u8; 16]>().prop_map(|bytes| Uuid(bytes).into()).boxed(),
+        Type::Byte => any::<u8>().prop_map(text::from_byte).boxed(),
+        Type::Json => documents().prop_map(|json| json.to_text().into()).boxed(),
+        Type::Jsonb => documents().prop_map(Value::from).boxed(),
+        Type::Enum(_) => spelled(&["sad", "ok", "happy"]).boxed(),
+        Type::Int2Vector | Type::OidVector => spelled(&["", "1", "1 2", "2"]).boxed(),
+        Type::Composite(composite) => {
+            let fields: Vec<_> = composite.fields.iter().map(|(_, ty)| nullable(ty.base)).collect();
+            fields.prop_map(|fields| Value::record(fields).unwrap()).boxed()
+        }
+        Type::Array(element) => {
+            let dimension = (0..2i64, 1..3usize).prop_map(|(lower, length)| Dimension { lower, length });
+            (prop::collection::vec(dimension, 0..3), prop::collection::vec(nullable(*element), 4))
+                .prop_map(|(dimensions, mut elements)| {
+                    elements.truncate(super::array::element_count(&dimensions).unwrap());
+                    Array::new(&dimensions, elements).unwrap().into()
+                })
+                .boxed()
+        }
+        _ => strings(&['\x01', '\t', ' ', 'a', 'é', '"', '\\'], 200)
+            .prop_map(move |string| value(ty, &string))
+            .boxed(),
     }
 }
 

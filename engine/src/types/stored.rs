@@ -13,13 +13,19 @@
 //! | `5_` | A varint length, then bytes | `50` text, `51` char(n), `52` bytea |
 //! | | | `53` numeric: a varint scale, then the coefficient in little-endian two's complement |
 //! | | | `54` interval: months, days and microseconds as signed varints |
+//! | | | `55` jsonb: a scalar as the value of its kind; `60`, a count and the elements; or `61`, a count, and each key and value |
+//! | | | `56` array: 1 if a vector, else 0; the number of dimensions; each one's signed lower bound and length; the elements |
+//! | | | `57` row: its fields; `58` enum: its signed rank, then its label; `59` uuid |
+//! | | | `5a` timetz: microseconds, and seconds east, both signed |
 //! | `80` + n | n bytes | text shorter than 128 bytes |
 //!
 //! Other tags are free for further types.
 
 use num_bigint::BigInt;
 
-use super::{Date, Interval, Numeric, Text, Time, Timestamp, Value};
+use super::{
+    Array, Date, Dimension, Interval, Json, Label, Numeric, Text, Time, TimeTz, Timestamp, Uuid, Value, json,
+};
 use crate::error::{Error, Result};
 
 const NULL: u8 = 0x00;
@@ -41,7 +47,20 @@ const CHAR: u8 = 0x51;
 const BYTEA: u8 = 0x52;
 const BIG_NUMERIC: u8 = 0x53;
 const INTERVAL: u8 = 0x54;
+const JSONB: u8 = 0x55;
+const ARRAY: u8 = 0x56;
+const RECORD: u8 = 0x57;
+const LABEL: u8 = 0x58;
+const UUID: u8 = 0x59;
+const TIMETZ: u8 = 0x5a;
+/// Only in what a statement spills to disk.
+const TYPES: u8 = 0x5f;
+const JSON_ARRAY: u8 = 0x60;
+const JSON_OBJECT: u8 = 0x61;
 const SHORT_TEXT: u8 = 0x80;
+
+/// Deeper than any value that can be built of rows and arrays.
+const MAX_DEPTH: usize = 80;
 
 /// Appends a value.
 pub fn encode(value: &Value, out: &mut Vec<u8>) {
@@ -62,12 +81,28 @@ pub fn encode(value: &Value, out: &mut Vec<u8>) {
         Value::Time(time) => put_integer(TIME, time.micros(), out),
         Value::Timestamp(timestamp) => put(TIMESTAMP, &timestamp.micros().to_le_bytes(), out),
         Value::TimestampTz(instant) => put(TIMESTAMPTZ, &instant.micros().to_le_bytes(), out),
-        Value::Interval(interval) => {
-            let mut payload = Vec::new();
-            for field in [interval.months.into(), interval.days.into(), interval.micros] {
-                write_varint(zigzag(field), &mut payload);
-            }
-            put_sized(INTERVAL, &payload, out);
+        Value::Interval(interval) => put_built(INTERVAL, out, |out| {
+            put_signed([interval.months.into(), interval.days.into(), interval.micros], out)
+        }),
+        Value::TimeTz(zoned) => {
+            put_built(TIMETZ, out, |out| put_signed([zoned.time.micros(), zoned.offset_seconds()], out))
+        }
+        Value::Uuid(uuid) => put_sized(UUID, &uuid.0, out),
+        Value::Jsonb(json) => put_built(JSONB, out, |out| put_json(json, out)),
+        Value::Label(label) => put_built(LABEL, out, |out| {
+            put_signed([label.rank], out);
+            out.extend_from_slice(label.name.as_bytes());
+        }),
+        Value::Array(array) => put_built(ARRAY, out, |out| {
+            out.extend([array.is_vector().into(), array.dimensions().len() as u8]);
+            array.dimensions().iter().for_each(|own| put_signed([own.lower, own.length as i64], out));
+            array.elements().iter().for_each(|element| encode(element, out));
+        }),
+        Value::Record(record) => {
+            put_built(RECORD, out, |out| record.fields().iter().for_each(|field| encode(field, out)))
+        }
+        Value::Types(types) => {
+            put_sized(TYPES, &postcard::to_stdvec(types).expect("types are plain data"), out)
         }
     }
 }
@@ -75,7 +110,7 @@ pub fn encode(value: &Value, out: &mut Vec<u8>) {
 /// Reads the value at the front of `input`, and moves past it.
 #[inline]
 pub fn decode(input: &mut &[u8]) -> Result<Value> {
-    take_value(input).ok_or_else(damaged)
+    take_value(input, 0).ok_or_else(damaged)
 }
 
 /// Moves past the value at the front of `input`.
@@ -134,6 +169,38 @@ fn put_sized(tag: u8, payload: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(payload);
 }
 
+fn put_built(tag: u8, out: &mut Vec<u8>, build: impl FnOnce(&mut Vec<u8>)) {
+    let mut payload = Vec::new();
+    build(&mut payload);
+    put_sized(tag, &payload, out);
+}
+
+fn put_signed<const N: usize>(integers: [i64; N], out: &mut Vec<u8>) {
+    integers.into_iter().for_each(|integer| write_varint(zigzag(integer), out));
+}
+
+fn put_json(json: &Json, out: &mut Vec<u8>) {
+    match json {
+        Json::Null => out.push(NULL),
+        Json::Bool(truth) => out.push(if *truth { TRUE } else { FALSE }),
+        Json::Number(number) => put_numeric(number, out),
+        Json::String(string) => encode(&string.clone().into(), out),
+        Json::Array(elements) => {
+            put_integer(JSON_ARRAY, elements.len() as i64, out);
+            for element in elements.iter() {
+                put_json(element, out);
+            }
+        }
+        Json::Object(members) => {
+            put_integer(JSON_OBJECT, members.len() as i64, out);
+            for (key, value) in members.iter() {
+                encode(&key.clone().into(), out);
+                put_json(value, out);
+            }
+        }
+    }
+}
+
 fn put_numeric(number: &Numeric, out: &mut Vec<u8>) {
     if let Some(coefficient) = number.small_coefficient() {
         out.push(SMALL_NUMERIC);
@@ -152,7 +219,7 @@ fn put_numeric(number: &Numeric, out: &mut Vec<u8>) {
 }
 
 #[inline]
-fn take_value(input: &mut &[u8]) -> Option<Value> {
+fn take_value(input: &mut &[u8], depth: usize) -> Option<Value> {
     Some(match *input.split_off_first()? {
         NULL => Value::Null,
         tag @ (FALSE | TRUE) => Value::Bool(tag == TRUE),
@@ -186,6 +253,65 @@ fn take_value(input: &mut &[u8]) -> Option<Value> {
             })
         }
         tag @ SHORT_TEXT.. => Value::Text(to_text(input.split_off(..usize::from(tag - SHORT_TEXT))?)?),
+        tag @ JSONB..=TYPES if depth < MAX_DEPTH => take_compound(tag, take_sized(input)?, depth + 1)?,
+        _ => return None,
+    })
+}
+
+fn take_compound(tag: u8, mut payload: &[u8], depth: usize) -> Option<Value> {
+    let input = &mut payload;
+    let rest = |input: &mut &[u8]| {
+        std::iter::from_fn(|| (!input.is_empty()).then(|| take_value(input, depth)))
+            .collect::<Option<Vec<_>>>()
+    };
+    Some(match tag {
+        TIMETZ => TimeTz::new(Time::new(take_integer(input)?).ok()?, take_integer(input)?).ok()?.into(),
+        UUID => Uuid(take_array(input)?).into(),
+        JSONB => take_json(input, 0)?.into(),
+        LABEL => {
+            Value::Label(Label { rank: take_integer(input)?, name: std::str::from_utf8(input).ok()?.into() })
+        }
+        ARRAY => {
+            let [is_vector, count] = take_array(input)?;
+            let mut dimension = || {
+                Some(Dimension { lower: take_integer(input)?, length: take_integer(input)?.try_into().ok()? })
+            };
+            let dimensions = (0..count).map(|_| dimension()).collect::<Option<Vec<_>>>()?;
+            let elements = rest(input)?;
+            if is_vector == 0 { Array::new(&dimensions, elements) } else { Array::vector(elements) }
+                .ok()?
+                .into()
+        }
+        RECORD => Value::record(rest(input)?).ok()?,
+        TYPES => Value::Types(postcard::from_bytes(input).ok()?),
+        _ => return None,
+    })
+}
+
+fn take_json(input: &mut &[u8], depth: usize) -> Option<Json> {
+    let tag = *input.first()?;
+    if !matches!(tag, JSON_ARRAY | JSON_OBJECT) || depth == json::MAX_DEPTH {
+        return take_json_scalar(input);
+    }
+    input.split_off_first();
+    let (mut elements, mut members) = (Vec::new(), Vec::new());
+    for _ in 0..take_integer(input)? {
+        if tag == JSON_ARRAY {
+            elements.push(take_json(input, depth + 1)?);
+        } else {
+            let Json::String(key) = take_json_scalar(input)? else { return None };
+            members.push((key, take_json(input, depth + 1)?));
+        }
+    }
+    Some(if tag == JSON_ARRAY { Json::Array(elements.into()) } else { Json::Object(members.into()) })
+}
+
+fn take_json_scalar(input: &mut &[u8]) -> Option<Json> {
+    Some(match take_value(input, MAX_DEPTH)? {
+        Value::Null => Json::Null,
+        Value::Bool(truth) => Json::Bool(truth),
+        Value::Numeric(number) => Json::Number(number),
+        Value::Text(string) => Json::String(string),
         _ => return None,
     })
 }
@@ -252,6 +378,10 @@ mod tests {
             (Type::Timestamp, "2000-01-01 00:00:01", "3140420f0000000000"),
             (Type::TimestampTz, "infinity", "32ffffffffffffff7f"),
             (Type::Interval, "1 mon -1 day 2 us", "5403020104"),
+            (Type::TimeTz, "00:00+00:00:01", "5a020002"),
+            (Type::Jsonb, r#"{"a": [null, 1]}"#, "550a61028161600400400002"),
+            (Type::TEXT_ARRAY, "[0:1]={a,NULL}", "560700010004816100"),
+            (samples::mood(), "ok", "5809808080808080016f6b"),
         ] {
             assert_eq!(hex(&encoded(&samples::value(ty, input))), expected, "{input}");
         }

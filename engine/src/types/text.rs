@@ -2,7 +2,11 @@
 
 use std::num::IntErrorKind;
 
-use super::{FullType, Numeric, Text, TimeZone, Timestamp, Type, Value, bytea, datetime, float};
+use super::json::Raw;
+use super::{
+    Array, FullType, Json, Numeric, Record, Text, TimeZone, Timestamp, Type, Uuid, Value, array, bytea,
+    datetime, float, record,
+};
 use crate::error::{Error, Result, SqlState};
 
 /// The longest `name`, and so the longest identifier.
@@ -50,13 +54,22 @@ pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Res
             parse_integer(ty.base, ty.base.integer_range(), input)?.into()
         }
         // A negative OID stands for its two's complement.
-        Type::Oid => {
-            (parse_integer(Type::Oid, (i32::MIN.into(), u32::MAX.into()), input)? & 0xffff_ffff).into()
+        Type::Oid | Type::Xid => {
+            (parse_integer(ty.base, (i32::MIN.into(), u32::MAX.into()), input)? & 0xffff_ffff).into()
         }
         Type::Float4 => Value::Float4(float::parse(ty.base, input)?),
         Type::Float8 => Value::Float8(float::parse(ty.base, input)?),
         Type::Numeric => Value::Numeric(input.parse()?),
-        Type::Text | Type::Varchar | Type::Regclass | Type::Unknown | Type::Any => input.into(),
+        Type::Text | Type::Varchar | Type::Unknown | Type::Any | Type::NodeTree | Type::AclItem => {
+            input.into()
+        }
+        // Only a cast can look the name up, since that needs the catalog.
+        Type::Regclass
+        | Type::Regtype
+        | Type::Regproc
+        | Type::Regprocedure
+        | Type::Regnamespace
+        | Type::Regrole => input.into(),
         Type::Name => input[..input.floor_char_boundary(MAX_NAME_BYTES)].into(),
         Type::Char => Value::Char(Text::new(input)),
         Type::Bytea => bytea::parse(input)?.into(),
@@ -66,7 +79,54 @@ pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Res
         Type::TimestampTz => Value::TimestampTz(datetime::input::parse_instant(input, format)?),
         Type::Interval => datetime::interval_input::parse(input, ty)?.into(),
         Type::Void => Value::VOID,
+        Type::TimeTz => datetime::input::parse_time_with_zone(input, format)?.into(),
+        Type::Uuid => Uuid::parse(input).ok_or_else(|| invalid_syntax(Type::Uuid, input))?.into(),
+        Type::Json => Raw::check(input).map(|()| input)?.into(),
+        Type::Jsonb => Json::parse(input)?.into(),
+        Type::Byte => match bytea::parse_escaped(input).as_deref() {
+            Ok([byte]) => from_byte(*byte),
+            _ => from_byte(input.bytes().next().unwrap_or(0)),
+        },
+        Type::Int2Vector | Type::OidVector => {
+            let element = ty.base.element().unwrap_or(Type::Oid);
+            let numbers = input.split_ascii_whitespace().map(|number| parse(element, number, format));
+            Array::vector(numbers.collect::<Result<_>>()?)?.into()
+        }
+        Type::Array(element) => {
+            let element = FullType { base: *element, ..ty };
+            array::text::parse(input, |text| parse_unbounded(element, text, format))?.into()
+        }
+        Type::Enum(labels) => labels.named(input).ok_or_else(|| {
+            let message = format!("invalid input value for enum {}: \"{input}\"", ty.base);
+            Error::new(SqlState::INVALID_TEXT_REPRESENTATION, message)
+        })?,
+        Type::Composite(composite) => Value::Record(Record::parse(&composite.fields, input, format)?),
+        Type::Record => return Err(record::anonymous_input()),
+        Type::AnyElement
+        | Type::AnyArray
+        | Type::AnyNonArray
+        | Type::AnyEnum
+        | Type::AnyCompatible
+        | Type::AnyCompatibleArray => {
+            let message = format!("cannot accept a value of type {}", ty.base);
+            return Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message));
+        }
     })
+}
+
+/// A `"char"`, which is held as its text: nothing for 0, and in octal beyond ASCII.
+pub fn from_byte(byte: u8) -> Value {
+    match byte {
+        0 => "".into(),
+        0x80.. => format!("\\{byte:o}").into(),
+        _ => Value::text(char::from(byte).encode_utf8(&mut [0])),
+    }
+}
+
+/// The inverse of [`from_byte`].
+pub fn to_byte(text: &str) -> u8 {
+    let octal = text.strip_prefix('\\').and_then(|digits| u8::from_str_radix(digits, 8).ok());
+    octal.or(text.bytes().next()).unwrap_or(0)
 }
 
 /// Reads a numeric literal as the first of `integer`, `bigint` and `numeric` that holds it.
@@ -127,7 +187,7 @@ pub fn from_utf8(bytes: &[u8]) -> Result<&str> {
 
 pub(super) fn write(value: &Value, format: &Format, out: &mut Vec<u8>) {
     match value {
-        Value::Null => {}
+        Value::Null | Value::Types(_) => {}
         Value::Bool(truth) => out.push(if *truth { b't' } else { b'f' }),
         Value::Int(integer) => out.extend_from_slice(itoa::Buffer::new().format(*integer).as_bytes()),
         Value::Float4(number) => float::write(*number, format.extra_float_digits, out),
@@ -148,6 +208,15 @@ pub(super) fn write(value: &Value, format: &Format, out: &mut Vec<u8>) {
             datetime::output::write_timestamp(*instant, Some(&format.time_zone), out)
         }
         Value::Interval(interval) => datetime::output::write_interval(*interval, out),
+        Value::TimeTz(zoned) => {
+            datetime::output::write_clock(zoned.time.micros().unsigned_abs(), out);
+            datetime::output::write_offset(zoned.offset_seconds(), out);
+        }
+        Value::Uuid(uuid) => uuid.write_text(out),
+        Value::Jsonb(json) => json.write_text(out),
+        Value::Label(label) => out.extend_from_slice(label.name.as_bytes()),
+        Value::Array(array) => array::text::write(array, format, out),
+        Value::Record(record) => record.write_text(format, out),
     }
 }
 

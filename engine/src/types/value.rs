@@ -10,7 +10,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Date, Format, Interval, Numeric, Time, Timestamp, float, stored, text};
+use super::{
+    Array, Date, Format, Interval, Json, Label, Numeric, Record, Time, TimeTz, Timestamp, Type, Uuid, float,
+    stored, text,
+};
 use crate::error::{Error, Result};
 
 /// The longest string or `bytea` that a function may build.
@@ -30,7 +33,7 @@ pub enum Value {
     Float4(f32),
     Float8(f64),
     Numeric(Numeric),
-    /// `text`, `varchar`, `name`, `regclass`, `unknown`, or the empty string of `void`.
+    /// `text`, `varchar`, `name`, `json`, `"char"`, `unknown`, or the empty string of `void`.
     Text(Text),
     /// `char(n)`, with its padding.
     Char(Text),
@@ -41,6 +44,15 @@ pub enum Value {
     /// An instant, as UTC.
     TimestampTz(Timestamp),
     Interval(Interval),
+    TimeTz(TimeTz),
+    Uuid(Uuid),
+    Jsonb(Arc<Json>),
+    /// A value of an enum, or of `regclass` and its kin.
+    Label(Label),
+    Array(Arc<Array>),
+    Record(Record),
+    /// Not a value of SQL: the last argument of a function that needs to know its types.
+    Types(Arc<[Type]>),
 }
 
 const _: () = assert!(size_of::<Value>() <= 32);
@@ -66,6 +78,31 @@ impl Value {
         Self::Text(Text::new(text))
     }
 
+    pub fn record(fields: Vec<Self>) -> Result<Self> {
+        Record::new(fields).map(Self::Record)
+    }
+
+    /// An array of one dimension.
+    pub fn list(elements: impl IntoIterator<Item = impl Into<Self>>) -> Result<Self> {
+        let elements = elements.into_iter().take(super::array::MAX_ELEMENTS + 1);
+        Array::list(elements.map(Into::into).collect()).map(Self::from)
+    }
+
+    /// About the length of its text, by which what is built of values is kept within bounds.
+    pub fn weight_bytes(&self) -> usize {
+        match self {
+            Self::Text(string) | Self::Char(string) => 3 + string.len(),
+            Self::Bytea(bytes) => 3 + bytes.len(),
+            Self::Numeric(number) => number.weight_bytes(),
+            Self::Jsonb(json) => json.weight_bytes(),
+            Self::Array(array) => {
+                array.elements().iter().map(Self::weight_bytes).fold(2, usize::saturating_add)
+            }
+            Self::Record(record) => record.weight_bytes(),
+            _ => 8,
+        }
+    }
+
     #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
@@ -83,12 +120,24 @@ impl Value {
         as_float4 -> f32 { Self::Float4(inner) => *inner }
         as_float8 -> f64 { Self::Float8(inner) => *inner }
         as_numeric -> &Numeric { Self::Numeric(inner) => inner }
-        as_str -> &str { Self::Text(inner) | Self::Char(inner) => inner }
         as_bytes -> &[u8] { Self::Bytea(inner) => inner }
         as_date -> Date { Self::Date(inner) => *inner }
         as_time -> Time { Self::Time(inner) => *inner }
         as_timestamp -> Timestamp { Self::Timestamp(inner) | Self::TimestampTz(inner) => *inner }
         as_interval -> Interval { Self::Interval(inner) => *inner }
+        as_time_with_zone -> TimeTz { Self::TimeTz(inner) => *inner }
+        as_json -> &Json { Self::Jsonb(inner) => inner }
+        as_array -> &Array { Self::Array(inner) => inner }
+        as_record -> &[Value] { Self::Record(inner) => inner.fields() }
+    }
+
+    #[inline]
+    pub fn as_str(&self) -> Result<&str> {
+        match self {
+            Self::Text(inner) | Self::Char(inner) => Ok(inner),
+            Self::Label(label) => Ok(&label.name),
+            other => Err(other.mismatch("a string")),
+        }
     }
 
     #[cold]
@@ -122,6 +171,13 @@ impl Value {
             Self::Timestamp(_) => 10,
             Self::TimestampTz(_) => 11,
             Self::Interval(_) => 12,
+            Self::TimeTz(_) => 13,
+            Self::Uuid(_) => 14,
+            Self::Jsonb(_) => 15,
+            Self::Label(_) => 16,
+            Self::Array(_) => 17,
+            Self::Record(_) => 18,
+            Self::Types(_) => 19,
             Self::Null => u8::MAX,
         }
     }
@@ -145,6 +201,13 @@ impl Ord for Value {
                 a.cmp(b)
             }
             (Self::Interval(a), Self::Interval(b)) => a.cmp(b),
+            (Self::TimeTz(a), Self::TimeTz(b)) => a.cmp(b),
+            (Self::Uuid(a), Self::Uuid(b)) => a.cmp(b),
+            (Self::Jsonb(a), Self::Jsonb(b)) => b.sorts_first().cmp(&a.sorts_first()).then_with(|| a.cmp(b)),
+            (Self::Label(a), Self::Label(b)) => a.rank.cmp(&b.rank),
+            (Self::Array(a), Self::Array(b)) => a.cmp(b),
+            (Self::Record(a), Self::Record(b)) => a.fields().cmp(b.fields()),
+            (Self::Types(a), Self::Types(b)) => a.cmp(b),
             _ => self.rank().cmp(&other.rank()),
         }
     }
@@ -186,6 +249,13 @@ impl Hash for Value {
             Self::Time(inner) => inner.hash(state),
             Self::Timestamp(inner) | Self::TimestampTz(inner) => inner.hash(state),
             Self::Interval(inner) => inner.hash(state),
+            Self::TimeTz(inner) => inner.hash(state),
+            Self::Uuid(inner) => inner.hash(state),
+            Self::Jsonb(inner) => inner.hash(state),
+            Self::Label(inner) => inner.rank.hash(state),
+            Self::Array(inner) => inner.hash(state),
+            Self::Record(inner) => inner.fields().hash(state),
+            Self::Types(inner) => inner.hash(state),
         }
     }
 }
@@ -204,7 +274,7 @@ macro_rules! conversions {
 conversions! {
     bool => Bool, i32 => Int, i64 => Int, f32 => Float4, f64 => Float8, Numeric => Numeric,
     &str => Text, String => Text, Text => Text, &[u8] => Bytea, Vec<u8> => Bytea,
-    Date => Date, Time => Time, Interval => Interval
+    Date => Date, Time => Time, Interval => Interval, TimeTz => TimeTz, Uuid => Uuid, u32 => Int
 }
 
 impl<T: Into<Value>> From<Option<T>> for Value {

@@ -6,7 +6,7 @@
 use super::tokens::{self, Fault, Parsed, Token};
 use super::{
     Civil, Date, JULIAN_DAY_OF_EPOCH, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_SECOND, MONTH_NAMES, Time,
-    TimeZone, Timestamp, WEEKDAY_NAMES, overflow,
+    TimeTz, TimeZone, Timestamp, WEEKDAY_NAMES, overflow,
 };
 use crate::error::Result;
 use crate::types::{Format, text};
@@ -46,6 +46,18 @@ pub fn parse_time(input: &str, format: &Format) -> Result<Time> {
         fields.micros()?.ok_or(Fault::Syntax)
     });
     Time::new(micros.map_err(|fault| fault.into_error("time", input))?)
+}
+
+/// A zone's offset is the one that it has on the date given, or else today.
+pub fn parse_time_with_zone(input: &str, format: &Format) -> Result<TimeTz> {
+    let parts = Fields::read(input, true, format).and_then(|fields| {
+        let days = fields.year.map(|_| fields.days()).transpose()?;
+        Ok((days, fields.micros()?.ok_or(Fault::Syntax)?, fields.zone))
+    });
+    let (days, micros, zone) = parts.map_err(|fault| fault.into_error("time with time zone", input))?;
+    let zone = zone.as_ref().unwrap_or(&format.time_zone);
+    let days = days.unwrap_or(zone.reading(format.now).date().days().into());
+    TimeTz::new(Time::new(micros)?, zone.offset_seconds(zone.instant_at(days, micros)?))
 }
 
 fn quoting_input(result: Result<Timestamp>, input: &str) -> Result<Timestamp> {

@@ -109,6 +109,49 @@ impl Time {
     }
 }
 
+/// A time of day, and how far east of Greenwich its clock is. Two are equal only if both parts are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct TimeTz {
+    pub time: Time,
+    offset_seconds: i32,
+}
+
+impl TimeTz {
+    pub fn new(time: Time, offset_seconds: i64) -> Result<Self> {
+        if offset_seconds.unsigned_abs() >= 16 * 3600 {
+            let state = SqlState::INVALID_TIME_ZONE_DISPLACEMENT_VALUE;
+            return Err(Error::new(state, "time zone displacement out of range"));
+        }
+        Ok(Self { time, offset_seconds: offset_seconds as i32 })
+    }
+
+    /// What a clock in `zone` shows at an instant.
+    pub fn at(instant: Timestamp, zone: &TimeZone) -> Result<Self> {
+        Self::new(zone.reading(instant).time(), zone.offset_seconds(instant))
+    }
+
+    pub fn offset_seconds(self) -> i64 {
+        self.offset_seconds.into()
+    }
+
+    /// Since the midnight in Greenwich of the same date, so perhaps negative or more than a day.
+    pub fn utc_micros(self) -> i64 {
+        self.time.0 - self.offset_seconds() * MICROS_PER_SECOND
+    }
+}
+
+impl Ord for TimeTz {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        (self.utc_micros(), other.offset_seconds).cmp(&(other.utc_micros(), self.offset_seconds))
+    }
+}
+
+impl PartialOrd for TimeTz {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 /// A reading of a calendar and a clock: a `timestamp`, or the UTC reading of a `timestamptz`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(i64);

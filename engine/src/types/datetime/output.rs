@@ -51,7 +51,7 @@ pub fn write_clock(micros: u64, out: &mut Vec<u8>) {
 }
 
 /// Writes `+HH`, with minutes and seconds only if they are needed.
-pub(super) fn write_offset(offset_seconds: i64, out: &mut Vec<u8>) {
+pub fn write_offset(offset_seconds: i64, out: &mut Vec<u8>) {
     out.push(if offset_seconds < 0 { b'-' } else { b'+' });
     let seconds = offset_seconds.unsigned_abs();
     write_padded(seconds / 3600, 2, out);

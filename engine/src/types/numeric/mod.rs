@@ -129,6 +129,11 @@ impl Numeric {
         }
     }
 
+    /// About the length of its text.
+    pub(super) fn weight_bytes(&self) -> usize {
+        self.big_coefficient().map_or(8, |big| big.bits() as usize / 3) + self.scale() as usize
+    }
+
     fn wide(&self) -> Option<i128> {
         self.small_coefficient().map(i128::from)
     }

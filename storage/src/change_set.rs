@@ -83,6 +83,12 @@ impl Writes {
         self.run
     }
 
+    /// Whether anything but the run writes to `space`.
+    pub fn touches(&self, space: SpaceId) -> bool {
+        self.operations()
+            .any(|operation| matches!(operation, Operation::Write(write) if write.space == space))
+    }
+
     fn undecoded(&self) -> Operations<'_> {
         let start = if self.run.is_some() { 1 + 2 * size_of::<u64>() } else { 0 };
         Operations { decoder: Decoder(&self.encoded[start..]), section: None }

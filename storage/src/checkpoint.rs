@@ -18,7 +18,7 @@ use crate::run::LoggedRuns;
 use crate::tree::PageFile;
 use crate::version::Layered;
 use crate::visible::Heads;
-use crate::{Direction, Env, Error, GroupId, KeyRange, Point, Result, Signal, Timestamp};
+use crate::{Direction, Env, Error, GroupId, KeyRange, Memos, Point, Result, Signal, Timestamp};
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 const LATEST_RETRY_AFTER: Duration = Duration::from_secs(8);
@@ -27,7 +27,7 @@ const LATEST_RETRY_AFTER: Duration = Duration::from_secs(8);
 #[derive(Default, Serialize, Deserialize)]
 pub struct Note {
     pub replay_from: Lsn,
-    pub applied: BTreeMap<GroupId, Applied>,
+    pub groups: BTreeMap<GroupId, (Applied, Memos)>,
     pub heads: Heads,
     pub runs: LoggedRuns,
 }
@@ -184,6 +184,7 @@ impl Checkpoints {
         let log_end = ledger.log.durable();
         // The new memtable has room for the writers that were held back.
         self.finished.raise();
+        ledger.log.flush_through(cut.last_frame).await?;
         env.tasks.disk_time().await;
         write(file, &cut, &ledger.visible.damage())?;
         ledger.visible.install(Arc::clone(file.forest()));
@@ -232,7 +233,7 @@ fn write(file: &mut PageFile, cut: &Cut, damage: &Damage) -> Result<()> {
     }
     let note = Note {
         replay_from: cut.replay_from,
-        applied: cut.applied.clone(),
+        groups: cut.groups.clone(),
         heads: cut.heads.clone(),
         runs: cut.runs.clone(),
     };

@@ -46,6 +46,10 @@ impl Error {
         Self::OutcomeUnknown(format!("the outcome of the commit is unknown: {cause}"))
     }
 
+    pub fn in_doubt() -> Self {
+        Self::Unavailable("a row is held by a commit that cannot be decided yet: see quire.in_doubt".into())
+    }
+
     pub fn dropped_group() -> Self {
         Self::Refused("the database has been dropped".into())
     }

@@ -13,7 +13,7 @@ use futures::future::{Either, select};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::prepared::{self, Holdings};
+use crate::prepared::Holdings;
 use crate::scheduler::{Commit, Permission, Timetable};
 use crate::span::Footprint;
 use crate::{
@@ -28,6 +28,8 @@ pub enum Request<'a> {
     Lock { locks: Cow<'a, [Lock]>, patient: bool },
     /// Do nothing. That it is answered shows that the owner still has its locks.
     Confirm,
+    /// Make sure that whoever has lost a lock that conflicts with this one can no longer commit.
+    Fence(Lock),
     /// Free all the owner's locks, and say so.
     Release,
     /// Start under this scheduler, once no transaction runs under another.
@@ -51,6 +53,7 @@ impl Request<'_> {
         match self {
             Self::Lock { locks, patient } => Request::Lock { locks: locks.into_owned().into(), patient },
             Self::Confirm => Request::Confirm,
+            Self::Fence(lock) => Request::Fence(lock),
             Self::Release => Request::Release,
             Self::Join(scheduler) => Request::Join(scheduler),
             Self::Validate(claims) => Request::Validate(claims),
@@ -117,7 +120,7 @@ impl Grantor {
         let reply = |is_granted| if is_granted { Reply::Done } else { Reply::Busy };
         match request {
             Request::Lock { locks, patient } => return self.lock(asker, &locks, patient).await.map(reply),
-            Request::Confirm => {}
+            Request::Confirm | Request::Fence(_) => {}
             Request::Release => self.unlock(owner, LockStep::FIRST),
             Request::Join(scheduler) => {
                 let lock = Lock { resource: Resource::Scheduler(scheduler), mode: LockMode::AccessExclusive };
@@ -185,7 +188,7 @@ impl Grantor {
     fn restore(&self, group: &Group) -> Result<()> {
         let mut state = self.state.lock();
         if !state.has_restored {
-            for (name, Holdings { locks, booking }) in prepared::all_holdings(&group.snapshot())? {
+            for (name, Holdings { locks, booking }) in Holdings::all(&group.snapshot())? {
                 let owner = self.locks.new_owner();
                 self.locks
                     .assign(owner, locks.into_iter().chain([outcome(owner, LockMode::AccessExclusive)]));
@@ -248,6 +251,12 @@ impl Grantor {
 
     pub(crate) fn clear_alarm(&self, owner: LockOwner) {
         self.alarms.lock().remove(&owner);
+    }
+
+    /// Tells one owner on this node, if it asked to know, that its locks may have gone to others.
+    pub fn sound_alarm(&self, owner: LockOwner) {
+        let alarm = self.alarms.lock().remove(&owner);
+        alarm.into_iter().for_each(|alarm| alarm());
     }
 
     /// Tells those on this node who asked to know that their locks may have gone to others.

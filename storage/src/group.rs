@@ -4,14 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use crate::ledger::{Lane, Ledger};
-use crate::log::Record;
+use crate::log::{Lsn, Record};
 use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
-    Asker, ChangeSet, Decision, Export, Grantor, GroupId, HeldLocks, Merger, NodeId, Operation,
-    PendingCommit, Point, Positions, Rebase, Reply, Request, Result, Signal, Snapshot, StreamId, Timestamp,
-    Writes,
+    Asker, ChangeSet, Decision, Export, Grantor, GroupId, HeldLocks, HybridClock, Key, Memo, Memos, Merger,
+    NodeId, Operation, PendingCommit, Point, Positions, Preview, Rebase, Reply, Request, Result, Signal,
+    Snapshot, StreamId, Timestamp, Writes,
 };
+
+/// What [`Group::record`] takes.
+pub enum LogEntry {
+    /// A commit that is decided, and that no crash of this node could undo.
+    Safe(ChangeSet),
+    Memo(Key, Option<Memo>),
+}
 
 #[derive(Clone)]
 pub struct Group(Arc<State>);
@@ -51,9 +58,38 @@ impl Group {
         NodeId(self.core().node.load(Ordering::Relaxed))
     }
 
-    /// What is visible on this node now. On a replica that may be behind.
+    /// What is visible on this node now. On a replica that may be behind. It lacks any commit that is in
+    /// doubt, so read from it only what a lock has made sure of.
     pub fn snapshot(&self) -> Snapshot {
-        self.ledger().visible.snapshot(self.id())
+        self.shown(false)
+    }
+
+    /// The same, for any read that is declared to its transaction first.
+    pub fn snapshot_with_doubts(&self) -> Snapshot {
+        self.shown(true)
+    }
+
+    fn shown(&self, with_doubts: bool) -> Snapshot {
+        // Held meanwhile, or the preview could be withdrawn for a state that is newer than this one.
+        let preview = self.0.lane.preview.read();
+        let logged = self.ledger().visible.snapshot(self.id());
+        preview.as_ref().and_then(|preview| preview.snapshot(&logged.head, with_doubts)).unwrap_or(logged)
+    }
+
+    /// Shows `preview` in place of what the log has reached, until that has caught up.
+    pub fn show(&self, preview: Option<Preview>) {
+        *self.0.lane.preview.write() = preview;
+    }
+
+    /// Says that the log will hold all that a preview shows once it has reached `point`.
+    pub fn end_preview_at(&self, point: Point) {
+        let mut preview = self.0.lane.preview.write();
+        preview.iter_mut().for_each(|preview| preview.complete_at = preview.complete_at.min(point));
+        preview.take_if(|preview| self.applied() >= preview.complete_at);
+    }
+
+    pub fn clock(&self) -> &HybridClock {
+        &self.ledger().clock
     }
 
     pub fn is_dropped(&self) -> bool {
@@ -121,6 +157,28 @@ impl Group {
         self.log(Record::Pending(change)).await
     }
 
+    /// Logs `entries` in order, and shows the commits among them at once. Returns the frame to give
+    /// [`Group::flush_through`]. After an error they may all be given again.
+    pub async fn record(&self, entries: Vec<LogEntry>) -> Result<Option<Lsn>> {
+        let has_commits = entries.iter().any(|entry| matches!(entry, LogEntry::Safe(_)));
+        if has_commits {
+            self.core().checkpoints.admit(self.ledger()).await?;
+        }
+        let record = |entry| match entry {
+            LogEntry::Safe(change) => Record::Committed(change),
+            LogEntry::Memo(key, memo) => Record::Memo(self.id(), key, memo),
+        };
+        let outcome = self.ledger().record(&self.0.lane, entries.into_iter().map(record).collect()).await;
+        if has_commits {
+            self.ledger().publish(&self.0.lane);
+        }
+        outcome
+    }
+
+    pub fn memos(&self) -> Memos {
+        self.0.lane.queue.lock().memos.clone()
+    }
+
     /// Logs a change set from another origin with the writes that `merger` makes of it, and waits
     /// until they are visible. The caller keeps the group's other writers out meanwhile.
     pub async fn merge(&self, change: ChangeSet, merger: &dyn Merger) -> Result<()> {
@@ -161,12 +219,25 @@ impl Group {
 
     /// Waits until all that is logged is durable, and visible too as far as it is decided.
     pub async fn flush(&self) -> Result<()> {
-        let (log, last) =
-            (&self.ledger().log, self.0.lane.queue.lock().pending.back().map(|last| last.frame));
-        let is_durable = || if last < Some(log.durable()) { Some(Ok(())) } else { log.stopped().map(Err) };
-        self.progress().until(is_durable).await?;
+        let last = self.0.lane.queue.lock().last_frame;
+        self.flush_through(last).await?;
         self.ledger().publish(&self.0.lane);
         Ok(())
+    }
+
+    pub async fn flush_through(&self, frame: Option<Lsn>) -> Result<()> {
+        self.ledger().log.flush_through(frame).await
+    }
+
+    /// All that is visible, previews apart.
+    pub fn applied_positions(&self) -> Positions {
+        let _publishing = self.ledger().publishing.lock();
+        self.0.lane.queue.lock().applied.positions.clone()
+    }
+
+    /// The timestamp that the last of those was committed with.
+    pub fn ordered_at(&self) -> Timestamp {
+        self.ledger().visible.head(self.id()).ordered_at
     }
 
     /// All that is in the log, flushed or not.

@@ -34,7 +34,7 @@ impl SpaceId {
     pub const SAGAS: Self = Self(12);
     pub const SAGA_STEPS: Self = Self(13);
     pub const SAGAS_DUE: Self = Self(14);
-    pub(crate) const PREPARED: Self = Self(16);
+    pub const PREPARED: Self = Self(16);
 
     /// Ids from here on, in their low 32 bits, are one connection's own: see [`crate::Temporaries`].
     pub const FIRST_TEMPORARY: Self = Self(0x7000_0000);

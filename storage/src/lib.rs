@@ -12,7 +12,8 @@
 //! 5. After a crash, `recovery` opens the last checkpoint and replays the log from there.
 //!
 //! Locks come from a `grantor`, which may be on another node. A serializable transaction also has a
-//! `scheduler`, and one that is `prepared` waits in rows of its own for a later commit.
+//! `scheduler`, and one that is `prepared` waits in rows of its own for a later commit. Where quorums order
+//! commits, a node keeps its votes as `memo`s, and shows a `preview` of what is held up behind one in doubt.
 //!
 //! Left out on purpose: an undo log, since nothing uncommitted reaches the log or the tree; a
 //! buffer pool, since the kernel caches the mapped file; and vacuum, since old versions go when
@@ -39,9 +40,11 @@ mod layer;
 mod ledger;
 mod lock;
 mod log;
+mod memo;
 mod memtable;
 mod merger;
 mod prepared;
+mod preview;
 mod rebase;
 mod recovery;
 mod run;
@@ -65,15 +68,20 @@ pub use env::Env;
 pub use envelope::Envelope;
 pub use error::{Error, Result};
 pub use grantor::{Grantor, Reply, Request};
-pub use group::Group;
+pub use group::{Group, LogEntry};
 pub use held_locks::HeldLocks;
+pub use hybrid_clock::HybridClock;
 pub use ids::{GroupId, NodeId, SpaceId, Stamp, Timestamp};
 pub use key::{Direction, Key, KeyRange, MAX_KEY_BYTES};
 pub use ledger::{Decision, PendingCommit};
-pub use lock::{Asker, Backend, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait, Resource};
-pub use log::LogReader;
+pub use lock::{
+    Asker, Backend, Lock, LockIndex, LockMode, LockOwner, LockStep, LockTable, LockWait, Resource,
+};
+pub use log::{LogReader, Lsn};
+pub use memo::{Memo, Memos};
 pub use merger::Merger;
-pub use prepared::PreparedTransaction;
+pub use prepared::{Holdings, PreparedTransaction};
+pub use preview::{Doubt, Preview};
 pub use rebase::{Export, Rebase};
 pub use run::{IncomingRun, RunId};
 pub use scheduler::ConcurrencyControl;

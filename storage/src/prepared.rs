@@ -31,8 +31,23 @@ const CHUNK_BYTES: usize = 1 << 18;
 /// What a prepared transaction has from its grantor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Holdings {
-    pub(crate) locks: Vec<Lock>,
+    pub locks: Vec<Lock>,
     pub(crate) booking: Option<Booking>,
+}
+
+impl Holdings {
+    pub fn of_locks(locks: Vec<Lock>) -> Self {
+        Self { locks, booking: None }
+    }
+
+    /// Those of every prepared transaction, by name.
+    pub fn all(snapshot: &Snapshot) -> Result<Vec<(String, Self)>> {
+        let with_holdings = |PreparedTransaction { name, .. }| {
+            let row = snapshot.get(SpaceId::PREPARED, &key(HOLDINGS, &name, 0))?;
+            Ok((name, decode(&row.map(|row| row.value).unwrap_or_default())?))
+        };
+        PreparedTransaction::list(snapshot)?.into_iter().map(with_holdings).collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,14 +74,6 @@ fn encode(value: &impl Serialize) -> Bytes {
 fn decode<T: DeserializeOwned>(row: &[u8]) -> Result<T> {
     let value = row.strip_prefix(&[FORMAT]).and_then(|rest| postcard::from_bytes(rest).ok());
     value.ok_or_else(|| malformed("a prepared transaction cannot be read"))
-}
-
-pub(crate) fn all_holdings(snapshot: &Snapshot) -> Result<Vec<(String, Holdings)>> {
-    let with_holdings = |PreparedTransaction { name, .. }| {
-        let row = snapshot.get(SpaceId::PREPARED, &key(HOLDINGS, &name, 0))?;
-        Ok((name, decode(&row.map(|row| row.value).unwrap_or_default())?))
-    };
-    PreparedTransaction::list(snapshot)?.into_iter().map(with_holdings).collect()
 }
 
 /// Locks a name, and says whether a transaction is prepared under it.

@@ -90,7 +90,7 @@ impl Export {
         let rebase = Rebase {
             group,
             positions,
-            timestamp: snapshot.timestamp(),
+            timestamp: snapshot.head.ordered_at,
             replaces: true,
             writes: writes.finish_with(run),
         };

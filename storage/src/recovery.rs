@@ -21,11 +21,11 @@ pub fn recover(env: &Env, options: &Options) -> Result<(Ledger, Flusher, PageFil
     }
 
     let (file, note) = PageFile::open(&directory)?;
-    let Note { replay_from, applied, heads, runs } = Note::decode(&note)?;
+    let Note { replay_from, groups, heads, runs } = Note::decode(&note)?;
     let runs = RunFiles::new(directory.clone(), runs);
     let clock = HybridClock::new(env.clock.clone());
     heads.values().for_each(|head| clock.observe(head.timestamp));
-    let (visible, mut lanes) = (Visible::new(file.forest().clone(), heads), Lanes::after(applied));
+    let (visible, mut lanes) = (Visible::new(file.forest().clone(), heads), Lanes::after(groups));
     let replayed = log::replay(&directory, replay_from, |frame, record| {
         clock.observe(record.timestamp());
         lanes.replay(frame, record, &runs, &visible)

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::damage::Damage;
 use crate::layer::{Layer, LayerCursor};
 use crate::memtable::Memtable;
+use crate::preview::Doubts;
 use crate::run::Run;
 use crate::tree::{Forest, TreeCursor};
 use crate::version::{Layered, Version, Versions};
@@ -37,6 +38,8 @@ pub(crate) struct Layers {
 pub(crate) struct Head {
     pub point: Point,
     pub timestamp: Timestamp,
+    /// The last commit's own timestamp. The one above may have been moved on, to keep it rising.
+    pub ordered_at: Timestamp,
     pub schema_version: Timestamp,
     pub dropped: bool,
 }
@@ -46,6 +49,9 @@ pub struct Snapshot {
     pub(crate) layers: Arc<Layers>,
     /// How many of the first layers have been laid over it, and count although they are later.
     pub(crate) overlays: usize,
+    /// The time as of which those are read.
+    pub(crate) overlay_time: Timestamp,
+    pub(crate) doubts: Option<Arc<Doubts>>,
     pub(crate) group: GroupId,
     pub(crate) head: Head,
 }
@@ -58,6 +64,17 @@ impl Snapshot {
     /// The time of the newest commit that this includes.
     pub fn timestamp(&self) -> Timestamp {
         self.head.timestamp
+    }
+
+    /// Whether nothing has been committed between this and `other`. It may say no when nothing has.
+    pub(crate) fn is_same_state(&self, other: &Self) -> bool {
+        self.overlays + other.overlays == 0 && self.timestamp() == other.timestamp()
+    }
+
+    /// Whether it passes over commits that are in doubt, so that each read must be declared first.
+    #[inline]
+    pub fn has_doubts(&self) -> bool {
+        self.doubts.is_some()
     }
 
     /// How far into the group's history this reaches.
@@ -131,7 +148,12 @@ impl Snapshot {
         let (memtable, group) = (Memtable::default(), self.group);
         memtable.apply(group, stamp, writes);
         let run = run.map(|run| Layer::Run { run, group, stamp, replaces: false });
-        let mut recent: Vec<_> = [Layer::Memtable(Arc::new(memtable))].into_iter().chain(run).collect();
+        self.cover([Layer::Memtable(Arc::new(memtable))].into_iter().chain(run));
+    }
+
+    /// Lays `layers`, newest first, over this snapshot alone.
+    pub(crate) fn cover(&mut self, layers: impl IntoIterator<Item = Layer>) {
+        let mut recent: Vec<_> = layers.into_iter().collect();
         self.overlays += recent.len();
         recent.extend(self.layers.recent.iter().cloned());
         self.layers = Arc::new(Layers {
@@ -143,7 +165,7 @@ impl Snapshot {
 
     #[inline]
     fn time_at(&self, depth: usize) -> Timestamp {
-        if depth < self.overlays { Timestamp::UNCOMMITTED } else { self.head.timestamp }
+        if depth < self.overlays { self.overlay_time } else { self.head.timestamp }
     }
 
     #[inline]

@@ -181,6 +181,10 @@ impl Footprint {
         })
     }
 
+    pub(crate) fn touches(&self, space: SpaceId, span: &Span) -> bool {
+        !span.is_empty() && self.spaces.get(&space).is_some_and(|spans| spans.overlaps(span))
+    }
+
     /// Whether every key of `span` is known to have been put in.
     pub(crate) fn surely_covers(&self, space: SpaceId, span: &Span) -> bool {
         !self.is_approximate && self.spaces.get(&space).is_some_and(|spans| spans.covers(span))

@@ -18,7 +18,7 @@ use crate::ledger::Ledger;
 use crate::log::{Lsn, Stage};
 use crate::{
     Env, Error, Group, GroupId, IncomingRun, LogReader, NodeId, Operation, Point, Positions, Result, RunId,
-    StreamId, Write, Writes, recovery,
+    SpaceId, StreamId, Write, Writes, recovery,
 };
 
 /// How long a shutdown waits to give back sequence values, which is only a courtesy.
@@ -186,6 +186,12 @@ impl Store {
     /// The file of a run that a logged change set names, to be sent ahead of it.
     pub fn read_run(&self, id: RunId) -> Result<NamedFile> {
         self.core().ledger.runs.file(id)
+    }
+
+    /// The spaces that a run writes to.
+    pub fn spaces_of_run(&self, id: RunId) -> Result<Vec<SpaceId>> {
+        let run = self.core().ledger.runs.open(Some(id))?;
+        Ok(run.iter().flat_map(|run| run.spaces()).map(|(space, _)| space).collect())
     }
 
     pub fn receive_run(&self, id: RunId) -> Result<IncomingRun> {

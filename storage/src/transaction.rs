@@ -107,15 +107,24 @@ impl Transaction {
         self.scheduler.as_ref()?.snapshot()
     }
 
-    /// Tells the scheduler of a read, and moves `view` to the snapshot from which to make it. Unless
-    /// `patient`, returns false in place of waiting.
+    /// Tells the scheduler of a read, waits for any commit in doubt that it meets, and moves `view` to the snapshot
+    /// from which to make it. Unless `patient`, returns false in place of waiting for a lock.
     pub async fn read(&mut self, view: &mut View, space: SpaceId, span: Span, patient: bool) -> Result<bool> {
         let is_shared = !self.is_private(space) && !span.is_empty();
-        let Some(scheduler) = &mut self.scheduler else { return Ok(true) };
-        if is_shared && !scheduler.read(&mut self.locks, space, span, patient).await? {
-            return Ok(false);
+        if let Some(scheduler) = &mut self.scheduler {
+            if is_shared && !scheduler.read(&mut self.locks, space, span.clone(), patient).await? {
+                return Ok(false);
+            }
+            // A snapshot with doubts is the scheduler's own, with what earlier reads have settled.
+            if !view.snapshot.has_doubts() {
+                view.snapshot = self.scheduled_snapshot().cloned().unwrap_or_else(|| self.latest());
+            }
         }
-        view.snapshot = self.scheduled_snapshot().cloned().unwrap_or_else(|| self.latest());
+        if let Some(doubts) = view.snapshot.doubts.clone()
+            && let Some(settled) = doubts.settle(&self.group().core().env, space, &span).await?
+        {
+            view.snapshot = settled;
+        }
         Ok(true)
     }
 

@@ -82,6 +82,8 @@ impl Visible {
         Snapshot {
             layers: state.layers.clone(),
             overlays: 0,
+            overlay_time: Timestamp::UNCOMMITTED,
+            doubts: None,
             group,
             head: state.heads.get(&group).copied().unwrap_or_default(),
         }
@@ -151,7 +153,7 @@ impl Visible {
         writes: &Writes,
         run: Option<(Arc<Run>, bool)>,
     ) {
-        let (memtable, head) = (self.0.read().active.clone(), self.head(group));
+        let (memtable, head, ordered_at) = (self.0.read().active.clone(), self.head(group), stamp.timestamp);
         // Snapshots may have seen commits that were since undone, and the new master's clock may
         // be behind those. Time must still rise here, or the old snapshots would change.
         stamp.timestamp = stamp.timestamp.max(Timestamp(head.timestamp.0 + 1));
@@ -172,9 +174,10 @@ impl Visible {
         if let Some((run, replaces)) = run {
             state.start_memtable(Some(Layer::Run { run, group, stamp, replaces }));
         }
-        state
-            .heads
-            .insert(group, Head { point, timestamp: stamp.timestamp, schema_version, dropped: head.dropped });
+        state.heads.insert(
+            group,
+            Head { point, timestamp: stamp.timestamp, ordered_at, schema_version, dropped: head.dropped },
+        );
         state.drops += dropped.len();
         dropped.into_iter().for_each(|group| state.heads.entry(group).or_default().dropped = true);
     }

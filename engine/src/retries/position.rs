@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use quire_storage::{GroupId, Point};
+use quire_storage::{Freshness, GroupId, Point};
 
 use super::PATIENCE;
 use crate::context::Context;
@@ -101,6 +101,10 @@ pub fn wait_for(cx: &mut Context, token: &str) -> Result<()> {
                 group.applied()
             )));
         }
+    }
+    // Quorums may show a commit before it has a position, but it is always in a linearizable snapshot.
+    if cx.connection.engine.host().setting(owner, "quire.mode").is_some_and(|mode| mode == "eager-quorum") {
+        cx.wait(cx.transaction.storage.snapshot(Freshness::Linearizable))??;
     }
     if cx.transaction.pinned.as_ref().is_some_and(|pinned| pinned.point() < point) {
         let message = format!("this transaction's snapshot is older than position \"{token}\"");

@@ -6,7 +6,7 @@
 //! the lock finds every earlier attempt settled.
 
 use bytes::Bytes;
-use quire_storage::{Freshness, Key, Lock, LockMode, Resource, SpaceId, Timestamp, WriteKind};
+use quire_storage::{Freshness, Key, Lock, LockMode, Request, Resource, SpaceId, Timestamp, WriteKind};
 
 use super::PATIENCE;
 use crate::context::Context;
@@ -72,6 +72,7 @@ pub fn committed(cx: &mut Context, id: &str) -> Result<bool> {
     let settle = async {
         // A deposed master would grant the lock without knowing of an attempt at its successor.
         storage.snapshot(Freshness::Linearizable).await?;
+        storage.ask(Request::Fence(lock(id.as_bytes(), LockMode::SHARE_ROW))).await?;
         storage.lock(&[lock(id.as_bytes(), LockMode::SHARE_ROW)]).await
     };
     let settle = cx.connection.engine.env().within(PATIENCE, settle);

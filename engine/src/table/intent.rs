@@ -1,7 +1,8 @@
 //! Why rows are being read, and what a serializable transaction does about it first.
 //!
 //! Every key and range goes to the transaction's scheduler before it is read, and the statement's view
-//! moves on to whatever snapshot the scheduler then names. At lower levels nothing here runs.
+//! moves on to whatever snapshot the scheduler then names. At lower levels this happens only while the snapshot
+//! passes over a commit that is in doubt, which a read of its keys must wait for.
 
 use quire_storage::{Lock, LockMode, Resource, SpaceId, Span};
 
@@ -33,7 +34,8 @@ impl Intent {
     /// only the rows that it gets.
     #[inline]
     pub fn declares(self, cx: &Context) -> bool {
-        cx.transaction.storage.is_serializable() && self.on_busy != OnBusy::Skip
+        let has_doubts = || cx.view().is_ok_and(|view| view.snapshot().has_doubts());
+        (cx.transaction.storage.is_serializable() || has_doubts()) && self.on_busy != OnBusy::Skip
     }
 
     /// Takes row locks, and returns false if the row is to be skipped.
@@ -48,7 +50,8 @@ impl Intent {
 
     /// A row that is to be changed is locked for that at once: two that shared it first would deadlock.
     pub fn declare_key(self, cx: &mut Context, table: &Table, space: SpaceId, key: &[u8]) -> Result<()> {
-        if space == table.space && self.lock.is_some_and(|mode| mode.covers(LockMode::NO_KEY_UPDATE)) {
+        let will_change = self.lock.is_some_and(|mode| mode.covers(LockMode::NO_KEY_UPDATE));
+        if will_change && space == table.space && cx.transaction.storage.is_serializable() {
             let lock = Lock { resource: Resource::Key(space, key.into()), mode: LockMode::NO_KEY_UPDATE };
             self.take(cx, table, &[lock])?;
         }

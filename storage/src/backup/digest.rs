@@ -52,7 +52,7 @@ impl Trail {
     pub fn start(group: Group) -> Self {
         let ledger = &group.core().ledger;
         let publishing = ledger.publishing.lock();
-        let steps = Arc::new(Mutex::new(vec![group.snapshot()]));
+        let steps = Arc::new(Mutex::new(vec![ledger.visible.snapshot(group.id())]));
         ledger.lane(group.id()).trails.0.lock().push(Arc::downgrade(&steps));
         drop(publishing);
         Self { group, steps }

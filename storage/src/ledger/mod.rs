@@ -12,7 +12,7 @@ mod tail;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 pub use queue::{Applied, Update};
 use queue::{Committer, Queue};
 use tail::Tail;
@@ -24,7 +24,9 @@ use crate::layer::Layer;
 use crate::log::{Log, Lsn, Record};
 use crate::run::{LoggedRuns, RunFiles};
 use crate::visible::{Heads, Visible};
-use crate::{ChangeSet, Error, GroupId, HeldLocks, Point, Positions, Result, Signal, StreamId, Writes};
+use crate::{
+    ChangeSet, Error, GroupId, HeldLocks, Memos, Point, Positions, Preview, Result, Signal, StreamId, Writes,
+};
 
 /// When a logged change set may be seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +56,7 @@ pub(crate) struct Lane {
     pub queue: Mutex<Queue>,
     pub tail: Mutex<Tail>,
     pub trails: Trails,
+    pub preview: RwLock<Option<Preview>>,
     /// Raised when a flush of the group's records starts or ends, and when more is visible.
     pub progress: Signal,
 }
@@ -62,9 +65,11 @@ pub(crate) struct Lane {
 pub(crate) struct Lanes(BTreeMap<GroupId, Arc<Lane>>);
 
 impl Lanes {
-    pub fn after(applied: BTreeMap<GroupId, Applied>) -> Self {
-        let lane = |applied| Arc::new(Lane { queue: Queue::after(applied).into(), ..Lane::default() });
-        Self(applied.into_iter().map(|(group, applied)| (group, lane(applied))).collect())
+    pub fn after(groups: BTreeMap<GroupId, (Applied, Memos)>) -> Self {
+        let lane = |(applied, memos)| {
+            Arc::new(Lane { queue: Queue::after(applied, memos).into(), ..Lane::default() })
+        };
+        Self(groups.into_iter().map(|(group, kept)| (group, lane(kept))).collect())
     }
 
     pub fn replay(&mut self, frame: Lsn, record: Record, runs: &RunFiles, visible: &Visible) -> Result<()> {
@@ -94,12 +99,14 @@ pub fn apply(visible: &Visible, pending: &queue::Pending) {
 pub(crate) struct Cut {
     pub layers: Vec<Layer>,
     pub heads: Heads,
-    pub applied: BTreeMap<GroupId, Applied>,
+    pub groups: BTreeMap<GroupId, (Applied, Memos)>,
     pub runs: LoggedRuns,
-    /// The runs of updates that are still pending.
+    /// The runs of updates that are still pending, and of memos.
     pub pending_runs: Vec<u64>,
     /// Everything before this is in the layers or in an earlier checkpoint.
     pub replay_from: Lsn,
+    /// Some of what it holds may not be durable until this frame is.
+    pub last_frame: Option<Lsn>,
 }
 
 pub(crate) struct Ledger {
@@ -175,12 +182,7 @@ impl Ledger {
         if !queue.is_news(Lsn(u64::MAX), &record) || self.visible.is_dropped(record.group()) {
             return Ok(());
         }
-        if let Some(change) = record.change_set().filter(|change| !change.follows(&queue.logged)) {
-            return Err(Error::Refused(format!(
-                "change set {} came before those that it follows",
-                change.point()
-            )));
-        }
+        record.change_set().map_or(Ok(()), |change| queue.check_order(change))?;
         self.clock.observe(record.timestamp());
         let (run, frame) = (run?, self.log.append(&room, &record)?);
         self.runs.note_logged(&record);
@@ -197,6 +199,31 @@ impl Ledger {
             .filter_map(|pending| pending.committer)
             .for_each(|committer| committer.tell(Err(outcome.clone())));
         Ok(())
+    }
+
+    /// Logs memos, and change sets that are safe already and so are shown without waiting for the flush. Returns
+    /// the last one's frame. An error may come after some have been logged.
+    pub async fn record(&self, lane: &Lane, records: Vec<Record>) -> Result<Option<Lsn>> {
+        let room = self.log.reserve(records.iter().map(Record::size).sum()).await?;
+        let mut queue = lane.queue.lock();
+        for record in records {
+            if !queue.is_news(Lsn(u64::MAX), &record) || self.visible.is_dropped(record.group()) {
+                continue;
+            }
+            let is_change =
+                record.change_set().map(|change| queue.check_order(change)).transpose()?.is_some();
+            self.clock.observe(record.timestamp());
+            let (run, frame) = (self.runs.open(record.run())?, self.log.append(&room, &record)?);
+            self.runs.note_logged(&record);
+            queue.push(frame, record, run, None);
+            queue
+                .pending
+                .back_mut()
+                .filter(|_| is_change)
+                .into_iter()
+                .for_each(|last| last.needs_flush = false);
+        }
+        Ok(queue.last_frame)
     }
 
     pub fn decide(&self, group: GroupId, lane: &Lane, point: Point) {
@@ -248,16 +275,19 @@ impl Ledger {
         let (layers, heads) = self.visible.freeze();
         // Read before the queues, so that whatever they do not show yet lies beyond it.
         let mut replay_from = self.log.durable();
-        let (mut applied, mut pending_runs, runs) = (BTreeMap::new(), Vec::new(), self.runs.logged());
+        let (mut groups, mut pending_runs, runs) = (BTreeMap::new(), Vec::new(), self.runs.logged());
+        let mut last_frame = None;
         for (group, lane) in self.lanes().into_iter().filter(|(group, _)| !self.visible.is_dropped(*group)) {
             let queue = lane.queue.lock();
             replay_from = queue.pending.front().map_or(replay_from, |oldest| oldest.frame.min(replay_from));
-            applied.insert(group, queue.applied.clone());
+            last_frame = last_frame.max(queue.last_frame);
+            groups.insert(group, (queue.applied.clone(), queue.memos.clone()));
+            pending_runs.extend(queue.memos.values().filter_map(|memo| Some(memo.run?.number)));
             pending_runs.extend(
                 queue.pending.iter().filter_map(|pending| Some(pending.update.writes().run()?.number)),
             );
         }
-        Cut { layers, heads, applied, runs, pending_runs, replay_from }
+        Cut { layers, heads, groups, runs, pending_runs, replay_from, last_frame }
     }
 
     /// Takes no more commits, and tells those that are pending that their outcome is unknown.

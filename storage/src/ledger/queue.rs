@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use crate::log::{Lsn, Record};
 use crate::run::Run;
-use crate::{ChangeSet, GroupId, HeldLocks, Point, Positions, Rebase, Result, Writes};
+use crate::{ChangeSet, Error, GroupId, HeldLocks, Memos, Point, Positions, Rebase, Result, Writes};
 
 /// What a checkpoint keeps of a queue.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -47,6 +47,8 @@ pub struct Pending {
     /// How far the group has got once this is applied.
     pub point: Point,
     needs_decision: bool,
+    /// Unset for a commit that other records, here or elsewhere, have already made safe.
+    pub needs_flush: bool,
     pub committer: Option<Committer>,
 }
 
@@ -74,19 +76,28 @@ pub struct Queue {
     taken: Point,
     /// This node originates nothing in an earlier epoch.
     pub fence: u64,
+    pub memos: Memos,
+    /// The frame of the last record.
+    pub last_frame: Option<Lsn>,
 }
 
 impl Queue {
-    pub fn after(applied: Applied) -> Self {
+    pub fn after(applied: Applied, memos: Memos) -> Self {
         let (logged, taken) = (applied.positions.clone(), applied.positions.latest());
-        Self { pending: VecDeque::new(), logged, applied, decided: taken, taken, fence: taken.epoch }
+        Self { logged, applied, decided: taken, taken, fence: taken.epoch, memos, ..Self::default() }
     }
 
     /// Whether a record adds anything. Replay meets some that the checkpoint already has.
     pub fn is_news(&self, frame: Lsn, record: &Record) -> bool {
         let is_new = |change: &ChangeSet| change.position > self.logged.get(change.stream);
-        self.applied.rebased_at.is_none_or(|rebased| frame > rebased)
-            && record.change_set().is_none_or(is_new)
+        let is_recent = self.applied.rebased_at.is_none_or(|rebased| frame > rebased);
+        matches!(record, Record::Memo(..)) || (is_recent && record.change_set().is_none_or(is_new))
+    }
+
+    pub fn check_order(&self, change: &ChangeSet) -> Result<()> {
+        let early =
+            || Error::Refused(format!("change set {} came before those that it follows", change.point()));
+        change.follows(&self.logged).then_some(()).ok_or_else(early)
     }
 
     /// Takes in a record that is news, and returns what it displaces.
@@ -98,12 +109,20 @@ impl Queue {
         committer: Option<Committer>,
     ) -> Vec<Pending> {
         let mut displaced = Vec::new();
+        self.last_frame = Some(frame);
         let (update, needs_decision) = match record {
             Record::Committed(change) => (Update::Change(change), false),
             Record::Pending(change) => (Update::Change(change), true),
             Record::Merged(change, writes) => (Update::Change(ChangeSet { writes, ..change }), false),
             Record::Decided(_, point) => {
                 self.decided = self.decided.max(point);
+                return displaced;
+            }
+            Record::Memo(_, key, memo) => {
+                match memo {
+                    Some(memo) => self.memos.insert(key, memo),
+                    None => self.memos.remove(&key),
+                };
                 return displaced;
             }
             Record::Rebase(rebase) => {
@@ -129,6 +148,7 @@ impl Queue {
             frame,
             point: self.logged.latest(),
             needs_decision,
+            needs_flush: true,
             committer,
         });
         displaced
@@ -143,8 +163,9 @@ impl Queue {
     /// Takes what is both durable and decided. The caller applies it, then calls [`Queue::note_applied`].
     pub fn take_ready(&mut self, durable: Lsn) -> Vec<Pending> {
         let decided = self.decided;
-        let is_ready =
-            |next: &mut Pending| next.frame < durable && (!next.needs_decision || next.point <= decided);
+        let is_ready = |next: &mut Pending| {
+            (!next.needs_flush || next.frame < durable) && (!next.needs_decision || next.point <= decided)
+        };
         let ready: Vec<_> = std::iter::from_fn(|| self.pending.pop_front_if(is_ready)).collect();
         self.taken = ready.last().map_or(self.taken, |last| last.point);
         ready

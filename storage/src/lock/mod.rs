@@ -7,6 +7,7 @@
 
 mod deadlock;
 mod holders;
+mod index;
 mod mode;
 mod queues;
 mod resource;
@@ -18,6 +19,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub use index::LockIndex;
 pub use mode::LockMode;
 use queues::{Answer, Queues};
 pub use resource::{Lock, Resource};
@@ -47,7 +49,7 @@ pub struct Backend {
 }
 
 impl Backend {
-    fn is_connection_of(self, other: Self) -> bool {
+    pub fn is_connection_of(self, other: Self) -> bool {
         (self.node, self.process_id) == (other.node, other.process_id)
     }
 }
@@ -95,7 +97,7 @@ impl LockTable {
 
     /// Takes `locks` in order. Returns false in place of waiting, unless the asker is `patient` and each
     /// holder `is_worth_waiting_for`. However this ends, those already granted stay held.
-    pub(crate) async fn lock(
+    pub async fn lock(
         &self,
         asker: Asker,
         locks: &[Lock],
@@ -122,7 +124,7 @@ impl LockTable {
     }
 
     /// Frees the locks that `owner` took at `from` and later steps.
-    pub(crate) fn unlock(&self, owner: LockOwner, from: LockStep) {
+    pub fn unlock(&self, owner: LockOwner, from: LockStep) {
         self.edit(|queues| queues.release(owner, from));
     }
 
@@ -135,7 +137,7 @@ impl LockTable {
         self.queues.lock().holders.locks_of(owner)
     }
 
-    pub(crate) fn waits(&self) -> Vec<LockWait> {
+    pub fn waits(&self) -> Vec<LockWait> {
         self.queues.lock().waits()
     }
 

@@ -39,6 +39,13 @@ impl Flusher {
 
     /// Runs until the log is stopped or the disk fails, and tells each group about its flushes.
     pub async fn run(mut self, tell: impl Fn(GroupId, Stage) + Sync) -> Result<()> {
+        let outcome = self.work(tell).await;
+        self.log.state.lock().ended = Some(outcome.clone().err().unwrap_or(Error::Closed));
+        self.log.flushed.raise();
+        outcome
+    }
+
+    async fn work(&mut self, tell: impl Fn(GroupId, Stage) + Sync) -> Result<()> {
         let log = self.log.clone();
         loop {
             let has_work = || {
@@ -86,6 +93,7 @@ impl Flusher {
         state.durable = self.end.lsn;
         state.durable_positions.advance_all(&positions);
         drop(state);
+        self.log.flushed.raise();
         groups.iter().for_each(|group| tell(*group, Stage::Flushed));
         Ok(())
     }

@@ -43,6 +43,8 @@ pub struct Log {
     work: Signal,
     /// There may be room to append.
     room: Signal,
+    /// A flush has ended, or the flusher has.
+    flushed: Signal,
 }
 
 struct State {
@@ -66,6 +68,8 @@ struct State {
     /// How often the disk has refused more room, and why it last did.
     refusals: (u64, Option<Error>),
     stopped: Option<Error>,
+    /// Why the flusher has ended, if it has.
+    ended: Option<Error>,
 }
 
 impl State {
@@ -127,12 +131,14 @@ impl Log {
             wanted: end,
             refusals: (0, None),
             stopped: None,
+            ended: None,
         };
         let log = Arc::new(Self {
             directory,
             state: state.into(),
             work: Signal::default(),
             room: Signal::default(),
+            flushed: Signal::default(),
         });
         Ok((log.clone(), Flusher::new(env.clone(), log, segment, place, segment_bytes)))
     }
@@ -189,6 +195,15 @@ impl Log {
 
     pub fn durable(&self) -> Lsn {
         self.state.lock().durable
+    }
+
+    /// Waits until `frame` is durable.
+    pub async fn flush_through(&self, frame: Option<Lsn>) -> Result<()> {
+        let outcome = || {
+            let state = self.state.lock();
+            if frame < Some(state.durable) { Some(Ok(())) } else { state.ended.clone().map(Err) }
+        };
+        self.flushed.until(outcome).await
     }
 
     /// The end of the frame that is being flushed, if one is.

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use crate::encoding::{Decoder, malformed, put_bytes, put_varint};
-use crate::{ChangeSet, GroupId, Point, Positions, Rebase, Result, RunId, Timestamp, Writes};
+use crate::encoding::{Decoder, malformed, put_bytes, put_optional, put_varint};
+use crate::{ChangeSet, GroupId, Key, Memo, Point, Positions, Rebase, Result, RunId, Timestamp, Writes};
 
 const PADDING: u8 = 0;
 const COMMITTED: u8 = 1;
@@ -11,6 +11,7 @@ const PENDING: u8 = 2;
 const DECIDED: u8 = 3;
 const MERGED: u8 = 4;
 const REBASE: u8 = 5;
+const MEMO: u8 = 6;
 
 /// Bounds on a record's size apart from its writes and positions, and on each position.
 const HEAD_BYTES: usize = 64;
@@ -27,20 +28,22 @@ pub enum Record {
     /// A change set from another origin, and the writes that a merger made of it here.
     Merged(ChangeSet, Writes),
     Rebase(Rebase),
+    /// Sets or removes one of a group's memos.
+    Memo(GroupId, Key, Option<Memo>),
 }
 
 impl Record {
     pub fn change_set(&self) -> Option<&ChangeSet> {
         match self {
             Self::Committed(change) | Self::Pending(change) | Self::Merged(change, _) => Some(change),
-            Self::Decided(..) | Self::Rebase(_) => None,
+            Self::Decided(..) | Self::Rebase(_) | Self::Memo(..) => None,
         }
     }
 
     pub fn group(&self) -> GroupId {
         match self {
             Self::Committed(change) | Self::Pending(change) | Self::Merged(change, _) => change.stream.group,
-            Self::Decided(group, _) | Self::Rebase(Rebase { group, .. }) => *group,
+            Self::Decided(group, _) | Self::Memo(group, ..) | Self::Rebase(Rebase { group, .. }) => *group,
         }
     }
 
@@ -56,7 +59,7 @@ impl Record {
         match self {
             Self::Committed(change) | Self::Pending(change) => change.writes.run(),
             Self::Merged(_, writes) | Self::Rebase(Rebase { writes, .. }) => writes.run(),
-            Self::Decided(..) => None,
+            Self::Decided(..) | Self::Memo(..) => None,
         }
     }
 
@@ -76,6 +79,9 @@ impl Record {
             Self::Merged(change, local) => Self::size_bound(&[&change.writes, local], &change.dependencies),
             Self::Rebase(rebase) => Self::size_bound(&[&rebase.writes], &rebase.positions),
             Self::Decided(..) => HEAD_BYTES,
+            Self::Memo(_, key, memo) => {
+                HEAD_BYTES + key.len() + memo.as_ref().map_or(0, |memo| memo.body.len())
+            }
         }
     }
 
@@ -102,6 +108,15 @@ impl Record {
                 positions.encode_within_group(output);
                 output.extend_from_slice(writes.encoded());
                 REBASE
+            }
+            Self::Memo(group, key, memo) => {
+                put_varint(output, group.0.into());
+                put_bytes(output, key);
+                put_optional(output, memo.as_ref().map(|memo| &memo.body[..]));
+                if let Some(run) = memo.as_ref().and_then(|memo| memo.run) {
+                    output.extend([run.number, run.bytes].map(u64::to_le_bytes).concat());
+                }
+                MEMO
             }
         };
         if let Some(change) = self.change_set() {
@@ -148,6 +163,15 @@ impl Record {
                     replaces,
                     writes: Writes::decode(body.slice_ref(decoder.0))?,
                 }))
+            }
+            MEMO => {
+                let (group, key) = (GroupId(decoder.varint_u32()?), Key::from_slice(decoder.bytes()?));
+                let memo = decoder.optional()?.map(Bytes::copy_from_slice);
+                let run = match decoder.is_empty() {
+                    true => None,
+                    false => Some(RunId { number: decoder.u64()?, bytes: decoder.u64()? }),
+                };
+                Ok(Self::Memo(group, key, memo.map(|body| Memo { body, run })))
             }
             _ => Err(malformed("the log has an unknown kind of record")),
         }

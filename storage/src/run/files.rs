@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Run, RunId, RunWriter};
 use crate::env::{Directory, Draft, NamedFile};
 use crate::log::Record;
-use crate::{Env, Error, GroupId, Point, Result};
+use crate::{Env, Error, GroupId, Memo, Point, Result};
 
 const NAME_PREFIX: &str = "run-";
 
@@ -23,7 +23,7 @@ pub type LoggedRuns = BTreeMap<u64, LoggedRun>;
 pub struct LoggedRun {
     pub bytes: u64,
     pub group: GroupId,
-    /// Its change set, unless it is a reload's.
+    /// Its change set, unless only a reload or a memo names it.
     pub point: Option<Point>,
 }
 
@@ -75,7 +75,10 @@ impl RunFiles {
     }
 
     pub fn note_logged(&self, record: &Record) {
-        if let Some(id) = record.run() {
+        if let Record::Memo(group, _, Some(Memo { run: Some(id), .. })) = record {
+            let run = LoggedRun { bytes: id.bytes, group: *group, point: None };
+            self.logged.lock().entry(id.number).or_insert(run);
+        } else if let Some(id) = record.run() {
             let point = record.change_set().map(|change| change.point());
             self.logged.lock().insert(id.number, LoggedRun { bytes: id.bytes, group: record.group(), point });
         }

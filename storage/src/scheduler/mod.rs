@@ -86,7 +86,10 @@ pub async fn start(
     held.ask_lasting(Request::Join(control)).await?;
     let snapshot = held.coordinator().snapshot(freshness).await?;
     let scheduler: Box<dyn Scheduler> = match control {
-        ConcurrencyControl::Locking if !read_only => Box::new(locking::Locking::default()),
+        // Its locks wait for whatever is in doubt.
+        ConcurrencyControl::Locking if !read_only => {
+            return Ok((Box::new(locking::Locking::default()), Snapshot { doubts: None, ..snapshot }));
+        }
         // Under both of these commits are in serial order, so any snapshot is a state of that order.
         ConcurrencyControl::Locking | ConcurrencyControl::Optimistic => {
             Box::new(optimistic::Optimistic::new(snapshot.clone()))

@@ -71,7 +71,7 @@ impl Scheduler for Optimistic {
         };
         let group = held.coordinator().group();
         let (seen, latest) = (self.snapshot.clone(), group.snapshot());
-        if seen.timestamp() == latest.timestamp() {
+        if seen.is_same_state(&latest) {
             return Ok(());
         }
         let read = std::mem::take(&mut self.read);

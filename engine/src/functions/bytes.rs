@@ -12,7 +12,7 @@ use super::registry::Registry;
 use super::string::{check_size, kept_by_overlay, optional_int, raw_bytes, selection};
 use crate::error::{Error, Result, SqlState};
 use crate::types::Type::{Bytea, Int4, Int8, Name, Text};
-use crate::types::{Value, bytea, text};
+use crate::types::{Type, Value, binary, bytea, text};
 
 const BASE64: GeneralPurpose =
     GeneralPurpose::new(&STANDARD, GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true));
@@ -20,6 +20,22 @@ const BASE64: GeneralPurpose =
 const BASE64_LINE_BYTES: usize = 57;
 
 pub(super) fn register(r: &mut Registry) {
+    for (name, ty) in [
+        ("boolsend", Type::Bool),
+        ("int2send", Type::Int2),
+        ("int4send", Type::Int4),
+        ("int8send", Type::Int8),
+        ("float4send", Type::Float4),
+        ("float8send", Type::Float8),
+        ("numeric_send", Type::Numeric),
+        ("uuid_send", Type::Uuid),
+    ] {
+        r.scalar(name, &[ty], Type::Bytea, |a, _| {
+            let mut bytes = Vec::new();
+            binary::write(super::typed(a)?.1[0], &a[0], &mut bytes).map(|()| bytes.into())
+        })
+        .takes_types();
+    }
     r.scalar("length octet_length", &[Bytea], Int4, |a, _| Ok((a[0].as_bytes()?.len() as i64).into()));
     r.scalar("bit_length", &[Bytea], Int4, |a, _| Int4.fit_integer(Some(a[0].as_bytes()?.len() as i64 * 8)));
     r.scalar("bit_count", &[Bytea], Int8, |a, _| {

@@ -73,10 +73,16 @@ impl Cast {
         let (source, target) = (self.source, self.target.base);
         let is_string = |ty: Type| matches!(ty.category(), Category::String | Category::Unknown);
         let is_zoned = |ty| matches!(ty, Type::TimestampTz | Type::TimeTz);
+        let has_styles = |ty| {
+            matches!(
+                ty,
+                Type::Float4 | Type::Float8 | Type::Bytea | Type::Date | Type::Timestamp | Type::Interval
+            )
+        };
         let uses_format = (source != target && (source.contains(&is_zoned) || target.contains(&is_zoned)))
-            || (source.contains(&is_string) && target.contains(&|ty| ty.category() == Category::DateTime))
-            || (target.contains(&is_string)
-                && source.contains(&|ty| matches!(ty, Type::Float4 | Type::Float8 | Type::Bytea)));
+            || (source.contains(&is_string)
+                && target.contains(&|ty| matches!(ty.category(), Category::DateTime | Category::Timespan)))
+            || (target.contains(&is_string) && source.contains(&has_styles));
         if uses_format { Volatility::Stable } else { Volatility::Immutable }
     }
 

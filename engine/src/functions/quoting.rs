@@ -39,6 +39,10 @@ pub(super) fn register(r: &mut Registry) {
         Value::Null => Ok(Value::Null),
         template => format(template.as_str()?, &a[1..], context.format()).map(Value::from),
     };
+    r.optional("parse_ident", (&[Text, Type::Bool], 1), Type::TEXT_ARRAY, |a, _| {
+        split_identifiers(a[0].as_str()?, a.get(1).is_none_or(Value::is_true))
+    });
+    r.scalar("unistr", &[Text], Text, |a, _| unescape(a[0].as_str()?).map(Value::from));
     r.scalar("format", &[Text], Text, body).stable().takes_nulls();
     r.scalar("format", &[Text, Any], Text, body).stable().takes_nulls().variadic();
 }
@@ -100,6 +104,53 @@ impl fmt::Display for QualifiedName {
         }
         f.write_str(&quote_identifier(&self.name))
     }
+}
+
+/// Unless `strict`, whatever follows the last name is ignored.
+fn split_identifiers(input: &str, strict: bool) -> Result<Value> {
+    let invalid = || Error::invalid_parameter(format!("string is not a valid identifier: \"{input}\""));
+    let mut is_quoted = false;
+    let end = input.find(|next: char| {
+        is_quoted ^= next == '"';
+        !(is_quoted || next.is_alphanumeric() || !next.is_ascii() || is_space(next) || "_$.\"".contains(next))
+    });
+    let (mut characters, mut names) = (input[..end.unwrap_or(input.len())].chars().peekable(), Vec::new());
+    while names.is_empty() || characters.next_if_eq(&'.').is_some() {
+        let is_number =
+            characters.clone().find(|next| !is_space(*next)).is_some_and(|first| first.is_ascii_digit());
+        names.push(read_identifier(&mut characters).filter(|_| !is_number).ok_or_else(invalid)?);
+    }
+    if strict && (end.is_some() || characters.next().is_some()) { Err(invalid()) } else { Value::list(names) }
+}
+
+/// Reads `\XXXX`, `\+XXXXXX`, `\uXXXX` and `\UXXXXXXXX`.
+fn unescape(mut input: &str) -> Result<String> {
+    let mut units = Vec::new();
+    while let Some((plain, rest)) = input.split_once('\\') {
+        units.extend(plain.encode_utf16());
+        let (start, end) = match rest.bytes().next() {
+            Some(b'\\') => {
+                units.push(b'\\'.into());
+                input = &rest[1..];
+                continue;
+            }
+            Some(b'u') => (1, 5),
+            Some(b'+') => (1, 7),
+            Some(b'U') => (1, 9),
+            _ => (0, 4),
+        };
+        let digits = rest.get(start..end).filter(|digits| !digits.starts_with('+'));
+        let code = digits.and_then(|digits| u32::from_str_radix(digits, 16).ok());
+        let code = code.ok_or_else(|| Error::syntax("invalid Unicode escape"))?;
+        match (u16::try_from(code), char::from_u32(code)) {
+            (Ok(unit @ 1..), _) => units.push(unit),
+            (Err(_), Some(character)) => units.extend_from_slice(character.encode_utf16(&mut [0; 2])),
+            _ => return Err(Error::invalid_parameter(format!("invalid Unicode code point: {code:04X}"))),
+        }
+        input = &rest[end..];
+    }
+    units.extend(input.encode_utf16());
+    String::from_utf16(&units).map_err(|_| Error::syntax("invalid Unicode surrogate pair"))
 }
 
 fn read_identifier(characters: &mut Peekable<Chars>) -> Option<String> {

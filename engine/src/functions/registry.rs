@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use super::{
-    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, aggregate, arithmetic, bytes,
-    comparison, datetime, formatting, like, math, quoting, regexp, series, string, system,
+    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, aggregate, arithmetic, array,
+    bytes, comparison, datetime, degrees, enumeration, formatting, json, like, math, quoting, regexp,
+    regression, series, string, system,
 };
 use crate::types::Type;
 
@@ -14,9 +15,11 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
     for register in [
         aggregate::register,
         arithmetic::register,
-        super::array::register,
-        super::json::register,
-        super::enumeration::register,
+        array::register,
+        degrees::register,
+        enumeration::register,
+        json::register,
+        regression::register,
         bytes::register,
         comparison::register,
         datetime::register,

@@ -7,7 +7,7 @@ use super::registry::Registry;
 use crate::error::{Error, Result, SqlState};
 use crate::host::ClusterCall;
 use crate::types::Type::{Any, Bool, Float8, Int4, Int8, Name, Regclass, Text, Void};
-use crate::types::Value;
+use crate::types::{Type, Uuid, Value};
 
 /// Tools read the number after "PostgreSQL" to learn which dialect to speak.
 const VERSION: &str = concat!("PostgreSQL 15.0 (Quire ", env!("CARGO_PKG_VERSION"), ")");
@@ -39,6 +39,10 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("pg_sleep", &[Float8], Void, |a, context| {
         let seconds = a[0].as_float8()?.clamp(0.0, MAX_SLEEP_SECONDS);
         context.sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default()).map(|()| Value::VOID)
+    })
+    .volatile();
+    r.scalar("gen_random_uuid", &[], Type::Uuid, |_, context| {
+        Ok(Uuid::from_random(u128::from(context.random()) << 64 | u128::from(context.random())).into())
     })
     .volatile();
     register_settings(r);

@@ -29,9 +29,10 @@ impl Bare {
         let parsed =
             Parser::new(&PostgreSqlDialect {}).try_with_sql(expression).unwrap().parse_expr().unwrap();
         match self.evaluate(&parsed) {
-            Ok((Value::Null, ty)) => format!("{} NULL", ty.internal_name()),
             Ok((value, ty)) => {
-                format!("{} '{}'", ty.internal_name(), value.to_text(&self.0).replace('\n', "\\n"))
+                let shown = format!("'{}'", value.to_text(&self.0).replace('\n', "\\n"));
+                let suffix = if matches!(ty, Type::Array(_)) { "[]" } else { "" };
+                format!("{}{suffix} {}", ty.internal_name(), if value.is_null() { "NULL" } else { &shown })
             }
             Err(error) => error.state.to_string(),
         }
@@ -173,6 +174,11 @@ fn numbers() {
 #[test]
 fn strings() {
     check(include_str!("cases/strings.txt"));
+}
+
+#[test]
+fn containers() {
+    check(include_str!("cases/containers.txt"));
 }
 
 #[test]

@@ -21,6 +21,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::functions::CallContext;
 use crate::parse::Statement;
 use crate::plan::{self, Plan};
+use crate::types::LiteralStyle;
 use crate::types::{Type, Value};
 
 /// A join is planned again once one of its tables is this many times as large, counting from at least so many rows.
@@ -56,7 +57,7 @@ pub struct Compiled {
     catalog: Weak<Catalog>,
     search_path: SearchPath,
     /// The zone in which its literals were read.
-    time_zone: String,
+    literals: LiteralStyle,
     /// The sizes by which its joins were ordered.
     estimates: Vec<(SpaceId, u64)>,
 }
@@ -230,7 +231,7 @@ impl Compiled {
             catalog,
             search_path,
             estimates: Some(names.estimates()).filter(|tables| tables.len() > 1).unwrap_or_default(),
-            time_zone: names.format().time_zone.name().to_owned(),
+            literals: names.format().literal_style(),
         })
     }
 
@@ -244,7 +245,7 @@ impl Compiled {
         Ok(!self.estimates.iter().any(has_grown)
             && self.catalog.as_ptr() == Arc::as_ptr(&cx.catalog()?)
             && self.search_path == *cx.connection.search_path()
-            && self.time_zone == cx.format().time_zone.name())
+            && self.literals == cx.format().literal_style())
     }
 
     /// The table that the statement changes.

@@ -14,8 +14,7 @@
 //! integer or reading a `varchar` as `text` costs nothing. A value can be compared, printed and stored
 //! without its type and without the catalog: an enum's value carries its label, and a `regclass` its name.
 //!
-//! Text is UTF-8 and sorts by bytes (the C.UTF-8 locale). Dates are written in the ISO style and
-//! intervals in the `postgres` style.
+//! Text is UTF-8 and sorts by bytes (the C.UTF-8 locale).
 
 pub mod array;
 pub mod binary;
@@ -38,12 +37,12 @@ mod value;
 
 pub use self::array::{Array, Dimension};
 pub use self::data_type::{Category, Type};
-pub use self::datetime::{Date, Interval, Time, TimeTz, TimeZone, Timestamp};
+pub use self::datetime::{Date, DateStyle, Interval, IntervalStyle, Time, TimeTz, TimeZone, Timestamp};
 pub use self::defined::{Composite, Domain, Enum, Label, Neighbour, TypeName};
 pub use self::full_type::{FullType, Typmod};
 pub use self::json::Json;
 pub use self::numeric::Numeric;
 pub use self::record::Record;
-pub use self::text::{ByteaOutput, Format};
+pub use self::text::{ByteaOutput, Format, LiteralStyle};
 pub use self::uuid::Uuid;
 pub use self::value::{MAX_VALUE_BYTES, Text, Value};

@@ -2,10 +2,12 @@
 
 use std::num::IntErrorKind;
 
+use serde::{Deserialize, Serialize};
+
 use super::json::Raw;
 use super::{
-    Array, FullType, Json, Numeric, Record, Text, TimeZone, Timestamp, Type, Uuid, Value, array, bytea,
-    datetime, float, record,
+    Array, DateStyle, FullType, IntervalStyle, Json, Numeric, Record, Text, TimeZone, Timestamp, Type, Uuid,
+    Value, array, bytea, datetime, float, record,
 };
 use crate::error::{Error, Result, SqlState};
 
@@ -19,6 +21,8 @@ pub struct Format {
     /// If positive, floats are written exactly; otherwise with this many digits less than is safe.
     pub extra_float_digits: i32,
     pub bytea_output: ByteaOutput,
+    pub date_style: DateStyle,
+    pub interval_style: IntervalStyle,
     /// The start of the transaction, which is what `now()`, `'now'` and `'today'` mean.
     pub now: Timestamp,
 }
@@ -29,12 +33,43 @@ pub enum ByteaOutput {
     Escape,
 }
 
+/// The settings that decide what a literal means, which whatever keeps SQL or its plan must keep too.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LiteralStyle {
+    time_zone: Text,
+    dates: DateStyle,
+    intervals: IntervalStyle,
+}
+
+impl Default for LiteralStyle {
+    fn default() -> Self {
+        Format::default().literal_style()
+    }
+}
+
+impl Format {
+    pub fn literal_style(&self) -> LiteralStyle {
+        LiteralStyle {
+            time_zone: self.time_zone.name().into(),
+            dates: self.date_style,
+            intervals: self.interval_style,
+        }
+    }
+
+    pub fn with_literal_style(&self, style: &LiteralStyle) -> Self {
+        let time_zone = TimeZone::from_setting(&style.time_zone).unwrap_or_else(TimeZone::utc);
+        Self { time_zone, date_style: style.dates, interval_style: style.intervals, ..self.clone() }
+    }
+}
+
 impl Default for Format {
     fn default() -> Self {
         Self {
             time_zone: TimeZone::utc(),
             extra_float_digits: 1,
             bytea_output: ByteaOutput::Hex,
+            date_style: DateStyle::default(),
+            interval_style: IntervalStyle::default(),
             now: Timestamp::UNIX_EPOCH,
         }
     }
@@ -77,7 +112,7 @@ pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Res
         Type::Time => datetime::input::parse_time(input, format)?.into(),
         Type::Timestamp => Value::Timestamp(datetime::input::parse_timestamp(input, format)?),
         Type::TimestampTz => Value::TimestampTz(datetime::input::parse_instant(input, format)?),
-        Type::Interval => datetime::interval_input::parse(input, ty)?.into(),
+        Type::Interval => datetime::interval_input::parse(input, ty, format.interval_style)?.into(),
         Type::Void => Value::VOID,
         Type::TimeTz => datetime::input::parse_time_with_zone(input, format)?.into(),
         Type::Uuid => Uuid::parse(input).ok_or_else(|| invalid_syntax(Type::Uuid, input))?.into(),
@@ -201,13 +236,15 @@ pub(super) fn write(value: &Value, format: &Format, out: &mut Vec<u8>) {
             }
             ByteaOutput::Escape => bytea::write_escaped(bytes, |byte| (b' '..=b'~').contains(&byte), out),
         },
-        Value::Date(date) => datetime::output::write_date(*date, out),
+        Value::Date(date) => datetime::output::write_date(*date, format.date_style, out),
         Value::Time(time) => datetime::output::write_clock(time.micros().unsigned_abs(), out),
-        Value::Timestamp(timestamp) => datetime::output::write_timestamp(*timestamp, None, out),
-        Value::TimestampTz(instant) => {
-            datetime::output::write_timestamp(*instant, Some(&format.time_zone), out)
+        Value::Timestamp(timestamp) => {
+            datetime::output::write_timestamp(*timestamp, None, format.date_style, out)
         }
-        Value::Interval(interval) => datetime::output::write_interval(*interval, out),
+        Value::TimestampTz(instant) => {
+            datetime::output::write_timestamp(*instant, Some(&format.time_zone), format.date_style, out)
+        }
+        Value::Interval(interval) => datetime::output::write_interval(*interval, format.interval_style, out),
         Value::TimeTz(zoned) => {
             datetime::output::write_clock(zoned.time.micros().unsigned_abs(), out);
             datetime::output::write_offset(zoned.offset_seconds(), out);

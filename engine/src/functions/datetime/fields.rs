@@ -12,7 +12,7 @@ use crate::types::{Date, Format, Interval, Numeric, TimeZone, Timestamp, Type, V
 const SECONDS_PER_DAY: i64 = MICROS_PER_DAY / MICROS_PER_SECOND;
 
 pub(super) fn register(r: &mut Registry) {
-    for ty in [Type::Date, Type::Time, Type::Timestamp, TimestampTz, Type::Interval] {
+    for ty in [Type::Date, Type::Time, Type::TimeTz, Type::Timestamp, TimestampTz, Type::Interval] {
         r.scalar("extract", &[Text, ty], Type::Numeric, |a, context| {
             Ok(extract(&a[0], &a[1], context.format())?.into())
         })
@@ -77,6 +77,7 @@ fn refuse(state: SqlState, verdict: &str, name: &Value, source: &Value) -> Error
     let ty = match source {
         Value::Date(_) => Type::Date,
         Value::Time(_) => Type::Time,
+        Value::TimeTz(_) => Type::TimeTz,
         Value::Timestamp(_) => Type::Timestamp,
         Value::TimestampTz(_) => TimestampTz,
         _ => Type::Interval,
@@ -103,6 +104,10 @@ fn extract(name: &Value, source: &Value, format: &Format) -> Result<Option<Numer
         },
         (Value::Time(time), Field::Epoch) => Some(Numeric::new(time.micros(), 6)),
         (Value::Time(time), _) => of_clock(field, time.micros()),
+        (Value::TimeTz(zoned), Field::Epoch) => Some(Numeric::new(zoned.utc_micros(), 6)),
+        (Value::TimeTz(zoned), _) => {
+            of_offset(field, zoned.offset_seconds()).or(of_clock(field, zoned.time.micros()))
+        }
         (Value::Interval(interval), Field::Epoch) => Some(Numeric::from_wide(elapsed_micros(*interval), 6)?),
         (Value::Interval(interval), _) => of_interval(field, *interval),
         _ => match source.as_timestamp()? {
@@ -150,9 +155,17 @@ fn of_clock(field: Field, micros: i64) -> Option<Numeric> {
     })
 }
 
+fn of_offset(field: Field, seconds: i64) -> Option<Numeric> {
+    Some(Numeric::from(match field {
+        Field::Offset => seconds,
+        Field::OffsetHour => seconds / 3600,
+        Field::OffsetMinute => seconds / 60 % 60,
+        _ => return None,
+    }))
+}
+
 fn of_timestamp(field: Field, timestamp: Timestamp, zone: Option<&TimeZone>) -> Result<Option<Numeric>> {
     let local = zone.map_or(timestamp, |zone| zone.reading(timestamp));
-    let offset = |part: fn(i64) -> i64| zone.map(|zone| part(zone.offset_seconds(timestamp)).into());
     let (date, micros) = (local.date().civil(), local.time().micros());
     Ok(match field {
         Field::Epoch => Some(Numeric::from_wide(
@@ -163,9 +176,9 @@ fn of_timestamp(field: Field, timestamp: Timestamp, zone: Option<&TimeZone>) -> 
             let fraction = Numeric::from(micros).divide(&MICROS_PER_DAY.into())?;
             Some(fraction.add(&(date.days() + JULIAN_DAY_OF_EPOCH).into())?)
         }
-        Field::Offset => offset(|seconds| seconds),
-        Field::OffsetHour => offset(|seconds| seconds / 3600),
-        Field::OffsetMinute => offset(|seconds| seconds / 60 % 60),
+        Field::Offset | Field::OffsetHour | Field::OffsetMinute => {
+            zone.and_then(|zone| of_offset(field, zone.offset_seconds(timestamp)))
+        }
         _ => of_clock(field, micros).or_else(|| of_date(field, date).map(Numeric::from)),
     })
 }

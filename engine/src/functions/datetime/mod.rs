@@ -3,6 +3,7 @@
 //! A `timestamp` is treated as an instant in UTC, so it shares each body with `timestamptz`.
 
 mod fields;
+mod zoned_time;
 
 use super::CallContext;
 use super::registry::Registry;
@@ -23,6 +24,7 @@ pub(super) fn register(registry: &mut Registry) {
     register_zones(registry);
     register_constructors(registry);
     fields::register(registry);
+    zoned_time::register(registry);
 }
 
 /// The zone whose calendar applies to a value.

@@ -1,7 +1,8 @@
-//! `to_char`, `to_date` and `to_timestamp`, which follow a template such as `'YYYY-MM-DD'` or `'999D99'`.
+//! `to_char`, `to_number`, `to_date` and `to_timestamp`, which follow a template such as `'YYYY-MM-DD'` or `'999D99'`.
 //! Names and symbols are those of the C locale.
 
 mod number;
+mod read_number;
 mod read_time;
 mod template;
 mod write_time;
@@ -20,6 +21,9 @@ pub(super) fn register(r: &mut Registry) {
         })
         .stable_if_zoned();
     }
+    r.scalar("to_number", &[Text, Text], Type::Numeric, |a, _| {
+        read_number::read(a[0].as_str()?, a[1].as_str()?)
+    });
     r.scalar("to_date", &[Text, Text], Type::Date, |a, _| {
         Ok(Date::new(read_time::read(a[0].as_str()?, a[1].as_str()?)?.days)?.into())
     });

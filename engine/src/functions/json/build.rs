@@ -7,7 +7,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::functions::registry::Registry;
 use crate::functions::{Accumulator, CallContext, string, typed};
 use crate::types::Type::{Any, AnyArray, AnyElement, Bool, Jsonb, Record};
-use crate::types::{Dimension, Format, Type, Value, array, json, text};
+use crate::types::{DateStyle, Dimension, Format, Type, Value, array, json, text};
 
 pub(super) fn register(r: &mut Registry) {
     for ty in [Type::Json, Jsonb] {
@@ -87,8 +87,13 @@ impl Writer<'_> {
 
     /// A scalar's text, and whether that is already JSON.
     fn scalar(&self, value: &Value, ty: Type) -> (String, bool) {
-        let mut text =
-            if let Value::Bool(truth) = value { truth.to_string() } else { value.to_text(self.format) };
+        let mut text = match value {
+            Value::Bool(truth) => truth.to_string(),
+            Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => {
+                value.to_text(&Format { date_style: DateStyle::default(), ..self.format.clone() })
+            }
+            _ => value.to_text(self.format),
+        };
         let is_json = match value {
             Value::Null | Value::Bool(_) | Value::Jsonb(_) => true,
             Value::Int(_) => !matches!(ty, Type::Oid | Type::Xid),

@@ -166,6 +166,9 @@ fn change(document: &Value, path: &[Value], edit: Edit) -> Result<Value> {
             Err(Error::invalid_parameter("cannot delete path in scalar"))
         }
         (json, _) if json.kind().is_scalar() => Err(Error::invalid_parameter("cannot set path in scalar")),
+        (Json::Array(elements), Edit::Delete | Edit::Set { creates: false, .. }) if elements.is_empty() => {
+            Ok(document.clone())
+        }
         _ if path.is_empty() => Ok(document.clone()),
         (json, _) => descend(json, path, 0, edit)?.into_checked_value(),
     }

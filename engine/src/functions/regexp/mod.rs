@@ -12,10 +12,11 @@ use regex::{Captures, Match, Regex};
 
 use super::registry::Registry;
 use super::string::{self, optional_int};
-use super::{ValueStream, like};
+use super::{ValueStream, array, like};
 use crate::error::{Error, Result};
 use crate::types::Type::{Bool, Char, Int4, Name, Text};
-use crate::types::{self, Value};
+use crate::types::array::{MAX_ELEMENTS, too_large};
+use crate::types::{self, Type, Value};
 
 const CACHED_PATTERNS: usize = 32;
 
@@ -84,8 +85,31 @@ pub(super) fn register(r: &mut Registry) {
         replace(a, parameter(a, 3, "start", 1)?, occurrence, a.get(5).map_or(Ok(""), Value::as_str)?)
     });
     for count in [2, 3] {
-        r.set("regexp_split_to_table", &[Text; 3][..count], Text, |a, _| split(a));
+        r.set("regexp_split_to_table", &[Text; 3][..count], Text, |a, _| split(a, "regexp_split_to_table"));
+        r.set("regexp_matches", &[Text; 3][..count], Type::TEXT_ARRAY, |a, _| {
+            let flags = a.get(2).map_or(Ok(""), Value::as_str)?;
+            let (regex, limit) =
+                (compile(a[1].as_str()?, flags)?, if flags.contains('g') { MAX_ELEMENTS + 1 } else { 1 });
+            let rows: Vec<_> =
+                matches(&regex, a[0].as_str()?, 1).take(limit).map(groups).collect::<Result<_>>()?;
+            if rows.len() > MAX_ELEMENTS { Err(too_large()) } else { Ok(array::stream(rows)) }
+        });
     }
+    r.optional("regexp_split_to_array", (&[Text; 3], 2), Type::TEXT_ARRAY, |a, _| {
+        Value::list(split(a, "regexp_split_to_array")?.flatten())
+    });
+    r.optional("regexp_match", (&[Text; 3], 2), Type::TEXT_ARRAY, |a, _| {
+        compile(a[1].as_str()?, flags(a, 2, "regexp_match")?)?
+            .captures(a[0].as_str()?)
+            .map_or(Ok(Value::Null), groups)
+    });
+}
+
+/// What each group matched or, if there are none, the whole match.
+fn groups(captures: Captures) -> Result<Value> {
+    Value::list(
+        captures.iter().skip(usize::from(captures.len() > 1)).map(|found| found.map(|found| found.as_str())),
+    )
 }
 
 fn invalid_parameter(name: &str, value: i64) -> Error {
@@ -184,8 +208,8 @@ fn expand(mut template: &str, captures: &Captures, out: &mut String) -> Result<(
 }
 
 /// Splits at each match, except at an empty one that would make an empty piece.
-fn split(a: &[Value]) -> Result<ValueStream> {
-    let regex = compile(a[1].as_str()?, flags(a, 2, "regexp_split_to_table")?)?;
+fn split(a: &[Value], function: &str) -> Result<ValueStream> {
+    let regex = compile(a[1].as_str()?, flags(a, 2, function)?)?;
     let input = types::Text::new(a[0].as_str()?);
     let mut next = Some(0);
     Ok(Box::new(std::iter::from_fn(move || {

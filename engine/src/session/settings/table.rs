@@ -5,7 +5,7 @@
 use super::READ_CONSISTENCY;
 use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
-use crate::types::{TimeZone, text};
+use crate::types::{DateStyle, IntervalStyle, TimeZone, text};
 
 pub struct Setting {
     pub name: &'static str,
@@ -72,11 +72,13 @@ pub const SETTINGS: &[Setting] = settings! {
     "application_name",                    "",                 Kind::Text;
     "bytea_output",                        "hex",              Kind::Choice(&["escape", "hex"]);
     "client_min_messages",                 "notice",           Kind::Choice(SEVERITIES);
+    "DateStyle",                           "ISO, MDY",         Kind::DateStyle;
     "default_transaction_deferrable",      "off",              Kind::Bool;
     "default_transaction_isolation",       "read committed",   Kind::Choice(LEVELS);
     "default_transaction_read_only",       "off",              Kind::Bool;
     "extra_float_digits",                  "1",                Kind::Integer(-15, 3);
     "idle_in_transaction_session_timeout", "0",                Kind::Measure(MILLISECONDS);
+    "IntervalStyle",                       "postgres",         Kind::Choice(IntervalStyle::NAMES);
     "lock_timeout",                        "0",                Kind::Measure(MILLISECONDS);
     READ_CONSISTENCY,                      "linearizable",     Kind::Choice(&["linearizable", "sequential"]);
     "search_path",                         "\"$user\", public", Kind::Text;
@@ -89,12 +91,10 @@ pub const SETTINGS: &[Setting] = settings! {
 
     // Quire has only some of PostgreSQL's behaviours.
     "client_encoding",                     "UTF8",             Kind::Encoding;
-    "DateStyle",                           "ISO, MDY",         Kind::DateStyle;
     "default_table_access_method",         "heap",             Kind::Only(&["heap"]);
     "default_tablespace",                  "",                 Kind::Only(&["", "pg_default"]);
     "default_with_oids",                   "off",              Kind::Pinned;
     "idle_session_timeout",                "0",                NO_TIMEOUT;
-    "IntervalStyle",                       "postgres",         Kind::Only(&["postgres"]);
     "lc_messages",                         "C.UTF-8",          LOCALES;
     "lc_monetary",                         "C.UTF-8",          LOCALES;
     "lc_numeric",                          "C.UTF-8",          LOCALES;
@@ -195,16 +195,7 @@ impl Setting {
                 return Err(Error::new(SqlState::CANT_CHANGE_RUNTIME_PARAM, message));
             }
             Kind::DateStyle => {
-                let words = value.to_ascii_lowercase();
-                let is_among =
-                    |list: &str| words.split(',').all(|word| list.split(' ').any(|one| one == word.trim()));
-                const OURS: &str = "iso mdy us noneuro noneuropean default";
-                match (is_among(OURS), is_among(&format!("{OURS} sql postgres german dmy ymd euro european")))
-                {
-                    (true, _) => self.default,
-                    (false, true) => return Err(lacking()),
-                    (false, false) => return Err(invalid()),
-                }
+                return Ok(DateStyle::default().changed_by(value).ok_or_else(invalid)?.to_string());
             }
             Kind::Encoding if is_utf8(value) => self.default,
             // SQL_ASCII asks for no conversion, and is what a client in the C locale sends.

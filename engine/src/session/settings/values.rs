@@ -12,7 +12,7 @@ use crate::catalog::SearchPath;
 use crate::error::{Error, Result, Severity, SqlState};
 use crate::retries::request;
 use crate::session::transaction::{Isolation, Modes};
-use crate::types::{ByteaOutput, Format, TimeZone};
+use crate::types::{ByteaOutput, Format, IntervalStyle, TimeZone};
 
 const DEFAULT_WORK_MEM_BYTES: usize = 64 << 20;
 /// A value outside these is taken for the nearer. The greater is well within what one sort may hold.
@@ -72,10 +72,14 @@ impl Values {
     /// Gives a setting a value or, given `None`, its built-in default.
     pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<()> {
         let name = name.to_ascii_lowercase();
-        let text = match table::find(&name) {
+        let mut text = match table::find(&name) {
             Some(setting) => setting.normalise(value.unwrap_or(setting.default))?,
             None => check_custom_name(&name).map(|()| value.unwrap_or_default().to_owned())?,
         };
+        if name == "datestyle" {
+            let style = value.and_then(|value| self.format.date_style.changed_by(value)).unwrap_or_default();
+            (self.format.date_style, text) = (style, style.to_string());
+        }
         let timeout = || parse_measure(&text, MILLISECONDS).filter(|ms| *ms > 0).map(|ms| ms as u64);
         match (name.as_str(), text.as_str()) {
             ("bytea_output", "hex") => self.format.bytea_output = ByteaOutput::Hex,
@@ -91,6 +95,9 @@ impl Values {
             ("extra_float_digits", digits) => self.format.extra_float_digits = digits.parse().unwrap_or(1),
             ("idle_in_transaction_session_timeout", _) => {
                 self.idle_timeout = timeout().map(Duration::from_millis)
+            }
+            ("intervalstyle", name) => {
+                self.format.interval_style = IntervalStyle::from_name(name).unwrap_or_default()
             }
             ("lock_timeout", _) => self.lock_timeout = timeout().map(Duration::from_millis),
             (READ_CONSISTENCY, "sequential") => self.read_consistency = Some(Freshness::Sequential),

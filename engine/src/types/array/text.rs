@@ -167,6 +167,9 @@ impl Reader<'_> {
             }
             length += 1;
         }
+        if length == 0 && depth > 0 {
+            return Err(self.unexpected(Some('}')));
+        }
         let is_even = *self.lengths[depth].get_or_insert(length) == length
             && self.depth.is_none_or(|depth| depth + 1 == self.lengths.len());
         if is_even { Ok(()) } else { Err(self.ragged()) }

@@ -1,8 +1,9 @@
 //! Reading dates, times and timestamps in the many spellings that PostgreSQL accepts.
 //!
 //! Each token fills fields that no earlier token has filled. A bare number takes the next free place
-//! in month-day-year order, unless its length or a month's name shows it to be something else.
+//! in the order that `DateStyle` gives, unless its length or a month's name shows it to be something else.
 
+use super::style::Order;
 use super::tokens::{self, Fault, Parsed, Token};
 use super::{
     Civil, Date, JULIAN_DAY_OF_EPOCH, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_SECOND, MONTH_NAMES, Time,
@@ -39,25 +40,27 @@ pub fn parse_instant(input: &str, format: &Format) -> Result<Timestamp> {
 }
 
 pub fn parse_time(input: &str, format: &Format) -> Result<Time> {
-    let micros = Fields::read(input, true, format).and_then(|fields| {
-        if fields.year.is_some() {
-            fields.days()?;
-        }
-        fields.micros()?.ok_or(Fault::Syntax)
-    });
-    Time::new(micros.map_err(|fault| fault.into_error("time", input))?)
+    let (_, micros, _) = read_time(input, format).map_err(|fault| fault.into_error("time", input))?;
+    Time::new(micros)
 }
 
-/// A zone's offset is the one that it has on the date given, or else today.
+/// The session's zone has the offset that it has on the date given, or else today.
 pub fn parse_time_with_zone(input: &str, format: &Format) -> Result<TimeTz> {
-    let parts = Fields::read(input, true, format).and_then(|fields| {
-        let days = fields.year.map(|_| fields.days()).transpose()?;
-        Ok((days, fields.micros()?.ok_or(Fault::Syntax)?, fields.zone))
-    });
-    let (days, micros, zone) = parts.map_err(|fault| fault.into_error("time with time zone", input))?;
+    let (days, micros, zone) =
+        read_time(input, format).map_err(|fault| fault.into_error("time with time zone", input))?;
     let zone = zone.as_ref().unwrap_or(&format.time_zone);
     let days = days.unwrap_or(zone.reading(format.now).date().days().into());
     TimeTz::new(Time::new(micros)?, zone.offset_seconds(zone.instant_at(days, micros)?))
+}
+
+/// A time of day, after any date and before any zone. A region's zone means nothing without a date.
+fn read_time(input: &str, format: &Format) -> Parsed<(Option<i64>, i64, Option<TimeZone>)> {
+    let fields = Fields::read(input, true, format)?;
+    let days = fields.year.map(|_| fields.days()).transpose()?;
+    if days.is_none() && input.contains('/') && fields.zone.as_ref().is_some_and(TimeZone::varies) {
+        return Err(Fault::Syntax);
+    }
+    Ok((days, fields.micros()?.ok_or(Fault::Syntax)?, fields.zone))
 }
 
 fn quoting_input(result: Result<Timestamp>, input: &str) -> Result<Timestamp> {
@@ -92,6 +95,7 @@ fn read_moment(input: &str, format: &Format) -> Parsed<Moment> {
 struct Fields {
     /// Whether a time of day is wanted, so that a bare number is a time rather than a date.
     time_only: bool,
+    order: Order,
     year: Option<i64>,
     /// Whether the year had at most two digits, and so means one from 1970 to 2069.
     short_year: bool,
@@ -137,7 +141,7 @@ impl Fields {
         lowered.make_ascii_lowercase();
         let lowered = std::str::from_utf8(lowered).map_err(|_| Fault::Syntax)?;
 
-        let mut fields = Self { time_only, ..Self::default() };
+        let mut fields = Self { time_only, order: format.date_style.order, ..Self::default() };
         let tokens = tokens::split(lowered, is_keyword)?;
         let mut tokens = tokens.iter().copied();
         while let Some(token) = tokens.next() {
@@ -274,8 +278,16 @@ impl Fields {
             (Some(_), None, None) if digits.len() == 3 && (1..=366).contains(&number) => {
                 fill(&mut self.day_of_year, number)
             }
-            (None, None, None) if is_long => self.set_year(digits),
-            (None, Some(_), None) if is_long && self.named_month => self.set_year(digits),
+            (None, None, None) if is_long || self.order == Order::Ymd => self.set_year(digits),
+            (None, None, None) if self.order == Order::Dmy => fill(&mut self.day, number),
+            (None, Some(_), None) if self.named_month && (is_long || self.order == Order::Ymd) => {
+                self.set_year(digits)
+            }
+            // In "08 Jan 1999" the 08 was taken for a year.
+            (Some(day), Some(_), None) if self.named_month && is_long && self.short_year => {
+                (self.day, self.year) = (Some(day), None);
+                self.set_year(digits)
+            }
             (_, None, _) => fill(&mut self.month, number),
             (_, Some(_), None) => fill(&mut self.day, number),
             (_, Some(_), Some(_)) => self.set_year(digits),

@@ -2,15 +2,15 @@
 
 use super::interval::DAYS_PER_MONTH;
 use super::tokens::{self, Fault, Parsed, Token};
-use super::{Interval, MICROS_PER_DAY, MICROS_PER_HOUR, Unit, input};
+use super::{Interval, IntervalStyle, MICROS_PER_DAY, MICROS_PER_HOUR, Unit, input};
 use crate::error::{Error, Result, SqlState};
 use crate::types::{FullType, text};
 
 /// Reads an interval. The type's qualifier gives the unit of a final bare number.
-pub fn parse(input: &str, ty: FullType) -> Result<Interval> {
+pub fn parse(input: &str, ty: FullType, style: IntervalStyle) -> Result<Interval> {
     let total = match input.strip_prefix('P') {
         Some(fields) => read_iso(fields),
-        None => read_words(&input.to_ascii_lowercase(), ty),
+        None => read_words(&input.to_ascii_lowercase(), ty, style),
     };
     match total {
         Ok(Total { years, months, days, micros }) => Interval::new(years * 12 + months, days, micros),
@@ -93,13 +93,18 @@ impl Total {
 }
 
 /// Reads from right to left, so that each number finds its unit already known.
-fn read_words(input: &str, ty: FullType) -> Parsed<Total> {
+fn read_words(input: &str, ty: FullType, style: IntervalStyle) -> Parsed<Total> {
     const SECOND_AND_BELOW: u16 = (2 << Unit::Second as u16) - 1;
     const HOUR_AND_BELOW: u16 = (2 << Unit::Hour as u16) - 1;
     let mut total = Total::default();
     let mut next_unit = Some(ty.last_interval_unit());
     let (mut units_seen, mut ago) = (0u16, false);
-    for token in tokens::split(input, input::is_keyword)?.into_iter().rev() {
+    let tokens = tokens::split(input, input::is_keyword)?;
+    // In the standard, a leading minus that is the only sign belongs to every field.
+    let all_negative = style == IntervalStyle::SqlStandard
+        && matches!(tokens.first(), Some(Token::Signed { negative: true, .. }))
+        && !tokens[1..].iter().any(|token| matches!(token, Token::Signed { .. }));
+    for token in tokens.into_iter().rev() {
         let (negative, body) = match token {
             Token::Word("ago") => {
                 (ago, next_unit) = (true, None);
@@ -110,7 +115,7 @@ fn read_words(input: &str, ty: FullType) -> Parsed<Total> {
                 continue;
             }
             Token::Signed { negative, body } => (negative, body),
-            Token::Number(body) | Token::Clock(body) | Token::Joined(body) => (false, body),
+            Token::Number(body) | Token::Clock(body) | Token::Joined(body) => (all_negative, body),
         };
         let sign = if negative { -1 } else { 1 };
         let units = if body.contains(':') {

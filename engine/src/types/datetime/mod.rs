@@ -9,12 +9,14 @@ pub(super) mod input;
 mod interval;
 pub(super) mod interval_input;
 pub(super) mod output;
+mod style;
 mod tokens;
 mod unit;
 mod zone;
 
 pub use self::calendar::{Civil, MONTH_NAMES, WEEKDAY_NAMES};
 pub use self::interval::Interval;
+pub use self::style::{DateStyle, IntervalStyle};
 pub use self::unit::Unit;
 pub use self::zone::TimeZone;
 use crate::error::{Error, Result, SqlState};

@@ -1,37 +1,70 @@
-//! Writing dates in the ISO style, and intervals in the `postgres` style.
+//! Writing dates, times and intervals, in each of PostgreSQL's styles.
 
-use super::{Civil, Date, Interval, MICROS_PER_SECOND, TimeZone, Timestamp};
+use super::style::{Layout, Order};
+use super::{
+    Civil, Date, DateStyle, Interval, IntervalStyle, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND,
+    MONTH_NAMES, TimeZone, Timestamp, WEEKDAY_NAMES,
+};
 use crate::types::text::write_padded;
 
-pub fn write_date(date: Date, out: &mut Vec<u8>) {
-    write_around_date(date, out, |_| {});
+pub fn write_date(date: Date, style: DateStyle, out: &mut Vec<u8>) {
+    write_with_era(date, out, |civil, out| write_numbers(civil, style, out));
 }
 
-pub fn write_timestamp(timestamp: Timestamp, zone: Option<&TimeZone>, out: &mut Vec<u8>) {
+pub fn write_timestamp(timestamp: Timestamp, zone: Option<&TimeZone>, style: DateStyle, out: &mut Vec<u8>) {
     let local = zone.map_or(timestamp, |zone| zone.reading(timestamp));
-    write_around_date(local.date(), out, |out| {
+    write_with_era(local.date(), out, |civil, out| {
+        let is_spelled = style.layout == Layout::Postgres;
+        if is_spelled {
+            let (weekday, month, day) =
+                (WEEKDAY_NAMES[civil.weekday() as usize], MONTH_NAMES[civil.month as usize - 1], civil.day);
+            let date = if style.order == Order::Dmy {
+                format!("{day:02} {month:.3}")
+            } else {
+                format!("{month:.3} {day:02}")
+            };
+            out.extend(format!("{weekday:.3} {date}").bytes());
+        } else {
+            write_numbers(civil, style, out);
+        }
         out.push(b' ');
         write_clock(local.time().micros().unsigned_abs(), out);
-        if zone.is_some() {
-            write_offset((local.micros() - timestamp.micros()) / MICROS_PER_SECOND, out);
+        if is_spelled {
+            out.extend(format!(" {:04}", civil.year_of_era()).bytes());
+        }
+        match (zone, style.layout) {
+            (None, _) => {}
+            (Some(_), Layout::Iso) => {
+                write_offset((local.micros() - timestamp.micros()) / MICROS_PER_SECOND, out)
+            }
+            (Some(zone), _) => out.extend(format!(" {}", zone.abbreviation(timestamp)).bytes()),
         }
     });
 }
 
-/// Writes a date, then whatever belongs before its era, then the era.
-fn write_around_date(date: Date, out: &mut Vec<u8>, write_middle: impl FnOnce(&mut Vec<u8>)) {
+fn write_with_era(date: Date, out: &mut Vec<u8>, write: impl FnOnce(Civil, &mut Vec<u8>)) {
     if !date.is_finite() {
         return out.extend_from_slice(if date == Date::INFINITY { b"infinity" } else { b"-infinity" });
     }
-    let civil @ Civil { month, day, .. } = date.civil();
-    write_padded(civil.year_of_era().unsigned_abs(), 4, out);
-    for field in [month, day] {
-        out.push(b'-');
-        write_padded(field.unsigned_abs(), 2, out);
-    }
-    write_middle(out);
+    let civil = date.civil();
+    write(civil, out);
     if civil.is_bc() {
         out.extend_from_slice(b" BC");
+    }
+}
+
+fn write_numbers(civil: Civil, style: DateStyle, out: &mut Vec<u8>) {
+    let (year, month, day) = ((civil.year_of_era(), 4), (civil.month, 2), (civil.day, 2));
+    let traditional = if style.order == Order::Dmy { [day, month, year] } else { [month, day, year] };
+    let (fields, separator) = match style.layout {
+        Layout::Iso => ([year, month, day], b'-'),
+        Layout::German => ([day, month, year], b'.'),
+        Layout::Sql => (traditional, b'/'),
+        Layout::Postgres => (traditional, b'-'),
+    };
+    for (index, (number, width)) in fields.into_iter().enumerate() {
+        out.extend((index > 0).then_some(separator));
+        write_padded(number.unsigned_abs(), width, out);
     }
 }
 
@@ -63,7 +96,78 @@ pub fn write_offset(offset_seconds: i64, out: &mut Vec<u8>) {
     }
 }
 
-pub fn write_interval(interval: Interval, out: &mut Vec<u8>) {
+pub fn write_interval(interval: Interval, style: IntervalStyle, out: &mut Vec<u8>) {
+    let Interval { months, days, micros } = interval;
+    let (months, days) = (i64::from(months), i64::from(days));
+    let fields = [
+        months / 12,
+        months % 12,
+        days,
+        micros / MICROS_PER_HOUR,
+        micros / MICROS_PER_MINUTE % 60,
+        micros % MICROS_PER_MINUTE,
+    ];
+    let text = match style {
+        IntervalStyle::Postgres => return write_with_units(interval, out),
+        IntervalStyle::Verbose => verbose(fields),
+        IntervalStyle::SqlStandard => standard(months, days, micros),
+        IntervalStyle::Iso8601 => iso(fields),
+    };
+    out.extend(text.bytes());
+}
+
+/// The fields that are not zero, as text beside their units. The last field is in microseconds.
+fn counts(fields: [i64; 6], units: [&str; 6]) -> impl Iterator<Item = (String, &str)> {
+    let count = |index, field: i64| match index {
+        5 => (field as f64 / 1e6).to_string(),
+        _ => field.to_string(),
+    };
+    (0..6)
+        .filter(move |index| fields[*index] != 0)
+        .map(move |index| (count(index, fields[index]), units[index]))
+}
+
+fn verbose(fields: [i64; 6]) -> String {
+    let Some(first) = fields.iter().find(|field| **field != 0) else { return "@ 0".into() };
+    let parts =
+        counts(fields.map(|field| field * first.signum()), ["year", "mon", "day", "hour", "min", "sec"]).map(
+            |(count, unit)| {
+                let is_one = count == "1" || (count == "-1" && unit == "sec");
+                format!(" {count} {unit}{}", if is_one { "" } else { "s" })
+            },
+        );
+    format!("@{}{}", parts.collect::<String>(), if *first < 0 { " ago" } else { "" })
+}
+
+fn iso(fields: [i64; 6]) -> String {
+    let part = |is_clock: bool| {
+        let kept = std::array::from_fn(|index| if (index >= 3) == is_clock { fields[index] } else { 0 });
+        counts(kept, ["Y", "M", "D", "H", "M", "S"]).map(|(count, unit)| count + unit).collect::<String>()
+    };
+    match (part(false).as_str(), part(true).as_str()) {
+        ("", "") => "PT0S".into(),
+        (date, "") => format!("P{date}"),
+        (date, clock) => format!("P{date}T{clock}"),
+    }
+}
+
+/// An interval that the standard has no form for shows every field with its sign.
+fn standard(months: i64, days: i64, micros: i64) -> String {
+    let mut clock = Vec::new();
+    write_clock(micros.unsigned_abs(), &mut clock);
+    let clock = String::from_utf8_lossy(clock.strip_prefix(b"0").unwrap_or(&clock));
+    let years = format!("{}-{}", months.abs() / 12, months.abs() % 12);
+    let (sign, minus) = (|field| if field < 0 { '-' } else { '+' }, |field| if field < 0 { "-" } else { "" });
+    match (months, days, micros) {
+        (0, 0, 0) => "0".into(),
+        (_, 0, 0) => format!("{}{years}", minus(months)),
+        (0, 0, _) => format!("{}{clock}", minus(micros)),
+        (0, _, _) if days.signum() * micros.signum() >= 0 => format!("{days} {clock}"),
+        _ => format!("{}{years} {days:+} {}{clock}", sign(months), sign(micros)),
+    }
+}
+
+fn write_with_units(interval: Interval, out: &mut Vec<u8>) {
     // A positive field shows its sign when it follows a negative one.
     let mut previous = 0;
     let start_field = |count: i64, previous: i64, out: &mut Vec<u8>| {

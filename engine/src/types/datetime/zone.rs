@@ -52,7 +52,8 @@ const ABBREVIATIONS: &[(i64, &str)] = &[
 ];
 
 /// Abbreviations whose offset has changed over the years.
-const SHIFTING_ABBREVIATIONS: &[(&str, &str)] = &[("msk", "Europe/Moscow"), ("sgt", "Asia/Singapore")];
+const SHIFTING_ABBREVIATIONS: &[(&str, &str)] =
+    &[("msk", "Europe/Moscow"), ("sgt", "Asia/Singapore"), ("vet", "America/Caracas")];
 
 #[derive(Clone, Debug)]
 pub struct TimeZone {
@@ -167,6 +168,22 @@ impl TimeZone {
     /// The name that SHOW gives.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    pub(super) fn varies(&self) -> bool {
+        matches!(self.rules, Rules::Varying(_))
+    }
+
+    /// The names of the database.
+    pub fn names() -> Vec<String> {
+        let mut names: Vec<_> = DATABASE.available().map(|name| name.to_string()).collect();
+        names.sort();
+        names
+    }
+
+    /// Whether summer time holds at an instant.
+    pub fn is_shifted(&self, instant: Timestamp) -> bool {
+        matches!(&self.rules, Rules::Varying(zone) if zone.to_offset_info(to_jiff(instant.0.into())).dst().is_dst())
     }
 
     pub fn offset_seconds(&self, instant: Timestamp) -> i64 {

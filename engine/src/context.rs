@@ -11,8 +11,10 @@ use quire_storage::{Freshness, Lock, LockMode, Resource, Snapshot, SpaceId, Span
 
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::error::{Error, Notice, Result};
+use crate::exec::Rows;
 use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName};
 use crate::host::{ClusterCall, Waiter};
+use crate::plan::Measures;
 use crate::retries::{position, request};
 use crate::saga;
 use crate::session::{Connection, Transaction, advisory, readers, sequences, settings};
@@ -35,6 +37,10 @@ pub struct Frame {
     pub parameters: Vec<Value>,
     /// The sequences that the statement has locked, by the names it used.
     pub locked_sequences: Vec<(QualifiedName, Arc<Sequence>)>,
+    /// The rows of each of the statement's stages.
+    pub stages: Vec<Rows>,
+    /// Present under EXPLAIN ANALYZE.
+    pub measures: Option<Measures>,
     view: Option<View>,
     catalog: Option<Arc<Catalog>>,
 }

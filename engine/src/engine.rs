@@ -13,6 +13,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::host::{Alone, Host, Waiter};
 use crate::session::readers::Readers;
 use crate::session::{Canceller, Connection, Session};
+use crate::statistics::Statistics;
 
 /// The only role.
 pub(crate) const SUPERUSER: &str = "postgres";
@@ -27,6 +28,7 @@ struct Shared {
     databases: Mutex<BTreeMap<GroupId, PerDatabase>>,
     sessions: Mutex<Sessions>,
     session_ended: Signal,
+    statistics: Statistics,
 }
 
 #[derive(Default)]
@@ -44,7 +46,14 @@ struct Sessions {
 impl Engine {
     pub fn new(store: Store, host: Arc<dyn Host>) -> Engine {
         let (databases, sessions, session_ended) = Default::default();
-        Engine(Arc::new(Shared { store, host, databases, sessions, session_ended }))
+        Engine(Arc::new(Shared {
+            store,
+            host,
+            statistics: Statistics::default(),
+            databases,
+            sessions,
+            session_ended,
+        }))
     }
 
     /// An engine with no cluster behind it.
@@ -91,6 +100,10 @@ impl Engine {
 
     pub fn env(&self) -> &Env {
         self.0.store.env()
+    }
+
+    pub(crate) fn statistics(&self) -> &Statistics {
+        &self.0.statistics
     }
 
     pub(crate) fn host(&self) -> &dyn Host {

@@ -50,6 +50,7 @@ mod plan;
 mod retries;
 mod saga;
 mod session;
+mod statistics;
 mod table;
 pub mod types;
 mod upkeep;

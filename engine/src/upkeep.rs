@@ -1,4 +1,5 @@
-//! The work that no client asks for: finishing the aborts of sagas, and forgetting old request ids.
+//! The work that no client asks for: finishing the aborts of sagas, forgetting old request ids, and gathering
+//! statistics.
 //!
 //! Every node does it for every database, and they keep out of each other's way by locks. A round with nothing
 //! to do reads only this node's own state: it takes no lock, sends nothing and writes nothing.
@@ -16,6 +17,7 @@ use crate::host::Waiter;
 use crate::retries::expiry::Expiry;
 use crate::saga;
 use crate::session::Errand;
+use crate::statistics;
 
 /// A compensation that is blocked for this long makes way for those of other sagas.
 const LOCK_TIMEOUT: &str = "2s";
@@ -36,6 +38,9 @@ impl Upkeep {
 
     /// What fails is left for a later round.
     pub fn round(&mut self, waiter: &dyn Waiter) {
+        if let Err(error) = statistics::refresh(&self.engine, waiter) {
+            tracing::debug!("upkeep could not gather statistics: {error}");
+        }
         let databases = match database::list(&self.engine.begin_system()) {
             Ok(databases) => databases,
             Err(error) => return tracing::debug!("upkeep could not list the databases: {error}"),

@@ -1,31 +1,66 @@
-//! Binds function calls: plain, aggregate and set-returning ones, and those with a syntax of their own.
+//! Binds function calls: finds what kind each is, and handles plain and set-returning ones, and those with a
+//! syntax of their own.
 //!
-//! An aggregate or a set-returning call is not part of the expression that it is written in. It is handed to
-//! a query level, which computes it into a slot, and the expression reads that slot.
+//! An aggregate, window or set-returning call is not part of the expression that it is written in. It is handed
+//! to a query level, which computes it into a slot, and the expression reads that slot.
 
 use std::cmp::Ordering;
 
 use sqlparser::ast::{self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArgumentClause};
 
 use super::naming::trim_function;
-use super::{AggregateCall, Binder, Clause, SetCall, Typed, coerce, operator, scalar, select};
+use super::{Binder, Clause, SetCall, Typed, aggregate, argument, coerce, operator, scalar, subquery, window};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
-use crate::functions::{Body, Resolved, resolve_function, resolve_operator};
-use crate::parse::{Place, too_deep};
+use crate::functions::{Body, OrderedSet, Resolved, WindowFunction, resolve_function, resolve_operator, resolve_spread};
+use crate::parse::Place;
 use crate::types::{FullType, Type, Value};
 
-const MAX_ARGUMENTS: usize = 100;
-/// In one query. Each is compared with all the others, to compute repeats once.
-const MAX_AGGREGATES: usize = 5000;
 
-/// What may be written in a call besides its arguments, all of it for aggregates only.
+
+/// A call as it was written, apart from its arguments.
 #[derive(Default)]
-struct Modifiers<'t> {
-    star: bool,
-    distinct: bool,
-    order: &'t [ast::OrderByExpr],
-    filter: Option<&'t ast::Expr>,
+pub struct Call<'t> {
+    pub schema: Option<&'t str>, pub name: &'t str,
+    pub place: Place,
+    /// For each argument.
+    pub names: Vec<Option<&'t str>>,
+    /// Whether the last argument is VARIADIC.
+    pub spreads: bool,
+    /// The row type that FROM gives to a function that returns `record`.
+    pub definition: Option<Type>,
+star: bool,
+    pub distinct: bool,
+    pub order: &'t [ast::OrderByExpr],
+    pub within_group: &'t [ast::OrderByExpr],
+    pub filter: Option<&'t ast::Expr>,
+    pub over: Option<&'t ast::WindowType>,
+    pub earlier: Earlier,
+}
+
+/// How many of each the query had before a call's arguments were bound.
+#[derive(Default)]
+pub struct Earlier {
+    pub uses: usize,
+    pub set_calls: usize,
+}
+
+impl Call<'_> {
+    pub fn has_names(&self) -> bool {
+self.names.iter().any(Option::is_some)
+}
+
+/// The first thing in it that a plain function cannot have.
+    fn modifier(&self) -> Option<String> {
+        match self {
+            Call { star: true, name, .. } => Some(format!("{name}(*)")),
+            Call { distinct: true, .. } => Some("DISTINCT".into()),
+            Call { within_group: [_, ..], .. } => Some("WITHIN GROUP".into()),
+            Call { order: [_, ..], .. } => Some("ORDER BY".into()),
+            Call { filter: Some(_), .. } => Some("FILTER".into()),
+            Call { over, .. } => over.map(|_| "OVER".into()),
+        }
+    }
 }
 
 pub fn function(binder: &mut Binder, tree: &ast::Function) -> Result<Typed> {
@@ -42,15 +77,12 @@ pub fn function(binder: &mut Binder, tree: &ast::Function) -> Result<Typed> {
     let place = Place::of_name(name);
     if *uses_odbc_syntax || *parameters != ast::FunctionArguments::None || null_treatment.is_some() {
         return Err(binder.syntax_error(place));
-    } else if over.is_some() {
-        return Err(binder.unsupported("a window function", place));
-    } else if !within_group.is_empty() {
-        return Err(binder.unsupported("WITHIN GROUP", place));
     }
-    let mut modifiers = Modifiers { filter: filter.as_deref(), ..Modifiers::default() };
+    let mut modifiers =
+        Call { within_group, filter: filter.as_deref(), over: over.as_ref(), ..Call::default() };
     let arguments = match args {
         ast::FunctionArguments::None => &[][..],
-        ast::FunctionArguments::Subquery(_) => return Err(binder.unsupported("ARRAY", place)),
+        ast::FunctionArguments::Subquery(query) => return subquery::array(binder, query),
         ast::FunctionArguments::List(ast::FunctionArgumentList { duplicate_treatment, args, clauses }) => {
             modifiers.distinct = *duplicate_treatment == Some(DuplicateTreatment::Distinct);
             modifiers.order = match clauses.as_slice() {
@@ -64,27 +96,31 @@ pub fn function(binder: &mut Binder, tree: &ast::Function) -> Result<Typed> {
             if modifiers.star { &[] } else { args.as_slice() }
         }
     };
-    call(binder, name, arguments, &modifiers)
+    call(binder, name, arguments, modifiers)
 }
 
 /// A function that stands in FROM.
-pub fn in_from(binder: &mut Binder, name: &ast::ObjectName, arguments: &[FunctionArg]) -> Result<Typed> {
-    binder.scope.current().clause = Clause::FromFunction;
-    call(binder, name, arguments, &Modifiers::default())
+pub fn in_from(binder: &mut Binder, name: &ast::ObjectName, arguments: &[FunctionArg], definition: Option<Type>) -> Result<Typed> { binder.scope.current().clause = Clause::FromFunction;
+    call(binder, name, arguments, Call { definition, ..Call::default() })
 }
 
-/// The fields of `ROW(...)`, if that is what this is.
-pub fn row_constructor(function: &ast::Function) -> Option<Vec<&ast::Expr>> {
+/// The name and the parts of what only looks like a call, such as `ROW(a, b)` or `CUBE(a, b)`.
+pub fn construct(tree: &ast::Expr) -> Option<(&str, Vec<&ast::Expr>)> {
+    let ast::Expr::Function(function) = tree else { return None };
     let ([name], ast::FunctionArguments::List(list)) = (function.name.0.as_slice(), &function.args) else {
         return None;
     };
-    let is_row = name.as_ident().is_some_and(|name| name.value == "row" && name.quote_style.is_none());
-    let is_plain = list.duplicate_treatment.is_none() && list.clauses.is_empty();
-    let is_plain = is_plain && function.over.is_none() && function.filter.is_none();
-    (is_row && is_plain).then(|| list.args.iter().map(positional).collect())?
+    let name = name.as_ident().filter(|name| is_plain(tree) && name.quote_style.is_none())?;
+    Some((&name.value, list.args.iter().map(positional).collect::<Option<_>>()?))
 }
 
-fn positional(argument: &FunctionArg) -> Option<&ast::Expr> {
+/// Whether this is a call with nothing but arguments.
+pub fn is_plain(tree: &ast::Expr) -> bool {
+    matches!(tree, ast::Expr::Function(ast::Function { args: ast::FunctionArguments::List(list), over: None, filter: None, within_group, .. })
+        if list.duplicate_treatment.is_none() && list.clauses.is_empty() && within_group.is_empty())
+}
+
+pub fn positional(argument: &FunctionArg) -> Option<&ast::Expr> {
     match argument {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(tree)) => Some(tree),
         _ => None,
@@ -95,81 +131,93 @@ fn call(
     binder: &mut Binder,
     name: &ast::ObjectName,
     arguments: &[FunctionArg],
-    modifiers: &Modifiers,
+    modifiers: Call,
 ) -> Result<Typed> {
     let (parts, place) = (scalar::identifiers(name), Place::of_name(name));
     let (schema, name) = scalar::schema_and_name(binder, &parts)?;
-    let trees = arguments.iter().map(|argument| match argument {
-        FunctionArg::Unnamed(FunctionArgExpr::Expr(tree)) => Ok(tree),
-        FunctionArg::Unnamed(FunctionArgExpr::QualifiedWildcard(_)) => {
-            Err(binder.unsupported("a row as a value", place))
-        }
-        FunctionArg::Unnamed(_) => Err(binder.syntax_error(place)),
-        FunctionArg::Named { .. } | FunctionArg::ExprNamed { .. } => {
-            Err(binder.unsupported("a named argument", place))
-        }
-    });
-    let trees = trees.collect::<Result<Vec<_>>>()?;
     let level = binder.scope.current();
-    let (uses, set_calls) = (level.uses.len(), level.set_calls.len());
-    let mut arguments = scalar::bind_all(binder, trees)?;
-    let modifier = match modifiers {
-        Modifiers { star: true, .. } => Some(format!("{name}(*)")),
-        Modifiers { distinct: true, .. } => Some("DISTINCT".into()),
-        Modifiers { order: [_, ..], .. } => Some("ORDER BY".into()),
-        Modifiers { filter, .. } => filter.map(|_| "FILTER".into()),
-    };
-    if modifier.is_none() && matches!(schema, None | Some("pg_catalog")) {
-        if name == "coalesce" {
-            refuse_sets_since(binder, set_calls, "COALESCE")?;
-        }
-        if let Some(value) = built_in(binder, name, &mut arguments, place)? {
-            return Ok(value);
-        }
+    let earlier = Earlier { uses: level.uses.len(), set_calls: level.set_calls.len() };
+    let mut call = Call { schema, name, place, earlier, ..modifiers };
+    let arguments = argument::bind(binder, &mut call, arguments)?;
+let mut arguments = argument::in_order(binder, &call, arguments)?;
+    if !call.within_group.is_empty() && (call.distinct || !call.order.is_empty()) {
+        return Err(binder.error(
+            SqlState::SYNTAX_ERROR,
+            "cannot use DISTINCT or ORDER BY with WITHIN GROUP",
+            place,
+        ));
+    } else if matches!(schema, None | Some("pg_catalog"))
+        && let Some(value) = unregistered(binder, &mut call, &mut arguments)?
+    {
+        return Ok(value);
     }
-    let resolved = match resolve(binder, schema, name, &arguments, place) {
+    arguments.extend(scalar::bind_all(binder, call.within_group.iter().map(|key| &key.expr))?);
+    let modifier = call.modifier();
+    let resolved = match resolve(binder, &call, &arguments) {
         Err(error) if modifier.is_none() => {
             return function_style_cast(binder, name, arguments, error, place);
         }
         resolved => resolved?,
     };
-    match (resolved.function.body, modifier) {
-        (Body::Aggregate(_), _) => {
-            if arguments.is_empty() && !modifiers.star {
-                let message = format!("{name}(*) must be used to call a parameterless aggregate function");
-                return Err(binder.error(SqlState::WRONG_OBJECT_TYPE, message, place));
-            }
-            let value = aggregate(binder, &resolved, arguments, modifiers, place)?;
-            if let Some((_, inner)) = binder.scope.current().set_calls.get(set_calls) {
-                let (message, inner) =
-                    ("aggregate function calls cannot contain set-returning function calls", *inner);
-                return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, inner));
-            }
-            binder.scope.current().uses.truncate(uses);
-            Ok(value)
+    let problem = match (resolved.function.body, modifier.as_deref()) {
+        (Body::Aggregate(_), _) if !call.within_group.is_empty() => {
+            format!("{name} is not an ordered-set aggregate, so it cannot have WITHIN GROUP")
         }
-        (_, Some(modifier)) => {
-            let message = format!("{modifier} specified, but {name} is not an aggregate function");
-            Err(binder.error(SqlState::WRONG_OBJECT_TYPE, message, place))
+        (Body::Aggregate(_), _) if arguments.is_empty() && !call.star => {
+            format!("{name}(*) must be used to call a parameterless aggregate function")
         }
-        (Body::Set(_), None) => set_returning(binder, &resolved, arguments, place),
-        (Body::Scalar(_), None) => plain(binder, &resolved, arguments),
-    }
+        (Body::Aggregate(_), _) if call.over.is_some() => {
+            return window::aggregate(binder, &call, &resolved, arguments);
+        }
+        (Body::Aggregate(_), _) => return aggregate::plain(binder, &call, &resolved, arguments),
+        (_, Some("OVER")) => {
+            format!("OVER specified, but {name} is not a window function nor an aggregate function")
+        }
+        (_, Some(modifier)) => format!("{modifier} specified, but {name} is not an aggregate function"),
+        (Body::Set(_), None) => return set_returning(binder, &resolved, arguments, place),
+        (Body::Scalar(_), None) => return plain(binder, &resolved, arguments),
+    };
+    Err(binder.error(SqlState::WRONG_OBJECT_TYPE, problem, place))
 }
 
-fn resolve(
-    binder: &Binder,
-    schema: Option<&str>,
-    name: &str,
-    arguments: &[Typed],
-    place: Place,
-) -> Result<Resolved> {
-    if arguments.len() > MAX_ARGUMENTS {
-        let message = format!("cannot pass more than {MAX_ARGUMENTS} arguments to a function");
-        return Err(binder.error(SqlState::TOO_MANY_ARGUMENTS, message, place));
-    }
+/// Binds a call of something that the registry does not hold, if that is what this is.
+fn unregistered(binder: &mut Binder, call: &mut Call, arguments: &mut Vec<Typed>) -> Result<Option<Typed>> {
+    let (name, is_within_group) = (call.name, !call.within_group.is_empty());
+    let problem = match (WindowFunction::named(name), OrderedSet::named(name)) {
+        (_, Some(_)) if is_within_group && call.over.is_some() => {
+            let message = format!("OVER is not supported for ordered-set aggregate {name}");
+            return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, call.place));
+        }
+        (_, Some(function)) if is_within_group => {
+            return aggregate::ordered_set(binder, call, function, std::mem::take(arguments)).map(Some);
+        }
+        (Some(_), None) if is_within_group => format!("window function {name} cannot have WITHIN GROUP"),
+        (Some(function), ordered_set) if ordered_set.is_none() || arguments.is_empty() => {
+            return window::function(binder, call, function, std::mem::take(arguments)).map(Some);
+        }
+        (_, Some(_)) => format!("WITHIN GROUP is required for ordered-set aggregate {name}"),
+        _ if call.modifier().is_some() => return Ok(None),
+        _ if name == "grouping" && !arguments.is_empty() => {
+            return aggregate::grouping(binder, call, std::mem::take(arguments)).map(Some);
+        }
+        _ => {
+            if name == "coalesce" {
+                refuse_sets_since(binder, call.earlier.set_calls, "COALESCE")?;
+            }
+            return built_in(binder, name, arguments, call.place);
+        }
+    };
+    Err(binder.error(SqlState::WRONG_OBJECT_TYPE, problem, call.place))
+}
+
+fn resolve(binder: &Binder, call: &Call, arguments: &[Typed]) -> Result<Resolved> {
     let types: Vec<Type> = arguments.iter().map(|argument| argument.ty.base).collect();
-    resolve_function(schema, name, &types).map_err(|error| binder.locate(error, place))
+    let resolved = if call.spreads { resolve_spread } else { resolve_function }(call.schema, call.name, &types);
+    let resolved = resolved.map_err(|error| binder.locate(error, call.place))?;
+    Ok(match call.definition {
+        Some(row) if resolved.result == Type::Record => resolved.returning(row),
+        _ => resolved,
+    })
 }
 
 /// Converts arguments to the types that resolution chose.
@@ -189,7 +237,7 @@ fn plain(binder: &mut Binder, resolved: &Resolved, arguments: Vec<Typed>) -> Res
 
 /// Calls the scalar function that some syntax stands for.
 pub fn by_name(binder: &mut Binder, name: &str, arguments: Vec<Typed>, place: Place) -> Result<Typed> {
-    let resolved = resolve(binder, Some("pg_catalog"), name, &arguments, place)?;
+    let resolved = resolve(binder, &Call { schema: Some("pg_catalog"), name, place, ..Call::default() }, &arguments)?;
     plain(binder, &resolved, arguments)
 }
 
@@ -232,8 +280,8 @@ fn built_in(
             let rounded = FullType::new(now.ty.base, &[digits])?;
             return coerce::explicit(binder, now, rounded, || place).map(Some);
         }
-        ("row", _) => return Err(binder.unsupported("a row as a value", place)),
-        ("grouping", _) => return Err(binder.unsupported("GROUPING", place)),
+        
+
         _ => return Ok(None),
     };
     let (arguments, ty) = coerce::unify(binder, &name.to_uppercase(), std::mem::take(arguments))?;
@@ -243,7 +291,8 @@ fn built_in(
 fn null_if(binder: &mut Binder, value: Typed, other: Typed, place: Place) -> Result<Typed> {
     // The result has the type that `=` takes on its left, before any widening to meet the right.
     let equals = resolve_operator("=", Some(value.ty.base), other.ty.base);
-    let ty = equals.map_err(|error| binder.locate(error, place))?.function.arguments[0];
+    let equals = equals.map_err(|error| binder.locate(error, place))?;
+    let ty = Some(equals.function.arguments[0]).filter(|ty| ty.is_storable()).unwrap_or(equals.arguments[0]);
     let ty = if ty == value.ty.base { value.ty } else { ty.into() };
     let value = Typed::new(coerce::implicit(binder, value, ty.base)?, ty);
     scalar::sharing(value, |value| {
@@ -289,66 +338,6 @@ pub fn special_syntax(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
     by_name(binder, name, arguments, place)
 }
 
-fn aggregate(
-    binder: &mut Binder,
-    resolved: &Resolved,
-    arguments: Vec<Typed>,
-    modifiers: &Modifiers,
-    place: Place,
-) -> Result<Typed> {
-    let written: Vec<Expr> =
-        arguments.iter().filter(|_| modifiers.distinct).map(|value| value.expr.clone()).collect();
-    let arguments = converted(binder, resolved, arguments)?;
-    let mut order = Vec::new();
-    for tree in modifiers.order {
-        let mut key = scalar::bind(binder, &tree.expr)?;
-        coerce::resolve(binder, &mut key)?;
-        if modifiers.distinct && !written.contains(&key.expr) {
-            let message = "in an aggregate with DISTINCT, ORDER BY expressions must appear in argument list";
-            return Err(binder.error(SqlState::INVALID_COLUMN_REFERENCE, message, key.place));
-        }
-        order.push((key.expr, select::order(binder, tree)?));
-    }
-    let clause = binder.scope.current().clause;
-    let filter = modifiers
-        .filter
-        .map_or(Ok(Expr::TRUE), |filter| scalar::condition(binder, filter, Clause::Filter))?;
-    binder.scope.current().clause = clause;
-
-    let (function, slot) = (resolved.function, binder.add_slot("", resolved.function.name));
-    let mut call = AggregateCall { slot, function, arguments, distinct: modifiers.distinct, filter, order };
-    // An aggregate belongs to the innermost query whose columns it reads.
-    let read: Vec<_> = call.expressions().flat_map(Expr::slots).collect();
-    let depth =
-        read.iter().map(|slot| binder.scope.slot_levels[slot.0]).max().unwrap_or(binder.scope.depth());
-    binder.scope.slot_levels[slot.0] = depth;
-    let level = &binder.scope.levels[depth];
-    if let Some((_, inner)) = level.aggregates.iter().find(|(other, _)| read.contains(&other.slot)) {
-        return Err(binder.error(
-            SqlState::GROUPING_ERROR,
-            "aggregate function calls cannot be nested",
-            *inner,
-        ));
-    }
-    if level.aggregates.len() == MAX_AGGREGATES {
-        return Err(too_deep());
-    } else if !level.clause.allows_aggregates() {
-        let message = format!("aggregate functions are not allowed in {}", level.clause.description());
-        return Err(binder.error(SqlState::GROUPING_ERROR, message, place));
-    }
-    let is_repeatable = !call.expressions().any(Expr::is_volatile);
-    let is_repeat = is_repeatable
-        && level.aggregates.iter().any(|(other, _)| {
-            call.slot = other.slot;
-            call == *other
-        });
-    let result = if is_repeat { call.slot } else { slot };
-    if !is_repeat {
-        binder.scope.levels[depth].aggregates.push((AggregateCall { slot, ..call }, place));
-    }
-    Ok(Typed::new(Expr::Slot(result), resolved.result))
-}
-
 fn set_returning(
     binder: &mut Binder,
     resolved: &Resolved,
@@ -362,7 +351,12 @@ fn set_returning(
     }
     let arguments = converted(binder, resolved, arguments)?;
     // ORDER BY and DISTINCT ON may repeat a call of the select list, and then mean that one.
-    let mut earlier = binder.scope.current().set_calls.iter().filter(|_| clause != Clause::Select);
+    let mut earlier = binder
+        .scope
+        .current()
+        .set_calls
+        .iter()
+        .filter(|_| !matches!(clause, Clause::Select | Clause::FromFunction));
     let slot = match earlier.find(|(call, _)| call.function == function && call.arguments == arguments) {
         Some((call, _)) => call.slot,
         None => {

@@ -1,5 +1,7 @@
 //! The places where an expression may stand, and what each allows.
 
+use super::FrameUnits;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Clause {
     #[default]
@@ -13,6 +15,10 @@ pub enum Clause {
     OrderBy,
     DistinctOn,
     Filter,
+    /// PARTITION BY or ORDER BY of a window.
+    Window,
+    /// An offset of a window's frame.
+    Frame(FrameUnits),
     Limit,
     Offset,
     Values,
@@ -47,6 +53,10 @@ impl Clause {
             Self::OrderBy => "ORDER BY",
             Self::DistinctOn => "DISTINCT ON",
             Self::Filter => "FILTER",
+            Self::Window => "window definitions",
+            Self::Frame(FrameUnits::Rows) => "window ROWS",
+            Self::Frame(FrameUnits::Range) => "window RANGE",
+            Self::Frame(FrameUnits::Groups) => "window GROUPS",
             Self::Limit => "LIMIT",
             Self::Offset => "OFFSET",
             Self::Values => "VALUES",
@@ -59,11 +69,15 @@ impl Clause {
     }
 
     pub(super) fn allows_aggregates(self) -> bool {
-        matches!(self, Self::Select | Self::Having | Self::OrderBy | Self::DistinctOn)
+        matches!(self, Self::Select | Self::Having | Self::OrderBy | Self::DistinctOn | Self::Window)
+    }
+
+    pub(super) fn allows_windows(self) -> bool {
+        matches!(self, Self::Select | Self::OrderBy | Self::DistinctOn)
     }
 
     pub(super) fn allows_sets(self) -> bool {
-        matches!(self, Self::Select | Self::OrderBy | Self::DistinctOn | Self::FromFunction)
+        self.allows_windows() || matches!(self, Self::FromFunction | Self::GroupBy | Self::Window)
     }
 
     /// As in "cannot use subquery in check constraint", if none may stand here.

@@ -68,11 +68,10 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
     let mut ty = FullType::from(target.base);
     match (&expr, &mut binder.parameters) {
         (Expr::Constant(Value::Text(literal)), _) => {
-            if target.base == Type::Interval {
-                ty = target;
+            if target.base.contains(&|ty| ty == Type::Interval) { ty = target;
             }
             let is_relative = |word: &&str| literal.to_ascii_lowercase().contains(word);
-            if target.base.category() == Category::DateTime {
+            if target.base.contains(&|ty| ty.category() == Category::DateTime) {
                 binder.reusable &= !["now", "today", "tomorrow", "yesterday"].iter().any(is_relative);
             }
             let parsed = text::parse(ty, literal, binder.names.format());
@@ -80,7 +79,7 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
         }
         (Expr::Parameter(index), Parameters::Declared(types)) => {
             // A literal that was lifted into this parameter would be read without the interval's fields.
-            binder.reusable &= target.base != Type::Interval || target == ty;
+            binder.reusable &= !target.base.contains(&|ty| ty == Type::Interval) || target == ty;
             let earlier = *types[*index].get_or_insert(target.base);
             if earlier != target.base {
                 let message = format!("inconsistent types deduced for parameter ${}", index + 1);
@@ -91,6 +90,11 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
         _ => {}
     }
     Ok(Typed { expr, ty, place })
+}
+
+/// Whether [`implicit`] can convert a value.
+pub fn is_implicit(value: &Typed, target: Type) -> bool {
+    Cast::find(value.ty.base, target, Coercion::Implicit).is_some()
 }
 
 /// Converts an argument to the type that resolution chose for it.
@@ -132,6 +136,12 @@ pub fn resolve(binder: &mut Binder, value: &mut Typed) -> Result<()> {
         *value = give_type(binder, value.take(), Type::Text.into())?;
     }
     Ok(())
+}
+
+/// Resolves a value by which rows are to be grouped, or `ordered`.
+pub fn comparable(binder: &mut Binder, value: &mut Typed, ordered: bool) -> Result<()> {
+    resolve(binder, value)?;
+    value.ty.base.require_comparable(ordered).map_err(|error| binder.locate(error, value.place))
 }
 
 pub fn resolve_fields(binder: &mut Binder, fields: &mut [Field]) -> Result<()> {

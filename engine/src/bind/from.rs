@@ -4,19 +4,20 @@
 //! functions may use them, so they are hidden from other subqueries, and from the ON of a join.
 
 use std::mem;
+use std::ops::Range;
 use std::sync::Arc;
 
 use sqlparser::ast::{self, JoinConstraint, JoinOperator, TableFactor};
 
-use super::scope::{Field, Item, only_field};
+use super::scope::{Field, Item, Source, only_field};
 use super::{
-    Binder, Clause, Join, JoinKind, Output, Query, Relation, TableReference, Typed, call, coerce, locking,
-    operator, query, scalar, select,
+    Binder, Clause, Join, JoinKind, Output, Query, Relation, TableReference, Typed, coerce, locking,
+    operator, query, scalar, table_function,
 };
 use crate::catalog::{self, Table};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation, Slot};
-use crate::parse::Place;
+use crate::parse::{NamedFactor, Place};
 use crate::table::Intent;
 
 /// Binds the clause, and leaves its items in scope.
@@ -53,8 +54,8 @@ pub fn stored_table(binder: &mut Binder, table: &Arc<Table>, alias: Option<&str>
         name: Some(name.into()),
         schema: alias.is_none().then(|| table.schema.clone()),
         fields: fields.collect(),
-        joined: false,
-        table: Some(reference.clone()),
+        
+        table: Some(reference.clone()), ..Item::default()
     };
     (reference, item)
 }
@@ -77,14 +78,13 @@ pub fn join(kind: JoinKind, left: Relation, right: Relation, condition: Expr) ->
         let outer = reader.outer_slots();
         !outer.is_empty() && !outer.is_disjoint(&other.defined_slots())
     };
-    let lateral = reads(&right, &left);
-    if kind == JoinKind::Full && lateral || kind == JoinKind::Left && reads(&left, &right) {
+    if kind == JoinKind::Full && reads(&right, &left) || kind == JoinKind::Left && reads(&left, &right) {
         let error = Error::new(SqlState::INVALID_COLUMN_REFERENCE, "invalid reference to FROM-clause entry");
         return Err(
             error.with_detail("The combining JOIN type must be INNER or LEFT for a LATERAL reference.")
         );
     }
-    Ok(Relation::Join(Box::new(Join { kind, left, right, condition, lateral })))
+    Ok(Relation::Join(Box::new(Join { kind, left, right, condition })))
 }
 
 /// Binds a chain of joins. The last item that it adds to the scope has the columns of the whole.
@@ -102,7 +102,7 @@ fn joined_table(binder: &mut Binder, tree: &ast::TableWithJoins) -> Result<Relat
             _ => return Err(Error::syntax("syntax error in JOIN")),
         };
         let left_item = binder.scope.current().items.len() - 1;
-        let right = factor(binder, relation)?;
+        let mut right = factor(binder, relation)?;
         let items = &binder.scope.current().items;
         check_names(&items[start..])?;
         let sides = [items[left_item].fields.clone(), items[items.len() - 1].fields.clone()];
@@ -113,7 +113,14 @@ fn joined_table(binder: &mut Binder, tree: &ast::TableWithJoins) -> Result<Relat
                 using(binder, &shared_names(binder, constraint, &sides)?, sides, kind, is_right)?
             }
         };
-        let items = &mut binder.scope.current().items;
+        if kind == JoinKind::Full || is_right {
+            left = witnessed(binder, left, start..left_item + 1);
+        }
+        if kind != JoinKind::Inner && !is_right {
+            let end = binder.scope.current().items.len();
+            right = witnessed(binder, right, left_item + 1..end);
+        }
+let items = &mut binder.scope.current().items;
         items[start..].iter_mut().for_each(|item| item.joined = true);
         // Of a join that is itself joined, nothing can be reached.
         items.retain(|item| item.name.is_some() || !item.joined);
@@ -128,6 +135,21 @@ fn joined_table(binder: &mut Binder, tree: &ast::TableWithJoins) -> Result<Relat
             if is_right { join(kind, right, left, condition) } else { join(kind, left, right, condition) }?;
     }
     Ok(left)
+}
+
+/// Gives a witness to each of these items, which an outer join may make up. A NOT NULL column will do.
+fn witnessed(binder: &mut Binder, relation: Relation, items: Range<usize>) -> Relation {
+    let mut added = None;
+    for index in items {
+        let item = &binder.scope.current().items[index];
+        let not_null = |table: &TableReference| table.table.columns.iter().position(|column| column.not_null).map(|at| table.slot(at));
+        let found = item.witness.or(item.table.as_ref().and_then(not_null));
+        if item.name.is_some() {
+            let witness = found.unwrap_or_else(|| *added.get_or_insert_with(|| binder.add_slot("", "*")));
+            binder.scope.current().items[index].witness = Some(witness);
+        }
+    }
+    relation.computing(added.map(|slot| (slot, Expr::TRUE)).into_iter().collect())
 }
 
 fn on(binder: &mut Binder, tree: &ast::Expr, start: usize) -> Result<Expr> {
@@ -220,31 +242,17 @@ fn factor(binder: &mut Binder, tree: &TableFactor) -> Result<Relation> {
     binder.count_relation()?;
     let ((relation, mut item), alias) = match tree {
         TableFactor::Table { sample: Some(_), .. } => return Err(Error::unsupported("TABLESAMPLE")),
-        TableFactor::Table { with_ordinality: true, .. }
-        | TableFactor::Function { with_ordinality: true, .. } => {
-            return Err(Error::unsupported("WITH ORDINALITY"));
-        }
-        TableFactor::Table {
-            name,
-            alias,
-            args,
-            with_hints,
-            version: None,
-            with_ordinality: false,
-            partitions,
-            json_path: None,
-            sample: None,
-            index_directives,
-            // No table has descendants, so ONLY changes nothing.
-            inheritance: _,
-        } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => match args {
-            None => (named(binder, name, alias.as_ref())?, alias),
-            Some(ast::TableFunctionArgs { args, settings: _ }) => {
-                (function(binder, name, args, alias.as_ref())?, alias)
+        _ if let Some(NamedFactor { name, alias, arguments, with_ordinality }) = NamedFactor::of(tree) => {
+            match arguments {
+                None if with_ordinality => return Err(Error::syntax("syntax error at or near \"with\"")),
+                None => (named(binder, name, alias.as_ref())?, alias),
+                Some(arguments) => {
+                    (table_function::bind(binder, name, arguments, with_ordinality, alias.as_ref())?, alias)
+                }
             }
-        },
-        TableFactor::Function { lateral: _, name, args, with_ordinality: false, alias } => {
-            (function(binder, name, args, alias.as_ref())?, alias)
+        }
+        TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
+            (table_function::bind(binder, name, args, *with_ordinality, alias.as_ref())?, alias)
         }
         TableFactor::Derived { lateral, subquery, alias, sample: None } => {
             (derived(binder, subquery, *lateral, alias.as_ref())?, alias)
@@ -294,8 +302,22 @@ fn named(
         (Item { name: Some(name.into()), schema, fields: fields.collect(), ..Item::default() }, slots)
     };
     if let Some(common) = binder.scope.common_name(name).filter(|_| schema.is_none()) {
-        let (id, outputs) = (common.id, common.outputs.clone());
+        common.readers += 1;
+        let (source, outputs) = (common.source, common.outputs.clone());
         let (item, slots) = with_slots(binder, outputs, None);
+        let id = match source {
+            Source::Query(id) => id,
+            Source::Stage(number) => {
+                return Ok((Relation::Stage { number, alias: label.into(), slots }, item));
+            }
+            Source::Silent => {
+                let message = format!("WITH query \"{name}\" does not have a RETURNING clause");
+                return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, place));
+            }
+            Source::WorkTable(round) => {
+                return Ok((Relation::WorkTable { round, alias: label.into(), slots }, item));
+            }
+        };
         let (table, readers) = &mut binder.definitions.common_tables[id];
         *readers += 1;
         let (outer, volatile) = (table.query.outer_slots(), table.query.is_volatile());
@@ -315,38 +337,6 @@ fn named(
             Ok((Relation::Virtual { table, alias: label.into(), slots }, item))
         }
     }
-}
-
-fn function(
-    binder: &mut Binder,
-    name: &ast::ObjectName,
-    arguments: &[ast::FunctionArg],
-    alias: Option<&ast::TableAlias>,
-) -> Result<(Relation, Item)> {
-    let mut value = call::in_from(binder, name, arguments)?;
-    let set_calls = &binder.scope.levels[binder.scope.depth()].set_calls;
-    if let Some((_, place)) = set_calls.iter().find(|(call, _)| Some(call.slot) != value.expr.as_slot()) {
-        let message = "set-returning functions must appear at top level of FROM";
-        return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, *place));
-    }
-    let own_name = scalar::identifiers(name).pop().map(|name| name.value).unwrap_or_default();
-    let label = alias.map_or(own_name.clone(), |alias| alias.name.value.clone());
-    let relation = match set_calls.first() {
-        Some((call, _)) => {
-            let column =
-                alias.and_then(|alias| alias.columns.first()).map_or(&label, |column| &column.name.value);
-            binder.definitions.labels[call.slot.0] = (label.clone(), column.clone());
-            select::expand(binder, Relation::single_row())
-        }
-        None => {
-            let slot = binder.add_slot(&label, &label);
-            Relation::Values {
-                rows: vec![vec![mem::replace(&mut value.expr, Expr::Slot(slot))]],
-                slots: vec![slot],
-            }
-        }
-    };
-    Ok((relation, Item { name: Some(own_name), fields: vec![Field::new(label, value)], ..Item::default() }))
 }
 
 fn derived(

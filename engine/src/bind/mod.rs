@@ -3,46 +3,58 @@
 //!
 //! One [`Binder`] serves one statement. A query becomes a [`Relation`] and an expression an [`Expr`], in which
 //! every column is a [`Slot`]. The grammar's parts each have a module of functions over the binder: `query`,
-//! `select`, `from` and `grouping` for queries; `scalar`, `operator`, `call` and `subquery` for expressions.
+//! `with`, `select`, `from` and `grouping` for queries; `scalar`, `operator`, `call`, `aggregate`, `window` and
+//! `subquery` for expressions.
 //!
 //! What must stay true: every field of a syntax node is either handled or refused, and nothing that leaves
 //! the binder has the type `unknown`.
 
+mod aggregate;
+mod argument;
+mod array;
 mod call;
 mod clause;
 mod coerce;
 pub mod companion;
 mod from;
 mod grouping;
-mod listed;
+
 mod locking;
 mod naming;
 mod operator;
+mod part;
 mod query;
 mod relation;
+mod row;
 mod scalar;
 mod scope;
 mod select;
+pub mod stage;
 mod subquery;
+mod table_function;
+mod window;
+mod with;
 mod write;
 
 use std::sync::Arc;
 
 use sqlparser::ast;
 
+pub use self::aggregate::{AggregateCall, Aggregator};
 pub use self::clause::Clause;
 use self::coerce::Typed;
 pub use self::naming::{data_type, output_name};
 pub use self::relation::{
-    AggregateCall, CommonTable, Join, JoinKind, Limit, Projection, Relation, SetCall, SetOperator, SortKey,
-    TableReference,
+    CommonTable, GroupingSets, Join, JoinKind, Limit, Projection, Recursion, Relation, SetCall, SetOperator,
+    SortKey, TableReference,
 };
 use self::scope::{Field, Level, Scope};
+pub use self::window::{Edge, Frame, FrameUnits, WindowCall, Windowed};
 use crate::catalog::{Column, Names, Table};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Slot};
 use crate::parse::{self, Place};
-use crate::types::{FullType, Type};
+use crate::types::{FullType, Type, Value};
 
 /// Text this short cannot nest deeply enough to endanger the caller's stack.
 const SHALLOW_SQL_BYTES: usize = 300;
@@ -77,6 +89,12 @@ impl Query {
         self.fields.iter().map(Field::output).collect()
     }
 
+    fn has_effects(&self) -> bool {
+        self.relation.is_volatile()
+            || self.relation.locks_rows()
+            || self.fields.iter().any(|field| field.value.expr.is_volatile())
+    }
+
     pub fn into_projection(self) -> Projection {
         let columns = self.fields.into_iter().map(|field| field.value.expr).collect();
         Projection { relation: self.relation, columns }
@@ -95,6 +113,8 @@ pub struct Definitions {
     pub entered: Option<TableReference>,
     /// What such a statement may read beside that table's row.
     pub companions: Vec<Slot>,
+    /// The values of the parameters, for a plan that is to run only with these.
+    pub known_parameters: Vec<Value>,
 }
 
 pub struct Binder<'a> {
@@ -202,7 +222,11 @@ impl<'a> Binder<'a> {
         self.reusable
     }
 
-    pub fn names(&self) -> &Names<'a> {
+    pub fn assume_parameters(&mut self, values: Vec<Value>) {
+        self.definitions.known_parameters = values;
+    }
+
+    pub fn names(&self) -> &'a Names<'a> {
         self.names
     }
 
@@ -258,14 +282,14 @@ impl<'a> Binder<'a> {
         if self.relations > parse::MAX_DEPTH { Err(parse::too_deep()) } else { Ok(()) }
     }
 
-    fn count_copy(&mut self, value: &Typed) -> Result<()> {
+    fn count_copy(&mut self, expression: &Expr) -> Result<()> {
         const MAX_COPIED_NODES: usize = 2_000_000;
-        self.copied_nodes += value.expr.nodes().count();
+        self.copied_nodes += expression.nodes().count();
         if self.copied_nodes > MAX_COPIED_NODES { Err(parse::too_deep()) } else { Ok(()) }
     }
 
     fn copy(&mut self, value: &Typed) -> Result<Typed> {
-        self.count_copy(value).map(|()| value.clone())
+        self.count_copy(&value.expr).map(|()| value.clone())
     }
 
     fn locate(&self, error: Error, place: Place) -> Error {

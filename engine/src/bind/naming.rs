@@ -1,6 +1,6 @@
 //! Names that follow from syntax alone: of types, and of result columns.
 
-use sqlparser::ast::{self, DataType, Expr, SelectItem, SetExpr, TrimWhereField};
+use sqlparser::ast::{self, ArrayElemTypeDef, DataType, Expr, SelectItem, SetExpr, TrimWhereField};
 
 use crate::error::{Error, Result, SqlState};
 use crate::types::FullType;
@@ -8,21 +8,24 @@ use crate::types::FullType;
 /// The type that a type name stands for.
 pub fn data_type(data_type: &DataType) -> Result<FullType> {
     let (name, modifiers) = match data_type {
-        DataType::Array(_) => return Err(Error::unsupported("an array type")),
+        DataType::Array(ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _)) => {
+            let element = self::data_type(element)?;
+            return if element.element().is_some() { Ok(element) } else { element.array() };
+        }
         DataType::Custom(name, modifiers) => {
             let parts: Vec<&ast::Ident> = name.0.iter().filter_map(|part| part.as_ident()).collect();
             let name = match parts[..] {
-                [name] if name.value == "char" => return Err(Error::unsupported("type \"char\"")),
                 [name] => name,
-                [schema, name] if schema.value == "pg_catalog" && name.value != "char" => name,
-                _ => {
+                [schema, name] if schema.value == "pg_catalog" => name,
+_ => {
                     return Err(Error::new(
                         SqlState::UNDEFINED_OBJECT,
                         format!("type \"{name}\" does not exist"),
                     ));
                 }
             };
-            (name.value.clone(), modifiers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+            let name = if name.value == "char" { "\"char\"".into() } else { name.value.clone() };
+(name, modifiers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
         }
         // `sqlparser` has a variant for each spelling in every dialect, and prints each as it was written.
         built_in => {
@@ -54,12 +57,26 @@ fn suggested_name(expression: &Expr) -> Option<(String, bool)> {
     let firm = |name: &str| Some((name.to_owned(), true));
     let weak = |name: &str| Some((name.to_owned(), false));
     let firm_within = |inner: &Expr| suggested_name(inner).filter(|(_, firm)| *firm);
-    let type_name = |name: &DataType| weak(data_type(name).ok()?.base.internal_name());
+    let type_name = |name: &DataType| {
+        let ty = data_type(name).ok()?.base;
+        weak(ty.element().unwrap_or(ty).internal_name())
+    };
     match expression {
         Expr::Identifier(name) => firm(&name.value),
         Expr::CompoundIdentifier(names) => firm(&names.last()?.value),
         Expr::Function(function) => firm(&function.name.0.last()?.as_ident()?.value),
-        Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => suggested_name(inner),
+        Expr::Array(_) => firm("array"),
+        Expr::Tuple(_) => firm("row"),
+        Expr::BinaryOp { op: ast::BinaryOperator::Overlaps, .. } => firm("overlaps"),
+        Expr::QualifiedWildcard(name, _) => firm(&name.0.last()?.as_ident()?.value),
+        Expr::CompoundFieldAccess { root, access_chain } => {
+            let fields = access_chain.iter().filter_map(|access| match access {
+                ast::AccessExpr::Dot(field) => Some(field),
+                ast::AccessExpr::Subscript(_) => None,
+            });
+            suggested_name([&**root].into_iter().chain(fields).next_back()?)
+        }
+Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => suggested_name(inner),
         Expr::Cast { expr, data_type, .. } => firm_within(expr).or_else(|| type_name(data_type)),
         Expr::TypedString(literal) => type_name(&literal.data_type),
         Expr::Interval(_) => weak("interval"),

@@ -3,9 +3,9 @@
 use sqlparser::ast::{self, BinaryOperator, InTarget, UnaryOperator};
 
 use super::scalar::{self, sharing, unparenthesized};
-use super::{Binder, Typed, call, coerce, listed, subquery};
+use super::{Binder, Typed, array, call, coerce, row, subquery};
 use crate::error::{Error, Result, SqlState};
-use crate::expr::{Expr, Operation};
+use crate::expr::{Compound, Expr, Operation};
 use crate::functions::{Comparison, Resolved, common_type, resolve_operator};
 use crate::parse::Place;
 use crate::types::Type;
@@ -43,7 +43,7 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
             quantified(binder, left, compare_op, false, right)
         }
         Form::AllOp { left, compare_op, right } => quantified(binder, left, compare_op, true, right),
-        Form::Like { any: true, .. } | Form::ILike { any: true, .. } => Err(Error::unsupported("LIKE ANY")),
+
         Form::Like { negated, any: false, expr, pattern, escape_char } => {
             matches_pattern(binder, "~~", *negated, expr, pattern, escape_char.as_deref())
         }
@@ -71,14 +71,14 @@ fn connective(binder: &mut Binder, chain: &ast::Expr, operator: &BinaryOperator)
     Ok(operation.of(terms))
 }
 
-fn symbol(operator: &BinaryOperator) -> Result<String> {
+fn symbol(operator: &BinaryOperator) -> String {
     match operator {
-        BinaryOperator::Overlaps => Err(Error::unsupported("OVERLAPS")),
+        
         BinaryOperator::PGCustomBinaryOperator(parts) => match parts.as_slice() {
-            [schema, symbol] if schema == "pg_catalog" => Ok(symbol.clone()),
-            _ => Ok(parts.join(".")),
+            [schema, symbol] if schema == "pg_catalog" => symbol.clone(),
+            _ => parts.join("."),
         },
-        other => Ok(other.to_string()),
+        other => other.to_string(),
     }
 }
 
@@ -88,14 +88,20 @@ fn binary(
     operator: &BinaryOperator,
     right: &ast::Expr,
 ) -> Result<Typed> {
-    let (symbol, place) = (symbol(operator)?, Place::before(right));
-    match (row_fields(left), row_fields(right), unparenthesized(right)) {
-        (Some(_), Some(_), _) => {
-            let (left, right) = (row(binder, left)?, row(binder, right)?);
-            compare_rows(binder, &symbol, left, right, place).map(Typed::boolean)
+    let (symbol, place) = (symbol(operator), Place::before(right));
+    match (row::is_written_out(left), row::is_written_out(right), unparenthesized(right)) {
+        (true, true, _) => {
+            let (left, right) = (row::fields(binder, left)?, row::fields(binder, right)?);
+            match operator {
+                BinaryOperator::Overlaps if left.len() != 2 || right.len() != 2 => {
+                    Err(binder.error(SqlState::SYNTAX_ERROR, "wrong number of parameters in OVERLAPS expression", place))
+                }
+                BinaryOperator::Overlaps => call::by_name(binder, "overlaps", [left, right].concat(), place),
+                _ => compare_rows(binder, &symbol, left, right, place).map(Typed::boolean),
+            }
         }
-        (Some(_), None, ast::Expr::Subquery(query)) => subquery::row(binder, left, &symbol, query, place),
-        _ => {
+        (true, false, ast::Expr::Subquery(query)) => subquery::row(binder, left, &symbol, query, place),
+_ => {
             let (left, right) = (scalar::bind(binder, left)?, scalar::bind(binder, right)?);
             infix(binder, &symbol, left, right, place)
         }
@@ -191,22 +197,12 @@ fn compare_rows(
     Ok(compare.of(left))
 }
 
-/// The fields of `(a, b)` or `ROW(a, b)`.
-fn row_fields(tree: &ast::Expr) -> Option<Vec<&ast::Expr>> {
-    match unparenthesized(tree) {
-        ast::Expr::Tuple(fields) => Some(fields.iter().collect()),
-        ast::Expr::Function(function) => call::row_constructor(function),
-        _ => None,
-    }
-}
-
-/// Binds a row's fields. Anything else is a row of one.
-pub fn row(binder: &mut Binder, tree: &ast::Expr) -> Result<Vec<Typed>> {
-    scalar::bind_all(binder, row_fields(tree).unwrap_or_else(|| vec![tree]))
-}
-
 fn is_null(binder: &mut Binder, operand: &ast::Expr, negated: bool) -> Result<Expr> {
-    let tests = row(binder, operand)?
+    let mut fields = row::fields(binder, operand)?;
+    if !row::is_written_out(operand) && fields[0].ty.base.is_row() {
+        return Ok(Compound::RowIsNull(!negated).of([fields.remove(0).expr]));
+    }
+    let tests = fields
         .into_iter()
         .map(|field| Operation::Is(None).of([field.expr]).negated_if(negated));
     Ok(Operation::And.of(tests.collect::<Vec<_>>()))
@@ -219,7 +215,18 @@ fn is(binder: &mut Binder, operand: &ast::Expr, truth: Option<bool>, construct: 
 
 fn is_distinct(binder: &mut Binder, left: &ast::Expr, right: &ast::Expr, negated: bool) -> Result<Expr> {
     let place = Place::before(right).back(2 + usize::from(negated));
-    let (left, right) = (row(binder, left)?, row(binder, right)?);
+    let bind = match row::is_written_out(left) && row::is_written_out(right) {
+        true => row::fields,
+        false => |binder: &mut Binder, tree: &ast::Expr| scalar::bind_all(binder, [tree]),
+    };
+    let (left, right) = (bind(binder, left)?, bind(binder, right)?);
+    // Any value can be tested against NULL, even one that has no `=`.
+    if let ([value], [null]) = (&left[..], &right[..])
+        && (&null.expr, null.ty.base) == (&Expr::NULL, Type::Unknown)
+        && value.ty.base != Type::Unknown
+    {
+        return Ok(Operation::Is(None).of([value.expr.clone()]).negated_if(!negated));
+    }
     let (_, left, right) = align(binder, "=", left, right, place)?;
     Ok(Operation::Or.of(pairwise(&Operation::IsDistinct, left, right)).negated_if(negated))
 }
@@ -261,11 +268,10 @@ fn in_list(binder: &mut Binder, operand: &ast::Expr, list: &[ast::Expr], negated
     let place =
         list.first().map_or_else(Place::default, |first| Place::before(first).back(1 + usize::from(negated)));
     let mut alternatives = Vec::new();
-    if row_fields(operand).is_some() {
-        let operand = row(binder, operand)?;
+    if row::is_written_out(operand) && list.iter().all(row::is_written_out) { let operand = row::fields(binder, operand)?;
         for item in list {
             let left = operand.iter().map(|field| binder.copy(field)).collect::<Result<_>>()?;
-            let right = row(binder, item)?;
+            let right = row::fields(binder, item)?;
             alternatives.push(compare_rows(binder, "=", left, right, place)?);
         }
         return Ok(Operation::Or.of(alternatives).negated_if(negated));
@@ -279,7 +285,7 @@ fn in_list(binder: &mut Binder, operand: &ast::Expr, list: &[ast::Expr], negated
             items.partition(|item| item.expr.slots().any(|slot| binder.scope.is_local(slot)));
         let types: Vec<Type> = [operand].into_iter().chain(&fixed).map(|value| value.ty.base).collect();
         match common_type("IN", &types) {
-            Ok(common) if fixed.len() > 1 => {
+            Ok(common) if fixed.len() > 1 && !common.is_row() => {
                 let (_, [left_type, right_type]) = comparison(binder, "=", operand.ty.base, common, place)?;
                 let mut arguments = vec![coerce::implicit(binder, operand.clone(), left_type)?];
                 for item in fixed {
@@ -307,15 +313,16 @@ fn quantified(
     right: &ast::Expr,
 ) -> Result<Expr> {
     let place = Place::before(right).back(1);
-    match unparenthesized(right) {
-        ast::Expr::Subquery(query) => {
-            subquery::quantified(binder, left, &symbol(operator)?, all, query, place)
+    let symbol = symbol(operator);
+    let array = match unparenthesized(right) {
+        ast::Expr::Subquery(query) if matches!(&*symbol, "=" | "<>" | "<" | "<=" | ">" | ">=") => {
+            return subquery::quantified(binder, left, &symbol, all, query, place);
         }
-        array if let Some(elements) = listed::elements(array) => {
-            listed::quantified(binder, left, &symbol(operator)?, all, elements, place)
-        }
-        _ => Err(binder.unsupported("ANY or ALL on an array", place.back(1))),
-    }
+        ast::Expr::Subquery(query) => subquery::array(binder, query)?,
+        _ => scalar::bind(binder, right)?,
+    };
+    let left = scalar::bind(binder, left)?;
+    array::quantified(binder, left, &symbol, all, array, place.back(1))
 }
 
 fn matches_pattern(

@@ -1,12 +1,10 @@
-//! Binds whole queries: WITH, set operations, VALUES, and the ORDER BY and LIMIT that may follow any of them.
+//! Binds whole queries: set operations, VALUES, and the ORDER BY and LIMIT that may follow any of them.
 
 use sqlparser::ast::{self, SetExpr, SetQuantifier};
 
 use super::locking::Locking;
-use super::scope::{CommonName, Field, Item};
-use super::{
-    Binder, Clause, CommonTable, Projection, Query, Relation, SetOperator, Typed, coerce, scalar, select,
-};
+use super::scope::{Field, Item};
+use super::{Binder, Clause, Projection, Query, Relation, SetOperator, Typed, coerce, scalar, select, with};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::Expr;
 use crate::parse::Place;
@@ -26,11 +24,17 @@ pub struct Tail<'t> {
 
 impl<'t> Tail<'t> {
     pub fn is_empty(&self) -> bool {
-        self.locks.is_empty()
-            && self.order.is_empty()
-            && self.offset.is_none()
-            && self.count.is_none()
-            && self.fetch.is_none()
+        self.first_clause().is_none()
+    }
+
+    pub fn first_clause(&self) -> Option<&'static str> {
+        let clauses = [
+            ("ORDER BY", !self.order.is_empty()),
+            ("OFFSET", self.offset.is_some()),
+            ("LIMIT", self.count.is_some() || self.fetch.is_some()),
+            ("FOR UPDATE/SHARE", !self.locks.is_empty()),
+        ];
+        clauses.into_iter().find_map(|(name, is_there)| is_there.then_some(name))
     }
 
     /// Adds the clauses of `tree` to those from outside its parentheses.
@@ -111,60 +115,24 @@ fn with_tail<'t>(binder: &mut Binder, tree: &'t ast::Query, outer: Tail<'t>) -> 
     let tail = outer.including(binder, tree)?;
     let Some(with) = &tree.with else { return body(binder, &tree.body, tail) };
     binder.nested(|binder| {
-        let ids = common_tables(binder, with)?;
-        let mut query = body(binder, &tree.body, tail)?;
-        if !ids.is_empty() {
-            query.relation = Relation::With { input: Box::new(query.relation), ids };
-        }
-        Ok(query)
+        let ids = with::bind(binder, with)?;
+        let query = body(binder, &tree.body, tail)?;
+        Ok(Query { relation: query.relation.owning(ids), ..query })
     })
-}
-
-/// Brings the queries of a WITH into scope. Returns those that read outer columns.
-fn common_tables(binder: &mut Binder, with: &ast::With) -> Result<Vec<usize>> {
-    let ast::With { with_token, recursive, cte_tables } = with;
-    if *recursive {
-        return Err(binder.unsupported("WITH RECURSIVE", with_token.0.span.into()));
-    }
-    let mut correlated = Vec::new();
-    for ast::Cte { alias, query, from, materialized, closing_paren_token: _ } in cte_tables {
-        let (name, place) = (binder.checked_name(&alias.name)?, Place::from(alias.name.span));
-        if from.is_some() {
-            return Err(binder.syntax_error(place));
-        } else if binder.scope.current().common_names.iter().any(|other| other.name == name) {
-            let message = format!("WITH query name \"{name}\" specified more than once");
-            return Err(binder.error(SqlState::DUPLICATE_ALIAS, message, place));
-        }
-        let mut query = resolved(binder, query)?;
-        rename(binder, &mut query.fields, alias, "WITH query")
-            .map_err(|error| binder.locate(error, place))?;
-        let (id, outputs) = (binder.definitions.common_tables.len(), query.outputs());
-        let query = query.into_projection();
-        if !query.outer_slots().is_empty() {
-            correlated.push(id);
-        }
-        let materialized = *materialized == Some(ast::CteAsMaterialized::Materialized)
-            || query.is_volatile()
-            || query.relation.locks_rows();
-        binder.definitions.common_tables.push((CommonTable { name: name.into(), query, materialized }, 0));
-        binder.scope.current().common_names.push(CommonName { name: name.into(), id, outputs });
-    }
-    Ok(correlated)
 }
 
 /// Gives the first columns the names that an alias lists.
 pub fn rename(binder: &Binder, fields: &mut [Field], alias: &ast::TableAlias, kind: &str) -> Result<()> {
     let ast::TableAlias { explicit: _, name, columns, at } = alias;
-    if columns.len() > fields.len() {
-        let (name, available, specified) = (&name.value, fields.len(), columns.len());
+    if columns.len() > fields.len() {  let (name, available, specified) = (&name.value, fields.len(), columns.len());
         let message =
             format!("{kind} \"{name}\" has {available} columns available but {specified} columns specified");
         return Err(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message));
     } else if let Some(at) = at {
         return Err(binder.syntax_error(Place::from(at.span).back(1)));
     }
-    for (field, ast::TableAliasColumnDef { name, data_type }) in fields.iter_mut().zip(columns) {
-        if data_type.is_some() {
+    for (field, ast::TableAliasColumnDef { name, data_type }) in fields.iter_mut().zip(columns) { // A function that is given types has taken these names already.
+ if data_type.is_some() && (field.name != name.value || field.origin.is_some()) {
             return Err(binder.syntax_error(name.span.into()));
         }
         field.name = binder.checked_name(name)?.into();
@@ -172,7 +140,7 @@ pub fn rename(binder: &Binder, fields: &mut [Field], alias: &ast::TableAlias, ki
     Ok(())
 }
 
-fn body<'t>(binder: &mut Binder, body: &'t SetExpr, tail: Tail<'t>) -> Result<Query> {
+pub fn body<'t>(binder: &mut Binder, body: &'t SetExpr, tail: Tail<'t>) -> Result<Query> {
     match body {
         SetExpr::Query(inner) => with_tail(binder, inner, tail),
         SetExpr::Select(select) => binder.nested(|binder| select::bind(binder, select, tail)),
@@ -188,9 +156,11 @@ fn body<'t>(binder: &mut Binder, body: &'t SetExpr, tail: Tail<'t>) -> Result<Qu
             finish(binder, query, tail, None)
         }),
         SetExpr::Table(_) => Err(Error::unsupported("TABLE in this position")),
-        SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) | SetExpr::Merge(_) => {
-            Err(Error::unsupported("a data-modifying statement with or in WITH"))
-        }
+        SetExpr::Merge(_) => Err(Error::unsupported("MERGE")),
+        SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) => Err(Error::new(
+            SqlState::FEATURE_NOT_SUPPORTED,
+            "WITH clause containing a data-modifying statement must be at the top level",
+        )),
     }
 }
 
@@ -243,6 +213,15 @@ fn values(binder: &mut Binder, tree: &ast::Values) -> Result<Query> {
     Ok(Query { relation: Relation::Values { rows, slots }, fields })
 }
 
+pub fn check_widths(binder: &Binder, operator: &str, left: &Query, right: &Query) -> Result<()> {
+    if left.fields.len() != right.fields.len() {
+        let place = right.fields.first().map_or_else(Place::default, |field| field.value.place);
+        let message = format!("each {operator} query must have the same number of columns");
+        return Err(binder.error(SqlState::SYNTAX_ERROR, message, place));
+    }
+    Ok(())
+}
+
 fn set_operation(
     binder: &mut Binder,
     left: &SetExpr,
@@ -261,17 +240,16 @@ fn set_operation(
         _ => return Err(Error::syntax("syntax error at or near \"by\"")),
     };
     let (left, right) = (body(binder, left, Tail::default())?, body(binder, right, Tail::default())?);
-    if left.fields.len() != right.fields.len() {
-        let place = right.fields.first().map_or_else(Place::default, |field| field.value.place);
-        let message = format!("each {name} query must have the same number of columns");
-        return Err(binder.error(SqlState::SYNTAX_ERROR, message, place));
-    }
+    check_widths(binder, name, &left, &right)?;
     let mut inputs =
         [left.relation, right.relation].map(|relation| Projection { relation, columns: Vec::new() });
     let (mut slots, mut fields) = (Vec::new(), Vec::new());
     for (left, right) in left.fields.into_iter().zip(right.fields) {
         let place = left.value.place;
         let (columns, ty) = coerce::unify(binder, name, vec![left.value, right.value])?;
+        if operator != SetOperator::Union || !all {
+            ty.base.require_comparable(false).map_err(|error| binder.locate(error, place))?;
+        }
         inputs.iter_mut().zip(columns).for_each(|(input, column)| input.columns.push(column));
         let slot = binder.add_slot("", &left.name);
         slots.push(slot);

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use super::{AggregateCall, WindowCall};
 use crate::catalog::{Table, VirtualTable};
 use crate::expr::{Expr, Slot, Slots};
 use crate::functions::{Function, Volatility};
@@ -30,6 +31,12 @@ pub enum Relation {
         outer: Slots,
         volatile: bool,
     },
+    /// Reads the stored rows of a WITH query that ran before this plan.
+    Stage {
+        number: usize,
+        alias: String,
+        slots: Vec<Slot>,
+    },
     /// Owns WITH queries that read an outer query's columns, so that they start afresh whenever it does.
     With {
         input: Box<Relation>,
@@ -47,6 +54,24 @@ pub enum Relation {
     Expand {
         input: Box<Relation>,
         calls: Vec<SetCall>,
+        /// Numbers the rows that come of each input row, from 1.
+        ordinal: Option<Slot>,
+        /// Whether there is a row of NULLs even if no function gives any.
+        keeps_empty: bool,
+    },
+    Recursion(Box<Recursion>),
+    /// Reads the rows that the recursion with this `round` gave in its last one.
+    WorkTable {
+        round: Slot,
+        alias: String,
+        slots: Vec<Slot>,
+    },
+    /// Computes window calls over rows that are sorted by `partition` and then by `order`.
+    Window {
+        input: Box<Relation>,
+        partition: Vec<Slot>,
+        order: Vec<SortKey>,
+        calls: Vec<WindowCall>,
     },
     Join(Box<Join>),
     /// A key that is a plain column keeps that column's slot.
@@ -54,6 +79,7 @@ pub enum Relation {
         input: Box<Relation>,
         keys: Vec<(Slot, Expr)>,
         calls: Vec<AggregateCall>,
+        sets: Option<GroupingSets>,
     },
     /// Keeps the first row for each value of the keys.
     Distinct {
@@ -109,14 +135,13 @@ pub struct CommonTable {
     pub materialized: bool,
 }
 
+/// The right side may read the left side's columns, unless it is a full join.
 #[derive(Debug)]
 pub struct Join {
     pub kind: JoinKind,
     pub left: Relation,
     pub right: Relation,
     pub condition: Expr,
-    /// Whether the right side reads the left side's columns.
-    pub lateral: bool,
 }
 
 /// A right join is a left join with its sides exchanged.
@@ -156,20 +181,24 @@ pub struct SetCall {
     pub arguments: Vec<Expr>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct AggregateCall {
-    pub slot: Slot,
-    pub function: &'static Function,
-    pub arguments: Vec<Expr>,
-    pub distinct: bool,
-    pub filter: Expr,
-    pub order: Vec<(Expr, Order)>,
+/// Groups the same rows in several ways. A key that a set lacks is NULL in that set's groups.
+#[derive(Clone, Debug)]
+pub struct GroupingSets {
+    /// Says which set a group is of, from 0.
+    pub number: Slot,
+    /// For each set, whether it has each key.
+    pub members: Vec<Vec<bool>>,
 }
 
-impl AggregateCall {
-    pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
-        self.arguments.iter().chain([&self.filter]).chain(self.order.iter().map(|(key, _)| key))
-    }
+/// Gives the rows of `initial`, and then those of `step` round after round, until a round has none.
+#[derive(Debug)]
+pub struct Recursion {
+    pub initial: Projection,
+    pub step: Projection,
+    /// Whether rows that have been given before are given again.
+    pub all: bool,
+    pub round: Slot,
+    pub slots: Vec<Slot>,
 }
 
 impl TableReference {
@@ -210,6 +239,14 @@ impl Relation {
         if columns.is_empty() { self } else { Self::Compute { input: Box::new(self), columns } }
     }
 
+    pub fn sorted(self, keys: Vec<SortKey>) -> Self {
+        if keys.is_empty() { self } else { Self::Sort { input: Box::new(self), keys } }
+    }
+
+    pub fn owning(self, ids: Vec<usize>) -> Self {
+        if ids.is_empty() { self } else { Self::With { input: Box::new(self), ids } }
+    }
+
     pub fn filtered(self, condition: Option<Expr>) -> Self {
         match condition {
             Some(condition) => Self::Filter { input: Box::new(self), condition },
@@ -226,12 +263,21 @@ impl Relation {
                 Self::Virtual { slots, .. }
                 | Self::Values { slots, .. }
                 | Self::Common { slots, .. }
+                | Self::WorkTable { slots, .. }
+                | Self::Stage { slots, .. }
                 | Self::Combine { slots, .. } => defined.extend(slots),
                 Self::Compute { columns, .. } => defined.extend(columns.iter().map(|(slot, _)| slot)),
-                Self::Expand { calls, .. } => defined.extend(calls.iter().map(|call| call.slot)),
-                Self::Aggregate { keys, calls, .. } => {
+                Self::Expand { calls, ordinal, .. } => {
+                    defined.extend(calls.iter().map(|call| call.slot).chain(*ordinal))
+                }
+                Self::Window { calls, .. } => defined.extend(calls.iter().map(|call| call.slot)),
+                Self::Recursion(recursion) => {
+                    defined.extend(recursion.slots.iter().chain([&recursion.round]))
+                }
+                Self::Aggregate { keys, calls, sets, .. } => {
                     defined
                         .extend(keys.iter().map(|(slot, _)| *slot).chain(calls.iter().map(|call| call.slot)));
+                    defined.extend(sets.iter().map(|sets| sets.number));
                 }
                 Self::With { .. }
                 | Self::Filter { .. }
@@ -250,8 +296,10 @@ impl Relation {
         let mut read = Slots::new();
         for operator in self.operators() {
             operator.for_each_expression(|expression| read.extend(expression.slots()));
-            if let Self::Common { outer, .. } = operator {
-                read.extend(outer);
+            match operator {
+                Self::Common { outer, .. } => read.extend(outer),
+                Self::WorkTable { round, .. } => read.extend([round]),
+                _ => {}
             }
         }
         if read.is_empty() { read } else { &read - &self.defined_slots() }
@@ -275,13 +323,23 @@ impl Relation {
         self.operators().any(|operator| matches!(operator, Self::Lock { .. }))
     }
 
-    fn operators(&self) -> impl Iterator<Item = &Relation> {
+    /// This operator and all those under it.
+    pub fn operators(&self) -> impl Iterator<Item = &Relation> {
         let mut pending = vec![self];
         std::iter::from_fn(move || {
             let operator = pending.pop()?;
             match operator {
-                Self::Table(_) | Self::Virtual { .. } | Self::Values { .. } | Self::Common { .. } => {}
-                Self::With { input, .. }
+                Self::Table(_)
+                | Self::Virtual { .. }
+                | Self::Values { .. }
+                | Self::Common { .. }
+                | Self::WorkTable { .. }
+                | Self::Stage { .. } => {}
+                Self::Recursion(recursion) => {
+                    pending.extend([&recursion.initial.relation, &recursion.step.relation])
+                }
+                Self::Window { input, .. }
+                | Self::With { input, .. }
                 | Self::Filter { input, .. }
                 | Self::Compute { input, .. }
                 | Self::Expand { input, .. }
@@ -298,12 +356,16 @@ impl Relation {
     }
 
     /// Visits this operator's own expressions.
-    fn for_each_expression<'a>(&'a self, mut visit: impl FnMut(&'a Expr)) {
+    pub fn for_each_expression<'a>(&'a self, mut visit: impl FnMut(&'a Expr)) {
         match self {
             Self::Values { rows, .. } => rows.iter().flatten().for_each(visit),
             Self::Filter { condition, .. } => visit(condition),
             Self::Compute { columns, .. } => columns.iter().map(|(_, column)| column).for_each(visit),
             Self::Expand { calls, .. } => calls.iter().flat_map(|call| &call.arguments).for_each(visit),
+            Self::Window { calls, .. } => calls.iter().flat_map(WindowCall::expressions).for_each(visit),
+            Self::Recursion(recursion) => {
+                recursion.initial.columns.iter().chain(&recursion.step.columns).for_each(visit)
+            }
             Self::Join(join) => visit(&join.condition),
             Self::Aggregate { keys, calls, .. } => {
                 let arguments = calls.iter().flat_map(AggregateCall::expressions);
@@ -314,6 +376,8 @@ impl Relation {
             Self::Table(_)
             | Self::Virtual { .. }
             | Self::Common { .. }
+            | Self::WorkTable { .. }
+            | Self::Stage { .. }
             | Self::With { .. }
             | Self::Distinct { .. }
             | Self::Lock { .. }

@@ -3,7 +3,7 @@
 use sqlparser::ast::{self, CastKind};
 
 use super::scope::{Field, Item, only_field};
-use super::{Binder, Clause, Parameters, Typed, call, coerce, data_type, operator, subquery};
+use super::{Binder, Clause, Parameters, Typed, array, call, coerce, data_type, operator, part, row, subquery};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::parse::Place;
@@ -59,13 +59,19 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
         } => {
             let sql = binder.sql;
             let operator = || if *kind == CastKind::Cast { place } else { Place::of_double_colon(expr, sql) };
-            bind(binder, expr).and_then(|value| cast(binder, value, data_type, operator))
+            let value = match unparenthesized(expr) {
+                Form::Array(elements) => array::constructor(binder, elements, self::data_type(data_type).ok(), place),
+                _ => bind(binder, expr),
+            };
+            value.and_then(|value| cast(binder, value, data_type, operator))
         }
         Form::Interval(literal) => interval(binder, literal),
         Form::Collate { expr, collation } => collate(binder, expr, collation),
         Form::Case { case_token: _, end_token: _, operand, conditions, else_result } => {
             case(binder, operand.as_deref(), conditions, else_result.as_deref())
         }
+        Form::Tuple(fields) if fields.is_empty() => Err(Error::syntax("syntax error at or near \")\"")),
+        _ if row::is_written_out(tree) => row::constructor(binder, tree),
         Form::Function(function) => call::function(binder, function),
         Form::Extract { .. }
         | Form::AtTimeZone { .. }
@@ -75,13 +81,10 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
         | Form::Overlay { .. } => call::special_syntax(binder, tree),
         Form::Subquery(query) => subquery::scalar(binder, query).map(|field| field.value),
         Form::Exists { subquery, negated } => subquery::exists(binder, subquery, *negated),
-        Form::Tuple(_) | Form::QualifiedWildcard(..) => Err(binder.unsupported("a row as a value", place)),
-        Form::Array(_) => Err(binder.unsupported("ARRAY", place)),
-        Form::CompoundFieldAccess { .. } => {
-            Err(binder.unsupported("a subscript or a field selection", place))
-        }
-        Form::GroupingSets(_) | Form::Cube(_) | Form::Rollup(_) => Err(Error::unsupported("GROUPING SETS")),
-        Form::IsNormalized { .. } => Err(Error::unsupported("IS NORMALIZED")),
+        Form::QualifiedWildcard(name, _) => item(binder, &identifiers(name)).cloned().and_then(|item| row::whole(binder, item, place)),
+        Form::Array(elements) if elements.named => array::constructor(binder, elements, None, place),
+        Form::CompoundFieldAccess { root, access_chain } => part::bind(binder, root, access_chain),
+Form::IsNormalized { .. } => Err(Error::unsupported("IS NORMALIZED")),
         _ => operator::bind(binder, tree),
     };
     value.map(|value| Typed { place, ..value })
@@ -124,8 +127,8 @@ pub fn column(binder: &mut Binder, names: &[ast::Ident]) -> Result<Field> {
             _ if SYSTEM_COLUMNS.contains(&name.as_str()) => {
                 return Err(binder.unsupported(&format!("system column \"{name}\""), place));
             }
-            None if binder.scope.item(None, name).is_ok() => {
-                return Err(binder.unsupported("a row as a value", place));
+            None if let Ok(item) = binder.scope.item(None, name) => {
+                return row::whole(binder, item.clone(), place).map(|row| Field::new(name, row));
             }
             None => format!("column \"{name}\" does not exist"),
             Some(table) => format!("column {table}.{name} does not exist"),
@@ -140,7 +143,7 @@ pub fn column(binder: &mut Binder, names: &[ast::Ident]) -> Result<Field> {
 pub fn reference(binder: &mut Binder, mut field: Field, place: Place) -> Result<Field> {
     field.value.place = place;
     if field.value.expr.as_slot().is_none() {
-        binder.count_copy(&field.value)?;
+        binder.count_copy(&field.value.expr)?;
     }
     binder.scope.note_use(&field.value);
     Ok(field)
@@ -248,7 +251,8 @@ fn interval(binder: &mut Binder, literal: &ast::Interval) -> Result<Typed> {
 fn collate(binder: &mut Binder, operand: &ast::Expr, collation: &ast::ObjectName) -> Result<Typed> {
     const BYTEWISE: [&str; 6] = ["C", "POSIX", "default", "ucs_basic", "C.utf8", "C.UTF-8"];
     let (value, place) = (bind(binder, operand)?, Place::of_name(collation).back(1));
-    if value.ty.base != Type::Unknown && value.ty.base.category() != Type::Text.category() {
+    let ty = value.ty.base.element().unwrap_or(value.ty.base);
+if ty != Type::Unknown && ty.category() != Type::Text.category() {
         let message = format!("collations are not supported by type {}", value.ty.base);
         return Err(binder.error(SqlState::DATATYPE_MISMATCH, message, place));
     }

@@ -4,10 +4,11 @@
 //! position: the caller knows it.
 
 use super::locking::Locking;
-use super::relation::{AggregateCall, SetCall, TableReference};
-use super::{Clause, Output, Typed};
+use super::relation::{SetCall, TableReference};
+use super::window::{PendingCall, Window};
+use super::{AggregateCall, Clause, Output, Typed};
 use crate::error::{Error, Result, SqlState};
-use crate::expr::Slot;
+use crate::expr::{Expr, Slot};
 use crate::parse::Place;
 
 /// A named value: a column of a FROM item or of a query's result.
@@ -39,14 +40,32 @@ pub struct Item {
     /// Whether a join above it offers its columns, so that they are reached here only when qualified.
     pub joined: bool,
     pub table: Option<TableReference>,
+    /// Whether it is a function whose one value is also its whole row.
+    pub is_scalar: bool,
+    /// If an outer join may make up its row: a slot that is NULL only then.
+    pub witness: Option<Slot>,
 }
 
 /// A WITH query in scope.
 #[derive(Debug)]
 pub struct CommonName {
     pub name: String,
-    pub id: usize,
+    pub source: Source,
     pub outputs: Vec<Output>,
+    /// How many FROM items have named it.
+    pub readers: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Source {
+    /// By its id.
+    Query(usize),
+    /// A recursive query within itself, by the slot of its round.
+    WorkTable(Slot),
+    /// A stage of the statement, by its number.
+    Stage(usize),
+    /// A change without RETURNING.
+    Silent,
 }
 
 #[derive(Debug, Default)]
@@ -59,6 +78,10 @@ pub struct Level {
     /// What is being bound at this level, even while a subquery in it is.
     pub clause: Clause,
     pub aggregates: Vec<(AggregateCall, Place)>,
+    /// The calls of GROUPING.
+    pub groupings: Vec<(Slot, Vec<Expr>, Place)>,
+    pub windows: Vec<(String, Window)>,
+    pub window_calls: Vec<PendingCall>,
     pub set_calls: Vec<(SetCall, Place)>,
     /// The columns read after grouping and outside aggregates: where, and whether by a subquery.
     pub uses: Vec<(Slot, Place, bool)>,
@@ -112,8 +135,9 @@ impl Scope {
         }
     }
 
-    pub fn common_name(&self, name: &str) -> Option<&CommonName> {
-        self.levels.iter().rev().flat_map(|level| &level.common_names).find(|common| common.name == name)
+    pub fn common_name(&mut self, name: &str) -> Option<&mut CommonName> {
+        let mut names = self.levels.iter_mut().rev().flat_map(|level| level.common_names.iter_mut().rev());
+        names.find(|common| common.name == name)
     }
 
     /// The column that a bare name stands for, if any.
@@ -159,6 +183,13 @@ impl Scope {
 }
 
 impl Level {
+    /// Where an aggregate or a GROUPING stands whose result is in one of these slots.
+    pub fn aggregate_among(&self, slots: &[Slot]) -> Option<Place> {
+        let aggregates = self.aggregates.iter().map(|(call, place)| (call.slot, *place));
+        let mut calls = aggregates.chain(self.groupings.iter().map(|(slot, _, place)| (*slot, *place)));
+        calls.find(|(slot, _)| slots.contains(slot)).map(|(_, place)| place)
+    }
+
     /// What `*` stands for.
     pub fn fields(&self) -> impl Iterator<Item = &Field> {
         self.items.iter().filter(|item| !item.joined).flat_map(|item| &item.fields)

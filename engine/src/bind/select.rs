@@ -1,20 +1,21 @@
 //! Binds one SELECT, and stacks its clauses in the order that they take effect: FROM, WHERE, grouping, HAVING,
-//! set-returning calls, DISTINCT, ORDER BY, FOR UPDATE, LIMIT.
+//! windows, set-returning calls, DISTINCT, ORDER BY, FOR UPDATE, LIMIT.
 //!
 //! ORDER BY, DISTINCT ON and GROUP BY all refer to entries of the select list. An expression that is not in
 //! the list is added to its end, and dropped from the result.
 
 use sqlparser::ast::{self, SelectItem, SelectItemQualifiedWildcardKind};
 
+use super::grouping::Grouping;
 use super::locking::{self, Locking};
 use super::query::Tail;
 use super::scalar::{self, unparenthesized};
 use super::scope::Field;
 use super::{
-    Binder, Clause, Limit, Query, Relation, SetCall, SortKey, coerce, from, grouping, output_name, subquery,
+    Binder, Clause, Limit, Query, Relation, SetCall, SortKey, coerce, from, output_name, row, subquery, window,
 };
 use crate::error::{Error, Result, SqlState};
-use crate::expr::{Expr, Slot};
+use crate::expr::{Expr, Slot, Slots};
 use crate::parse::Place;
 use crate::types::key::Order;
 use crate::types::{Type, Value};
@@ -72,20 +73,19 @@ pub fn bind(binder: &mut Binder, select: &ast::Select, tail: Tail) -> Result<Que
         return Err(binder.syntax_error(select_token.0.span.into()));
     } else if into.is_some() {
         return Err(Error::unsupported("SELECT INTO"));
-    } else if !named_window.is_empty() {
-        return Err(Error::unsupported("WINDOW"));
     }
 
     binder.scope.current().locking = Locking::new(tail)?;
     let relation = from::bind(binder, from)?;
     locking::check(binder, &relation)?;
+    window::define(binder, named_window)?;
     let fields = targets(binder, projection, Clause::Select)?;
     let mut targets = Targets { visible: fields.len(), fields };
     let filter = selection.as_ref().map(|tree| scalar::condition(binder, tree, Clause::Where)).transpose()?;
     let mut having =
         having.as_ref().map(|tree| scalar::condition(binder, tree, Clause::Having)).transpose()?;
     let order = targets.order_by(binder, tail.order)?;
-    let keys = grouping::keys(binder, group_by, &mut targets)?;
+    let grouping = Grouping::bind(binder, group_by, &mut targets)?;
     let arrangement = targets.arrangement(binder, distinct.as_ref(), order, tail.order)?;
 
     let level = binder.scope.current();
@@ -95,6 +95,7 @@ pub fn bind(binder: &mut Binder, select: &ast::Select, tail: Tail) -> Result<Que
         (!group_by.is_empty(), "GROUP BY clause"),
         (having.is_some(), "HAVING clause"),
         (!level.aggregates.is_empty(), "aggregate functions"),
+        (!level.window_calls.is_empty(), "window functions"),
         (!level.set_calls.is_empty(), "set-returning functions in the target list"),
     ];
     if let Some((_, what)) = merges.into_iter().find(|(is_there, _)| *is_there) {
@@ -102,10 +103,13 @@ pub fn bind(binder: &mut Binder, select: &ast::Select, tail: Tail) -> Result<Que
     }
 
     let mut relation = relation.filtered(filter);
-    if !group_by.is_empty() || having.is_some() || !binder.scope.current().aggregates.is_empty() {
-        relation = grouping::aggregate(binder, relation, keys, &mut targets.fields, having.as_mut())?;
+    if !group_by.is_empty() || having.is_some() || !level.aggregates.is_empty() || !level.groupings.is_empty()
+    {
+        relation = grouping.apply(binder, relation, &mut targets.fields, having.as_mut())?;
     }
-    let relation = expand(binder, relation.filtered(having));
+    let relation = window::apply(binder, relation.filtered(having))?;
+    let relation =
+        expand(relation, binder.scope.current().set_calls.drain(..).map(|(call, _)| call).collect());
     targets.arrange(binder, relation, arrangement, tail)
 }
 
@@ -114,7 +118,10 @@ pub fn sort_result(binder: &mut Binder, query: Query, tail: Tail, allows_express
     let mut targets = Targets { visible: query.fields.len(), fields: query.fields };
     let order = targets.order_by(binder, tail.order)?;
     let level = binder.scope.current();
-    let has_calls = !level.aggregates.is_empty() || !level.set_calls.is_empty();
+    let has_calls = !level.aggregates.is_empty()
+        || !level.set_calls.is_empty()
+        || !level.window_calls.is_empty()
+        || !level.groupings.is_empty();
     if let Some(added) = targets.fields.get(targets.visible).filter(|_| has_calls || !allows_expressions) {
         let message = "invalid UNION/INTERSECT/EXCEPT ORDER BY clause";
         return Err(binder
@@ -124,16 +131,33 @@ pub fn sort_result(binder: &mut Binder, query: Query, tail: Tail, allows_express
     targets.arrange(binder, query.relation, Arrangement { order, ..Arrangement::default() }, tail)
 }
 
-/// Puts the level's set-returning calls over a relation. A call runs after those whose results it reads.
-pub fn expand(binder: &mut Binder, mut relation: Relation) -> Relation {
-    let mut pending: Vec<SetCall> =
-        binder.scope.current().set_calls.drain(..).map(|(call, _)| call).collect();
+/// Puts over a relation those of the level's set-returning calls that the keys of a grouping or a window need.
+pub fn expand_for<'e>(
+    binder: &mut Binder,
+    relation: Relation,
+    keys: impl IntoIterator<Item = &'e Expr>,
+) -> Relation {
+    let (calls, mut read) =
+        (&mut binder.scope.current().set_calls, keys.into_iter().flat_map(Expr::slots).collect::<Slots>());
+    for (call, _) in calls.iter().rev() {
+        if read.contains(&call.slot) {
+            read.extend(call.arguments.iter().flat_map(Expr::slots));
+        }
+    }
+    expand(
+        relation,
+        calls.extract_if(.., |(call, _)| read.contains(&call.slot)).map(|(call, _)| call).collect(),
+    )
+}
+
+/// A call runs after those whose results it reads.
+fn expand(mut relation: Relation, mut pending: Vec<SetCall>) -> Relation {
     while !pending.is_empty() {
         let unfilled = pending.iter().map(|call| call.slot).collect();
         let is_ready =
             |call: &mut SetCall| !call.arguments.iter().any(|argument| argument.reads_any(&unfilled));
-        relation =
-            Relation::Expand { input: Box::new(relation), calls: pending.extract_if(.., is_ready).collect() };
+        let calls = pending.extract_if(.., is_ready).collect();
+        relation = Relation::Expand { input: Box::new(relation), calls, ordinal: None, keeps_empty: false };
     }
     relation
 }
@@ -152,6 +176,8 @@ pub fn targets(binder: &mut Binder, items: &[SelectItem], clause: Clause) -> Res
     let mut fields = Vec::new();
     for item in items {
         match item {
+            SelectItem::UnnamedExpr(tree) | SelectItem::ExprWithAlias { expr: tree, alias: _ }
+                if let Some(all) = row::expanded(binder, tree)? => fields.extend(all),
             SelectItem::UnnamedExpr(tree) => fields.push(target(binder, tree, None)?),
             SelectItem::ExprWithAlias { expr, alias } => fields.push(target(binder, expr, Some(alias))?),
             SelectItem::ExprWithAliases { expr, aliases: _ } => {
@@ -162,7 +188,7 @@ pub fn targets(binder: &mut Binder, items: &[SelectItem], clause: Clause) -> Res
                 fields.extend(wildcard(binder, Some(name), options)?);
             }
             SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::Expr(tree), _) => {
-                return Err(binder.unsupported("a row as a value", Place::of(tree)));
+                return Err(binder.syntax_error(Place::of(tree)));
             }
         }
         check_width(fields.len())?;
@@ -236,7 +262,7 @@ impl Targets {
             }
         };
         check_width(self.fields.len())?;
-        coerce::resolve(binder, &mut self.fields[index].value).map(|()| index)
+        coerce::comparable(binder, &mut self.fields[index].value, clause == Clause::OrderBy).map(|()| index)
     }
 
     fn find_written(&self, binder: &mut Binder, tree: &ast::Expr, clause: Clause) -> Result<Option<usize>> {
@@ -297,7 +323,7 @@ impl Targets {
                     let place = Place::of(&order_trees[added].expr);
                     return Err(binder.error(SqlState::INVALID_COLUMN_REFERENCE, message, place));
                 }
-                coerce::resolve_fields(binder, &mut self.fields)?;
+                self.fields.iter_mut().try_for_each(|field| coerce::comparable(binder, &mut field.value, false))?;
                 return Ok(Arrangement {
                     order,
                     distinct: Some((0..self.visible).collect()),
@@ -346,14 +372,12 @@ impl Targets {
         let distinct: Option<Vec<Slot>> = distinct.map(|keys| keys.into_iter().map(slot_of).collect());
         let limit = limit(binder, tail, &sort)?;
 
-        let sorted = |input| match sort.is_empty() {
-            true => input,
-            false => Relation::Sort { input: Box::new(input), keys: sort },
-        };
         let relation = match (relation.computing(computed), distinct) {
-            (input, None) => sorted(input),
-            (input, Some(keys)) if sort_first => Relation::Distinct { input: Box::new(sorted(input)), keys },
-            (input, Some(keys)) => sorted(Relation::Distinct { input: Box::new(input), keys }),
+            (input, None) => input.sorted(sort),
+            (input, Some(keys)) if sort_first => {
+                Relation::Distinct { input: Box::new(input.sorted(sort)), keys }
+            }
+            (input, Some(keys)) => Relation::Distinct { input: Box::new(input), keys }.sorted(sort),
         };
         let mut relation = locking::apply(binder, relation);
         if let Some(limit) = limit {

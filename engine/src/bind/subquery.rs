@@ -3,7 +3,7 @@
 use sqlparser::ast;
 
 use super::scope::Field;
-use super::{Binder, Projection, Query, Typed, operator, query};
+use super::{Binder, Projection, Query, Typed, operator, query, row, scalar};
 use crate::error::{Result, SqlState};
 use crate::expr::{Expr, Operation, Subquery, Test};
 use crate::functions::{Comparison, Volatility};
@@ -12,13 +12,26 @@ use crate::parse::Place;
 /// The subquery's value, under the name of its column.
 pub fn scalar(binder: &mut Binder, tree: &ast::Query) -> Result<Field> {
     let place = Place::of_query(tree).back(1);
-    let query = bind(binder, tree, place)?;
-    let [field] = query.fields.as_slice() else {
-        return Err(binder.error(SqlState::SYNTAX_ERROR, "subquery must return only one column", place));
-    };
-    let (name, ty) = (field.name.clone(), field.value.ty);
-    let expr = register(binder, query.into_projection(), Test::Scalar, Vec::new());
+    let (query, Field { name, value: Typed { ty, .. }, .. }) = one_column(binder, tree, place)?;
+let expr = register(binder, query.into_projection(), Test::Scalar, Vec::new());
     Ok(Field::new(name, Typed { expr, ty, place }))
+}
+
+/// `ARRAY(SELECT ...)`
+pub fn array(binder: &mut Binder, tree: &ast::Query) -> Result<Typed> {
+    let place = Place::of_query(tree).back(2);
+    let (query, ty) = one_column(binder, tree, place).map(|(query, field)| (query, field.value.ty))?;
+    let is_nested = ty.element().is_some();
+    let ty = if is_nested { ty } else { ty.array().map_err(|error| binder.locate(error, place))? };
+    Ok(Typed { expr: register(binder, query.into_projection(), Test::Array { is_nested }, Vec::new()), ty, place })
+}
+
+fn one_column(binder: &mut Binder, tree: &ast::Query, place: Place) -> Result<(Query, Field)> {
+    let query = bind(binder, tree, place)?;
+    match query.fields.as_slice() {
+        [field] => Ok(field.clone()).map(|field| (query, field)),
+        _ => Err(binder.error(SqlState::SYNTAX_ERROR, "subquery must return only one column", place)),
+    }
 }
 
 pub fn exists(binder: &mut Binder, tree: &ast::Query, negated: bool) -> Result<Typed> {
@@ -72,7 +85,8 @@ fn compared(
     place: Place,
 ) -> Result<(Comparison, Vec<Expr>, Projection)> {
     let Query { relation, fields } = bind(binder, tree, place)?;
-    let left = operator::row(binder, left)?;
+    let is_one_row = matches!(&fields[..], [only] if only.value.ty.base.is_row());
+    let left = if is_one_row { vec![scalar::bind(binder, left)?] } else { row::fields(binder, left)? };
     if left.len() != fields.len() {
         let amount = if left.len() < fields.len() { "many" } else { "few" };
         return Err(binder.error(

@@ -140,6 +140,11 @@ impl<'a> Names<'a> {
             .or_insert_with(|| self.storage.latest().estimate_rows(table.space))
     }
 
+    /// The session that the statement is planned for.
+    pub fn session(&self) -> Option<(&'a Connection, &'a Transaction)> {
+        Some((self.connection, self.storage))
+    }
+
     /// The sizes that have been asked for so far.
     pub fn estimates(&self) -> Vec<(SpaceId, u64)> {
         self.estimates.borrow().iter().map(|(space, rows)| (*space, *rows)).collect()

@@ -86,14 +86,12 @@ impl Modification {
         self.returning.as_ref().map(|(_, outputs)| &outputs[..])
     }
 
-    pub fn explain(&self, costs: bool) -> Vec<String> {
-        let (verb, plan) = match &self.action {
-            Action::Insert { source, .. } => ("Insert", source.as_ref()),
-            Action::Update { search, .. } => ("Update", Some(&search.rows)),
-            Action::Delete { search } => ("Delete", Some(&search.rows)),
-        };
-        let heading = format!("{verb} on {}", self.table().name);
-        plan.map_or_else(|| vec![heading.clone()], |plan| plan.explain(Some(&heading), costs))
+    /// How it finds the rows that it adds or changes.
+    pub fn plan(&self) -> Option<&Plan> {
+        match &self.action {
+            Action::Insert { source, .. } => source.as_ref(),
+            Action::Update { search, .. } | Action::Delete { search } => Some(&search.rows),
+        }
     }
 
     /// Runs to the end. The caller has locked the table, and knows the plan to be current.

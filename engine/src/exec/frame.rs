@@ -1,5 +1,8 @@
 //! The state that all the operators of one execution share.
 
+use std::collections::BTreeMap;
+
+use super::buffer::Rows;
 use super::source::CommonRows;
 use super::subquery::{self, SubqueryState};
 use crate::context::Context;
@@ -16,6 +19,8 @@ pub struct Frame {
     pub subqueries: Vec<Option<SubqueryState>>,
     /// By id. Each is absent until it is first read, and while it is computing a row.
     pub common_tables: Vec<Option<CommonRows>>,
+    /// By the slot of its round, the rows of each running recursion's last round.
+    pub work_tables: BTreeMap<Slot, Rows>,
     pub locator: Option<Locator>,
     operand: Value,
 }
@@ -26,6 +31,7 @@ impl Frame {
             slots: vec![Value::Null; program.labels.len()],
             subqueries: program.subqueries.iter().map(|_| None).collect(),
             common_tables: program.common_tables.iter().map(|_| None).collect(),
+            work_tables: BTreeMap::new(),
             locator: None,
             operand: Value::Null,
         }
@@ -33,6 +39,12 @@ impl Frame {
 
     pub fn read<'a>(&'a self, slots: &'a [Slot]) -> impl Iterator<Item = Value> {
         slots.iter().map(|slot| self.slots[slot.0].clone())
+    }
+
+    /// Replaces the contents of `values`.
+    pub fn read_into(&self, slots: &[Slot], values: &mut Vec<Value>) {
+        values.clear();
+        values.extend(self.read(slots));
     }
 
     pub fn write(&mut self, slots: &[Slot], values: impl IntoIterator<Item = Value>) {
@@ -79,9 +91,15 @@ impl Run<'_, '_> {
         Ok(())
     }
 
+    #[inline]
+    pub fn holds(&mut self, condition: &Expr) -> Result<bool> {
+        expr::holds(condition, self)
+    }
+
+    #[inline]
     pub fn passes(&mut self, filters: &[Expr]) -> Result<bool> {
         for filter in filters {
-            if !self.evaluate(filter)?.is_true() {
+            if !self.holds(filter)? {
                 return Ok(false);
             }
         }

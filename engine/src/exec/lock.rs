@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Operator, Run, start};
+use super::{Input, Operator, Run, start};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::plan::node::{self, Recheck};
@@ -14,7 +14,7 @@ use crate::types::Value;
 
 pub struct Lock {
     plan: Arc<node::Lock>,
-    input: Box<dyn Operator>,
+    input: Input,
     /// What the input left in the slots that have been overwritten, which it may still rely on.
     replaced: Vec<(Slot, Value)>,
 }

@@ -10,8 +10,12 @@
 mod aggregate;
 mod buffer;
 mod frame;
+mod hash_join;
+mod input;
 mod join;
 mod lock;
+mod partition;
+mod recursion;
 mod scan;
 pub mod scratch;
 mod set;
@@ -20,8 +24,12 @@ mod source;
 mod spool;
 mod stream;
 mod subquery;
+mod window;
+mod window_frame;
 
+pub use self::buffer::{Rows, footprint};
 use self::frame::{Frame, Run};
+use self::input::Input;
 pub use self::spool::{Spool, Spooled};
 use crate::context::Context;
 use crate::error::Result;
@@ -39,13 +47,14 @@ trait Operator {
     fn rewind(&mut self);
 }
 
-fn start(node: &Node) -> Box<dyn Operator> {
-    match &node.step {
-        Step::Nothing => Box::new(source::Nothing),
+fn start(node: &Node) -> Input {
+    let operator = match &node.step {
+        Step::Nothing => Box::new(source::Nothing) as Box<dyn Operator>,
         Step::Scan(plan) => boxed(scan::Scan::new, plan),
         Step::Virtual(plan) => boxed(source::Virtual::new, plan),
         Step::Values(plan) => boxed(source::Values::new, plan),
         Step::Common(plan) => boxed(source::Common::new, plan),
+        Step::Stage(plan) => boxed(source::Stage::new, plan),
         Step::With(plan) => boxed(source::With::new, plan),
         Step::Filter(plan) => boxed(stream::Filter::new, plan),
         Step::Compute(plan) => boxed(stream::Compute::new, plan),
@@ -53,13 +62,19 @@ fn start(node: &Node) -> Box<dyn Operator> {
         Step::Lock(plan) => boxed(lock::Lock::new, plan),
         Step::Limit(plan) => boxed(stream::Limit::new, plan),
         Step::LoopJoin(plan) => boxed(join::LoopJoin::new, plan),
-        Step::HashJoin(plan) => boxed(join::HashJoin::new, plan),
-        Step::Aggregate(plan) => boxed(aggregate::Aggregate::new, plan),
+        Step::HashJoin(plan) => boxed(hash_join::HashJoin::new, plan),
+        Step::Lookup(plan) => boxed(join::Lookup::new, plan),
+        Step::Aggregate(plan) if plan.is_sorted => boxed(aggregate::SortedAggregate::new, plan),
+        Step::Aggregate(plan) => boxed(aggregate::HashAggregate::new, plan),
+        Step::Window(plan) => boxed(window::Window::new, plan),
+        Step::Recursion(plan) => boxed(recursion::Recursion::new, plan),
+        Step::WorkTable(plan) => boxed(recursion::WorkTable::new, plan),
         Step::Sort(plan) => boxed(sort::Sort::new, plan),
         Step::Distinct(plan) => boxed(set::Distinct::new, plan),
         Step::Append(plan) => boxed(set::Append::new, plan),
         Step::SetOperation(plan) => boxed(set::SetOperation::new, plan),
-    }
+    };
+    Input::new(operator, Some(node.id()))
 }
 
 /// Keeps the operators out of the frame of [`start`], which recurses as deep as the plan is.
@@ -71,7 +86,7 @@ fn boxed<P, O: Operator + 'static>(new: fn(&P) -> O, plan: &P) -> Box<dyn Operat
 pub struct Executor {
     plan: Plan,
     /// `None` once it has ended.
-    root: Option<Box<dyn Operator>>,
+    root: Option<Input>,
     frame: Frame,
     row: Vec<Value>,
 }

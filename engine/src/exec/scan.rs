@@ -8,9 +8,9 @@ use smallvec::SmallVec;
 
 use super::{Operator, Run};
 use crate::error::Result;
-use crate::expr::Expr;
+
 use crate::functions::{ColumnBound, Comparison, column_bound};
-use crate::plan::node::{self, Probe};
+use crate::plan::node::{self, Choices, Probe};
 use crate::table::{self, IndexRange};
 use crate::types::{Type, Value};
 
@@ -97,13 +97,21 @@ impl Range {
         let type_of = |number: usize| table.columns[columns[number].position].data_type.base;
         let mut range = Self::default();
         for (number, alternatives) in probe.equal.iter().enumerate() {
-            let first = if let [only] = &alternatives[..] {
-                key_value(type_of(number), only, run)?
+            let first = if let Choices::Listed(listed) = alternatives
+                && let [only] = &listed[..]
+            {
+                key_value(type_of(number), &run.evaluate(only)?)
             } else {
-                for alternative in alternatives {
-                    range.remaining.extend(key_value(type_of(number), alternative, run)?);
+                let mut values = Vec::new();
+                match alternatives {
+                    Choices::Listed(listed) => run.evaluate_into(listed, &mut values)?,
+                    Choices::Elements(array) => match run.evaluate(array)? {
+                        Value::Null => {}
+                        array => values.extend_from_slice(array.as_array()?.elements()),
+                    },
                 }
-                range.remaining.sort_unstable();
+                range.remaining.extend(values.iter().filter_map(|value| key_value(type_of(number), value)));
+range.remaining.sort_unstable();
                 range.remaining.dedup();
                 if columns[number].descending == (plan.direction == Direction::Backward) {
                     range.remaining.reverse();
@@ -128,12 +136,12 @@ impl Range {
     }
 }
 
-/// The value of a column's type that equals an expression, if any does.
-fn key_value(column: Type, expression: &Expr, run: &mut Run) -> Result<Option<Value>> {
-    Ok(match column_bound(column, Comparison::Equal, &run.evaluate(expression)?) {
+/// The value of a column's type that equals this one, if any does.
+fn key_value(column: Type, value: &Value) -> Option<Value> {
+    match column_bound(column, Comparison::Equal, value) {
         ColumnBound::Compare(_, value) => Some(value),
         ColumnBound::Never | ColumnBound::NotNull => None,
-    })
+    }
 }
 
 fn bound(end: &Option<(Value, bool)>) -> Bound<&Value> {

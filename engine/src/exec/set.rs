@@ -3,46 +3,75 @@
 use std::sync::Arc;
 
 use super::buffer::Keys;
-use super::{Operator, Run, start};
+use super::partition::{self, Partitions, Passes};
+use super::{Input, Operator, Run, start};
 use crate::bind::SetOperator;
 use crate::error::Result;
 use crate::plan::node;
 use crate::types::Value;
 
+/// Gives each key's first row as it comes. Past `work_mem`, rows with keys not seen by then are put off.
 pub struct Distinct {
     plan: Arc<node::Distinct>,
-    input: Box<dyn Operator>,
+    input: Passes,
     seen: Keys,
+    overflow: Option<Partitions>,
     key: Vec<Value>,
+    /// For sorted rows, the only key that can come again.
+    last: Option<Vec<Value>>,
 }
 
 impl Distinct {
     pub fn new(plan: &Arc<node::Distinct>) -> Self {
-        Self { plan: plan.clone(), input: start(&plan.input), seen: Keys::default(), key: Vec::new() }
+        let (seen, overflow, key, last) = Default::default();
+        Self { plan: plan.clone(), input: Passes::new(start(&plan.input)), seen, overflow, key, last }
+    }
+
+    fn is_first(&mut self, run: &mut Run) -> Result<bool> {
+        run.frame.read_into(&self.plan.keys, &mut self.key);
+        if self.plan.is_sorted {
+            let is_first = self.last.as_ref() != Some(&self.key);
+            std::mem::swap(self.last.get_or_insert_default(), &mut self.key);
+            return Ok(is_first);
+        } else if let Some(partitions) = &mut self.overflow {
+            if self.seen.find(&self.key).is_none() {
+                partitions.push(run.cx, &self.key, run.frame.read(&self.plan.carry))?;
+            }
+            return Ok(false);
+        }
+        let ((_, is_first), splits) = (self.seen.insert(&self.key)?, self.input.splits());
+        self.overflow = partition::is_due(run.cx, self.seen.bytes(), splits).then(|| Partitions::new(splits));
+        Ok(is_first)
     }
 }
 
 impl Operator for Distinct {
     fn next(&mut self, run: &mut Run) -> Result<bool> {
-        while self.input.next(run)? {
-            self.key.clear();
-            self.key.extend(run.frame.read(&self.plan.keys));
-            if let (_, true) = self.seen.insert(&self.key)? {
-                return Ok(true);
+        loop {
+            while self.input.next(run)? {
+                if self.is_first(run)? {
+                    return Ok(true);
+                }
+            }
+            if let Some(partitions) = self.overflow.take() {
+                self.input.put_off(partitions, &self.plan.carry)?;
+            }
+            self.seen = Keys::default();
+            if !self.input.advance() {
+                return Ok(false);
             }
         }
-        Ok(false)
     }
 
     fn rewind(&mut self) {
-        self.seen = Keys::default();
+        (self.seen, self.overflow, self.last) = Default::default();
         self.input.rewind();
     }
 }
 
 pub struct Append {
     plan: Arc<node::Append>,
-    inputs: Vec<Box<dyn Operator>>,
+    inputs: Vec<Input>,
     current: usize,
 }
 
@@ -76,8 +105,8 @@ impl Operator for Append {
 /// Counts the rows on the right, then lets each row on the left use up one of its equals.
 pub struct SetOperation {
     plan: Arc<node::SetOperation>,
-    left: Box<dyn Operator>,
-    right: Box<dyn Operator>,
+    left: Input,
+    right: Input,
     counts: Option<(Keys, Vec<u64>)>,
     row: Vec<Value>,
 }

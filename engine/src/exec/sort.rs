@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use super::buffer::{Budget, footprint};
 use super::scratch::{self, BLOCK_BYTES, Record, Scratch, Tape};
 use super::stream::offset_and_count;
-use super::{Operator, Run, start};
+use super::{Input, Operator, Run, start};
 use crate::context::Context;
 use crate::error::Result;
 use crate::plan::node;
@@ -198,7 +198,7 @@ impl Spill {
 
 pub struct Sort {
     plan: Arc<node::Sort>,
-    input: Box<dyn Operator>,
+    input: Input,
     sorted: Option<Sorted>,
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::buffer::Rows;
-use super::{Operator, Run, start};
+use super::{Input, Operator, Run, start};
 use crate::error::{Error, Result};
 use crate::plan::node;
 use crate::types::Value;
@@ -77,7 +77,7 @@ impl Operator for Virtual {
 pub struct CommonRows {
     rows: Rows,
     /// `None` once it has ended.
-    producer: Option<Box<dyn Operator>>,
+    producer: Option<Input>,
 }
 
 pub struct Common {
@@ -123,9 +123,35 @@ impl Operator for Common {
     }
 }
 
+pub struct Stage {
+    plan: Arc<node::Common>,
+    position: usize,
+}
+
+impl Stage {
+    pub fn new(plan: &Arc<node::Common>) -> Self {
+        Self { plan: plan.clone(), position: 0 }
+    }
+}
+
+impl Operator for Stage {
+    fn next(&mut self, run: &mut Run) -> Result<bool> {
+        run.cx.tick()?;
+        let rows = run.cx.frame.stages.get(self.plan.id).filter(|rows| self.position < rows.len());
+        let Some(rows) = rows else { return Ok(false) };
+        run.frame.write(&self.plan.slots, rows.row(self.position).iter().cloned());
+        self.position += 1;
+        Ok(true)
+    }
+
+    fn rewind(&mut self) {
+        self.position = 0;
+    }
+}
+
 pub struct With {
     plan: Arc<node::With>,
-    input: Box<dyn Operator>,
+    input: Input,
     started: bool,
 }
 

@@ -3,7 +3,7 @@
 use std::iter::Fuse;
 use std::sync::Arc;
 
-use super::{Operator, Run, start};
+use super::{Input, Operator, Run, start};
 use crate::bind;
 use crate::error::{Error, Result, SqlState};
 use crate::expr::Expr;
@@ -13,7 +13,7 @@ use crate::types::Value;
 
 pub struct Filter {
     plan: Arc<node::Filter>,
-    input: Box<dyn Operator>,
+    input: Input,
 }
 
 impl Filter {
@@ -39,7 +39,7 @@ impl Operator for Filter {
 
 pub struct Compute {
     plan: Arc<node::Compute>,
-    input: Box<dyn Operator>,
+    input: Input,
 }
 
 impl Compute {
@@ -66,15 +66,23 @@ impl Operator for Compute {
 
 pub struct Expand {
     plan: Arc<node::Expand>,
-    input: Box<dyn Operator>,
+    input: Input,
     /// One for each call, for the current input row.
     streams: Vec<Fuse<ValueStream>>,
     arguments: Vec<Value>,
+    /// How many rows have come of the current input row.
+    count: i64,
 }
 
 impl Expand {
     pub fn new(plan: &Arc<node::Expand>) -> Self {
-        Self { plan: plan.clone(), input: start(&plan.input), streams: Vec::new(), arguments: Vec::new() }
+        Self {
+            plan: plan.clone(),
+            input: start(&plan.input),
+            streams: Vec::new(),
+            arguments: Vec::new(),
+            count: 0,
+        }
     }
 }
 
@@ -88,9 +96,12 @@ impl Operator for Expand {
                 any_left |= value.is_some();
                 run.frame.slots[call.slot.0] = value.unwrap_or_default();
             }
-            if any_left {
+            if any_left || self.plan.keeps_empty && self.count == 0 && !self.streams.is_empty() {
+                self.count += 1;
+                run.frame.write(self.plan.ordinal.as_slice(), [Value::Int(self.count)]);
                 return Ok(true);
             }
+            self.count = 0;
             self.streams.clear();
             if !self.input.next(run)? {
                 return Ok(false);
@@ -110,7 +121,7 @@ impl Operator for Expand {
 
 pub struct Limit {
     plan: Arc<node::Limit>,
-    input: Box<dyn Operator>,
+    input: Input,
     /// How many more rows to give, ties aside. `None` before the first.
     remaining: Option<u64>,
     /// The sort keys of the last row within the count.

@@ -8,12 +8,13 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
-use super::buffer::{Keys, footprint};
-use super::{Operator, Run, start};
+use super::buffer::{Budget, Keys, footprint};
+use super::{Input, Run, start};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Subquery, Test, compare_rows};
 use crate::functions::{Comparison, Volatility};
 use crate::plan::Subplan;
+use crate::types::array::Array;
 use crate::types::{Value, stored};
 
 /// How much of its results one correlated subquery remembers.
@@ -28,7 +29,7 @@ pub enum SubqueryState {
 }
 
 pub struct Correlated {
-    operator: Box<dyn Operator>,
+    operator: Input,
     /// By the stored form of the arguments, in which even `1.0` and `1.00` differ.
     memo: HashMap<Box<[u8]>, Value, FixedState>,
     memo_bytes: usize,
@@ -40,6 +41,9 @@ pub fn evaluate(run: &mut Run, subquery: Subquery, arguments: &[Expr]) -> Result
     let plan =
         run.program.subqueries[id].as_ref().ok_or_else(|| Error::internal("a subquery has no plan"))?;
     let width = if matches!(test, Test::Row(_) | Test::Any(_)) { plan.branch.columns.len() } else { 0 };
+    if let (Some(SubqueryState::Row(row)), 0) = (&run.frame.subqueries[id], width) {
+        return Ok(result_of_row(test, &[], row.as_deref()));
+    }
     let mut values = Vec::new();
     run.evaluate_into(arguments, &mut values)?;
     let left = &values[..width];
@@ -63,8 +67,8 @@ impl Correlated {
     fn run(&mut self, run: &mut Run, plan: &Subplan, test: Test, left: &[Value]) -> Result<Value> {
         self.operator.rewind();
         match test {
-            Test::Any(comparison) => any_row(run, plan, &mut *self.operator, comparison, left),
-            _ => Ok(result_of_row(test, left, only_row(run, plan, &mut *self.operator, test)?.as_deref())),
+            Test::Any(comparison) => any_row(run, plan, &mut self.operator, comparison, left),
+            _ => Ok(result_of_row(test, left, only_row(run, plan, &mut self.operator, test)?.as_deref())),
         }
     }
 
@@ -94,7 +98,7 @@ fn first_state(run: &mut Run, plan: &Subplan, test: Test) -> Result<SubqueryStat
         let state = Correlated { operator, memo: HashMap::default(), memo_bytes: 0, key: Vec::new() };
         return Ok(SubqueryState::Correlated(Box::new(state)));
     } else if !matches!(test, Test::Any(_)) {
-        return only_row(run, plan, &mut *operator, test).map(SubqueryState::Row);
+        return only_row(run, plan, &mut operator, test).map(SubqueryState::Row);
     }
     let (mut rows, mut row) = (Box::<[Keys; 2]>::default(), Vec::new());
     while operator.next(run)? {
@@ -104,14 +108,10 @@ fn first_state(run: &mut Run, plan: &Subplan, test: Test) -> Result<SubqueryStat
     Ok(SubqueryState::Set(rows))
 }
 
-fn only_row(
-    run: &mut Run,
-    plan: &Subplan,
-    operator: &mut dyn Operator,
-    test: Test,
-) -> Result<Option<Vec<Value>>> {
-    if !operator.next(run)? {
-        return Ok(None);
+fn only_row(run: &mut Run, plan: &Subplan, operator: &mut Input, test: Test) -> Result<Option<Vec<Value>>> {
+    if let Test::Array { is_nested } = test {
+        return collect(run, plan, operator, is_nested).map(|array| Some(vec![array]));
+    } else if !operator.next(run)? { return Ok(None);
     }
     let mut row = Vec::new();
     run.evaluate_into(&plan.branch.columns, &mut row)?;
@@ -122,11 +122,20 @@ fn only_row(
     Ok(Some(row))
 }
 
+fn collect(run: &mut Run, plan: &Subplan, operator: &mut Input, is_nested: bool) -> Result<Value> {
+    let (mut elements, mut budget) = (Vec::new(), Budget::default());
+    while operator.next(run)? {
+        elements.push(run.evaluate(&plan.branch.columns[0])?);
+        budget.charge(&elements[elements.len() - 1..], 0)?;
+    }
+    if is_nested { Array::nested(&elements) } else { Array::list(elements) }.map(Value::from)
+}
+
 fn result_of_row(test: Test, left: &[Value], row: Option<&[Value]>) -> Value {
     match (test, row) {
         (Test::Exists, _) => Value::Bool(row.is_some()),
         (_, None) => Value::Null,
-        (Test::Scalar, Some(row)) => row[0].clone(),
+        (Test::Scalar | Test::Array { .. }, Some(row)) => row[0].clone(),
         (Test::Row(comparison) | Test::Any(comparison), Some(row)) => {
             compare_rows(comparison, left, row).map_or(Value::Null, Value::Bool)
         }
@@ -144,7 +153,7 @@ fn settles(result: &mut Value, holds: Option<bool>) -> bool {
 fn any_row(
     run: &mut Run,
     plan: &Subplan,
-    operator: &mut dyn Operator,
+    operator: &mut Input,
     comparison: Comparison,
     left: &[Value],
 ) -> Result<Value> {

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 
 use smallvec::SmallVec;
 
-use super::{Expr, Operation, Slot, Subquery};
+use super::{Compound, Expr, Operation, Slot, Subquery};
 use crate::error::{Error, Result};
 use crate::functions::{CallContext, Cast, Comparison, Function};
 use crate::types::Value;
@@ -26,11 +26,28 @@ pub trait Environment {
     fn subquery(&mut self, subquery: Subquery, arguments: &[Expr]) -> Result<Value>;
 }
 
+#[inline]
 pub fn evaluate(expression: &Expr, environment: &mut impl Environment) -> Result<Value> {
-    let (operation, arguments) = match expression {
-        Expr::Apply(operation, arguments) => (operation, arguments.as_slice()),
-        leaf => return read_leaf(leaf, environment),
-    };
+    match expression {
+        Expr::Slot(slot) => Ok(environment.slot(*slot).clone()),
+        Expr::Apply(operation, arguments) => apply(operation, arguments, environment),
+        leaf => read_leaf(leaf, environment),
+    }
+}
+
+/// Whether a condition is true, as opposed to false or NULL.
+#[inline]
+pub fn holds(condition: &Expr, environment: &mut impl Environment) -> Result<bool> {
+    if let Expr::Apply(Operation::Compare(comparison), arguments) = condition
+        && let [left, right] = &arguments[..]
+        && let (Some(left), Some(right)) = (peek(left, environment), peek(right, environment))
+    {
+        return Ok(!left.is_null() && !right.is_null() && comparison.holds(left.cmp(right)));
+    }
+    Ok(evaluate(condition, environment)?.is_true())
+}
+
+fn apply(operation: &Operation, arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {
     match operation {
         Operation::Call(function) => call(function, arguments, environment),
         Operation::Cast(cast) => convert(cast, &arguments[0], environment),
@@ -45,7 +62,8 @@ pub fn evaluate(expression: &Expr, environment: &mut impl Environment) -> Result
         Operation::Coalesce => coalesce(arguments, environment),
         Operation::Extreme(ordering) => extreme(*ordering, arguments, environment),
         Operation::Let => with_operand(arguments, environment),
-        Operation::Subquery(subquery) => environment.subquery(*subquery, arguments),
+        Operation::Compound(operation) => compound(*operation, arguments, environment),
+Operation::Subquery(subquery) => environment.subquery(*subquery, arguments),
     }
 }
 
@@ -67,6 +85,7 @@ pub fn compare_rows(comparison: Comparison, left: &[Value], right: &[Value]) -> 
 }
 
 /// The value of an expression that needs neither computing nor copying.
+#[inline]
 fn peek<'a>(expression: &'a Expr, environment: &'a impl Environment) -> Option<&'a Value> {
     match expression {
         Expr::Constant(value) => Some(value),
@@ -92,7 +111,15 @@ fn values(arguments: &[Expr], environment: &mut impl Environment) -> Result<Smal
 }
 
 fn call(function: &Function, arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {
-    function.call(&values(arguments, environment)?, environment.call_context())
+    match arguments {
+        [left, right] => function
+            .call(&[evaluate(left, environment)?, evaluate(right, environment)?], environment.call_context()),
+        _ => function.call(&values(arguments, environment)?, environment.call_context()),
+    }
+}
+
+fn compound(operation: Compound, arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {
+    operation.apply(&values(arguments, environment)?, environment.call_context())
 }
 
 fn convert(cast: &Cast, argument: &Expr, environment: &mut impl Environment) -> Result<Value> {

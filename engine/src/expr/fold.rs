@@ -5,18 +5,20 @@
 
 use std::time::Duration;
 
-use super::{Environment, Expr, Operation, Slot, Subquery, evaluate};
+use super::{Compound, Environment, Expr, Operation, Slot, Subquery, evaluate};
 use crate::error::{Error, Result};
-use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName, Volatility};
+use crate::functions::{AdvisoryCall, CallContext, Comparison, Procedure, QualifiedName, Volatility};
 use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Value};
 
 /// The folded expression has no nested AND or OR, and no cast that changes nothing.
-pub fn fold(expression: &Expr, format: &Format) -> Result<Expr> {
-    Folder { format, operand: Expr::Operand, nothing: Value::Null }.fold(expression)
+/// Any `parameters` that are given become constants.
+pub fn fold(expression: &Expr, parameters: &[Value], format: &Format) -> Result<Expr> {
+    Folder { parameters, format, operand: Expr::Operand, nothing: Value::Null }.fold(expression)
 }
 
 struct Folder<'a> {
+    parameters: &'a [Value],
     format: &'a Format,
     /// What to put in place of [`Expr::Operand`].
     operand: Expr,
@@ -28,6 +30,9 @@ impl Folder<'_> {
     fn fold(&mut self, expression: &Expr) -> Result<Expr> {
         match expression {
             Expr::Operand => Ok(self.operand.clone()),
+            Expr::Parameter(index) if let Some(value) = self.parameters.get(*index) => {
+                Ok(Expr::Constant(value.clone()))
+            }
             Expr::Apply(Operation::And, terms) => self.connective(Operation::And, terms),
             Expr::Apply(Operation::Or, terms) => self.connective(Operation::Or, terms),
             Expr::Apply(Operation::Case, arguments) => self.case(arguments),
@@ -54,7 +59,15 @@ impl Folder<'_> {
             _ if operation.volatility() == Volatility::Immutable && all_constant(&arguments) => {
                 Expr::Constant(evaluate(&operation.of(arguments), self)?)
             }
-            Operation::Not => negate(arguments.remove(0)),
+            // `= ANY` of known elements is IN, and `<> ALL` is NOT IN.
+            Operation::Compound(Compound::Quantified { operator, all })
+                if operator.comparison == Some(if all { Comparison::NotEqual } else { Comparison::Equal })
+                    && let Some(elements) = elements(&arguments[1]).filter(|elements| !elements.is_empty()) =>
+            {
+                arguments.splice(1.., elements);
+                self.eager(Operation::In { sorted: false }, arguments)?.negated_if(all)
+            }
+Operation::Not => negate(arguments.remove(0)),
             Operation::In { .. } if all_constant(&arguments[1..]) => {
                 arguments[1..].sort_by(|a, b| a.as_constant().cmp(&b.as_constant()));
                 Operation::In { sorted: true }.of(arguments)
@@ -127,6 +140,14 @@ impl Folder<'_> {
             }
             _ => body,
         })
+    }
+}
+
+fn elements(array: &Expr) -> Option<Vec<Expr>> {
+    match array {
+        Expr::Constant(Value::Array(array)) => Some(array.elements().iter().cloned().map(Expr::Constant).collect()),
+        Expr::Apply(Operation::Compound(Compound::Array), elements) => Some(elements.clone()),
+        _ => None,
     }
 }
 

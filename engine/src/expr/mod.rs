@@ -4,13 +4,15 @@
 //! [`Slot`] of its own there. So an expression means the same wherever the planner moves it, and a reference
 //! to an outer query's column is no different from any other.
 
+mod compound;
 mod evaluate;
 mod fold;
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
-pub use self::evaluate::{Environment, compare_rows, evaluate};
+pub use self::compound::{Compound, Part};
+pub use self::evaluate::{Environment, compare_rows, evaluate, holds};
 pub use self::fold::fold;
 use crate::functions::{Cast, Comparison, Function, Volatility};
 use crate::types::{Value, stored};
@@ -55,7 +57,8 @@ pub enum Operation {
     Extreme(Ordering),
     /// Computes the first argument once, and then the second, which sees it as [`Expr::Operand`].
     Let,
-    /// The arguments are the row to compare, if the test has one, and then the outer slots that it reads.
+    Compound(Compound),
+/// The arguments are the row to compare, if the test has one, and then the outer slots that it reads.
     Subquery(Subquery),
 }
 
@@ -73,7 +76,9 @@ pub enum Test {
     Exists,
     /// The only column of the only row.
     Scalar,
-    /// A comparison with the only row.
+    /// An array of the only column, whose values may be arrays themselves.
+Array { is_nested: bool },
+/// A comparison with the only row.
     Row(Comparison),
     /// Whether a comparison holds for any row.
     Any(Comparison),
@@ -108,7 +113,8 @@ impl Operation {
     fn volatility(&self) -> Volatility {
         match self {
             Self::Call(function) => function.volatility,
-            Self::Cast(cast) => cast.volatility(),
+            Self::Compound(Compound::Quantified { operator, all: _ }) => operator.volatility,
+Self::Cast(cast) => cast.volatility(),
             Self::Subquery(subquery) => subquery.volatility,
             _ => Volatility::Immutable,
         }

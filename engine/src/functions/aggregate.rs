@@ -114,6 +114,11 @@ impl Accumulator for Count {
         Ok(())
     }
 
+    fn remove(&mut self, arguments: &[Value]) -> Result<bool> {
+        self.0 -= i64::from(!arguments.iter().any(Value::is_null));
+        Ok(true)
+    }
+
     fn finish(&self) -> Result<Value> {
         Ok(self.0.into())
     }
@@ -171,6 +176,14 @@ impl Accumulator for IntegerSum {
             self.count += 1;
         }
         Ok(())
+    }
+
+    fn remove(&mut self, arguments: &[Value]) -> Result<bool> {
+        if !arguments[0].is_null() {
+            self.sum -= i128::from(arguments[0].as_int()?);
+            self.count -= 1;
+        }
+        Ok(true)
     }
 
     fn finish(&self) -> Result<Value> {

@@ -37,6 +37,7 @@ mod like;
 mod math;
 mod missing;
 mod named;
+mod ordered_set;
 mod overload;
 mod polymorphic;
 mod procedure;
@@ -50,6 +51,7 @@ mod string;
 mod system;
 #[cfg(test)]
 mod testing;
+mod window;
 
 use std::time::Duration;
 
@@ -57,12 +59,13 @@ pub use self::advisory::AdvisoryCall;
 pub use self::cast::{Cast, Coercion};
 pub use self::comparison::{ColumnBound, Comparison, column_bound, preserves_order};
 pub use self::like::like_prefix;
+pub use self::ordered_set::OrderedSet;
 pub use self::procedure::Procedure;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
-#[allow(unused_imports, reason = "for the binder")]
-pub use self::{
-    named::{Argument, arrange},
+pub use self::window::{WindowFunction, compare_shifted, offset_type};
+pub use self::named::{Argument, arrange};
+#[allow(unused_imports, reason = "for the binder")] pub use self::{
     overload::choose,
     polymorphic::instantiate,
     resolve::resolve_spread,
@@ -128,6 +131,12 @@ pub trait Accumulator {
 
     /// Takes one row's arguments, NULLs and all.
     fn add(&mut self, arguments: &[Value]) -> Result<()>;
+
+    /// Takes back a row that was added, as a window's frame moves on. Returns false, having changed nothing, if
+    /// the result would not then be exactly that over the other rows.
+    fn remove(&mut self, _arguments: &[Value]) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The result over the rows so far.
     fn finish(&self) -> Result<Value>;

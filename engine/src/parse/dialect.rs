@@ -6,7 +6,8 @@
 use std::any::TypeId;
 use std::cell::Cell;
 
-use sqlparser::ast::{BinaryOperator, CastKind, Expr, Ident, UnaryOperator, Value};
+use sqlparser::ast::helpers::attached_token::AttachedToken;
+use sqlparser::ast::{BinaryOperator, CastKind, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, UnaryOperator, Value};
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
@@ -66,7 +67,7 @@ impl Dialect for Postgres15 {
         supports_comparison_in_between_low_bound supports_create_index_with_clause
         supports_create_table_like_parenthesized supports_cte_materialization supports_detach_partition_of
         supports_empty_projections supports_exclude_constraint supports_filter_during_aggregation
-        supports_group_by_expr supports_insert_table_alias supports_interval_options
+        supports_insert_table_alias supports_interval_options
         supports_left_associative_joins_without_parens supports_named_fn_args_with_assignment_operator
         supports_notnull_operator supports_order_by_using_operator supports_select_wildcard_with_alias
         supports_sql_option_without_value supports_table_inheritance_markers supports_xml_expressions
@@ -105,6 +106,14 @@ impl Dialect for Postgres15 {
             Token::CustomBinaryOperator(symbol) => {
                 (prefix_operator(symbol)?, self.prec_value(Precedence::PgOther))
             }
+            Token::LParen if is_empty_set(parser) => {
+                return Some(
+                    parser
+                        .expect_token(&Token::LParen)
+                        .and(parser.expect_token(&Token::RParen))
+                        .map(|_| Expr::Tuple(Vec::new())),
+                );
+            }
             Token::LParen if opens_query(parser) => return Some(subquery(parser)),
             Token::Colon => return Some(parser.expected_ref("an expression", next)),
             _ => return prefix_word(parser),
@@ -135,11 +144,44 @@ impl Dialect for Postgres15 {
             Expr::BinaryOp { op: Eq | NotEq | Lt | LtEq | Gt | GtEq, .. } => Precedence::Eq,
             Expr::Between { .. } | Expr::Like { .. } | Expr::ILike { .. } => Precedence::Like,
             Expr::IsDistinctFrom(..) | Expr::IsNotDistinctFrom(..) => Precedence::Is,
-            _ => return None,
+            _ => return quantified(parser, left),
         };
-        let chains = self.prec_value(left_level) == precedence;
-        chains.then(|| parser.expected_ref("an operator that associates", parser.peek_token_ref()))
+        if self.prec_value(left_level) == precedence {
+            return Some(parser.expected_ref("an operator that associates", parser.peek_token_ref()));
+        }
+        quantified(parser, left)
     }
+}
+
+/// Whether the `()` of a grouping set comes next.
+fn is_empty_set(parser: &Parser) -> bool {
+    let previous = parser.get_current_token();
+    parser.peek_nth_token_ref(1).token == Token::RParen
+        && (matches!(previous.token, Token::Comma | Token::LParen)
+            || matches!(word(previous), Some("by" | "distinct" | "all")))
+}
+
+/// ANY or ALL after an operator that `sqlparser` does not expect them after, such as `~` or NOT LIKE.
+fn quantified(parser: &mut Parser, left: &Expr) -> Option<Result<Expr, ParserError>> {
+    let token = |ahead| parser.peek_nth_token_ref(ahead);
+    let negated = usize::from(word(token(0)) == Some("not"));
+    let (symbol, length) = match (&token(negated).token, word(token(negated))) {
+        (Token::CustomBinaryOperator(symbol), _) if negated == 0 => (symbol.clone(), 1),
+        (_, Some("like")) => ("!".repeat(negated) + "~~", negated + 1),
+        (_, Some("ilike")) => ("!".repeat(negated) + "~~*", negated + 1),
+        (_, Some("operator")) if word(token(2)) == Some("pg_catalog") => (token(4).token.to_string(), 6),
+        _ => return None,
+    };
+    let all = word(token(length)).filter(|word| matches!(*word, "any" | "some" | "all"))? == "all";
+    (0..=length).for_each(|_| parser.advance_token());
+    let (left, compare_op) = (Box::new(left.clone()), BinaryOperator::Custom(symbol));
+    Some(parser.parse_prefix().map(|right| {
+        let right = if let Expr::Nested(inner) = right { inner } else { Box::new(right) };
+        match all {
+            true => Expr::AllOp { left, compare_op, right },
+            false => Expr::AnyOp { left, compare_op, right, is_some: false },
+        }
+    }))
 }
 
 /// Only subscripts and `::` bind tighter than a sign.
@@ -193,6 +235,22 @@ fn subquery(parser: &mut Parser) -> Result<Expr, ParserError> {
     parser.expect_token(&Token::RParen).map(|_| Expr::Subquery(query))
 }
 
+/// Read as an ordinary call, `t.*` among the fields would be no expression.
+fn row(parser: &mut Parser) -> Result<Expr, ParserError> {
+    let name = parser.parse_object_name(false)?;
+    let mut row = parser.parse_function(name)?;
+    if let Expr::Function(Function { args: FunctionArguments::List(list), .. }) = &mut row {
+        for field in &mut list.args {
+            if let FunctionArg::Unnamed(argument) = field
+                && let FunctionArgExpr::QualifiedWildcard(table) = argument
+            {
+                *argument = FunctionArgExpr::Expr(Expr::QualifiedWildcard(table.clone(), AttachedToken::empty()));
+            }
+        }
+    }
+    Ok(row)
+}
+
 /// The second and third arguments follow commas, FROM and FOR in either order, or SIMILAR and ESCAPE.
 fn substring(parser: &mut Parser) -> Result<Expr, ParserError> {
     parser.advance_token();
@@ -222,13 +280,23 @@ fn substring(parser: &mut Parser) -> Result<Expr, ParserError> {
 fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
     let next = parser.peek_token_ref();
     let text = word(next)?;
-    if matches!(text, "symmetric" | "asymmetric") && word(parser.get_current_token()) == Some("between") {
+    let previous = parser.get_current_token();
+    let operand_precedence = match (word(previous), text) {
+        (Some("between"), "symmetric" | "asymmetric") => Some(BASE.prec_value(Precedence::Between)),
+        (Some("by"), "distinct" | "all") | (None, "variadic") => Some(BASE.prec_unknown()),
+        _ => None,
+    };
+    if let Some(precedence) = operand_precedence {
         let prefix = Ident::with_span(next.span, text);
         parser.advance_token();
-        let low = parser.parse_subexpr(BASE.prec_value(Precedence::Between));
-        return Some(low.map(|low| Expr::Prefixed { prefix, value: Box::new(low) }));
+        return Some(
+            parser.parse_subexpr(precedence).map(|value| Expr::Prefixed { prefix, value: Box::new(value) }),
+        );
     }
-    if text == "substring" && parser.peek_nth_token_ref(1).token == Token::LParen {
+    if text == "row" && parser.peek_nth_token_ref(1).token == Token::LParen {
+        return Some(row(parser));
+    }
+if text == "substring" && parser.peek_nth_token_ref(1).token == Token::LParen {
         return Some(substring(parser));
     }
     let begins_expression = || EXPRESSION_WORDS.split(' ').any(|listed| listed == text);

@@ -1,7 +1,7 @@
 //! SQL text to syntax trees.
 //!
 //! `lexer` splits the text by PostgreSQL's lexical rules, and `tokens` hands the pieces to `sqlparser`,
-//! which parses them under `dialect`'s corrections. `utility` parses what `sqlparser` lacks. `shape` runs on
+//! which parses them under `dialect`'s corrections. `respell` and `utility` supply what it lacks. `shape` runs on
 //! the lexer alone, so that a statement seen before is never parsed again.
 //!
 //! What must stay true: no tree that leaves this module is much deeper than [`MAX_DEPTH`], so it can be
@@ -17,6 +17,7 @@ mod literal;
 mod locking;
 mod named_factor;
 mod position;
+mod respell;
 mod shape;
 mod statement;
 mod tokens;
@@ -34,10 +35,11 @@ use self::lexer::Lexer;
 pub use self::locking::RowLocking;
 pub use self::named_factor::NamedFactor;
 pub use self::position::{Place, checked_name, position};
+pub use self::respell::{Exclusion, GROUPING_SETS, ROWS_FROM};
 pub use self::shape::Shape;
 pub use self::statement::{
-    CommentTarget, Copy, CopySource, DatabaseChange, NamedOption, OptionValue, SequenceChange,
-    SequenceOptions, Statement, TransactionModes,
+    CommentTarget, Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue,
+    SequenceChange, SequenceOptions, Statement, TransactionModes,
 };
 use crate::error::{Error, Result};
 
@@ -99,7 +101,7 @@ fn limit_depth(statement: &mut Statement) -> Result<()> {
     match statement {
         Statement::Query(query) => depth::limit(query),
         Statement::Standard(statement) => depth::limit(statement),
-        Statement::Explain { statement, costs: _ } => limit_depth(statement),
+        Statement::Explain { statement, options: _ } => limit_depth(statement),
         Statement::Copy(copy) => match &mut copy.source {
             CopySource::Query(query) => depth::limit(query),
             CopySource::Table { .. } => depth::limit(&mut copy.filter),

@@ -15,7 +15,7 @@ pub enum Statement {
     Standard(Box<ast::Statement>),
     Explain {
         statement: Box<Statement>,
-        costs: bool,
+        options: ExplainOptions,
     },
     Copy(Box<Copy>),
 
@@ -102,9 +102,19 @@ pub enum Statement {
     /// VACUUM, or ANALYZE alone if `vacuum` is false. No tables means all of them.
     Vacuum {
         vacuum: bool,
+        analyze: bool,
         tables: Vec<(ast::ObjectName, Vec<ast::Ident>)>,
     },
     Checkpoint,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ExplainOptions {
+    pub analyze: bool,
+    pub costs: bool,
+    pub timing: bool,
+    pub summary: bool,
+    pub json: bool,
 }
 
 /// What BEGIN or SET TRANSACTION asked for. `None` leaves a characteristic as it is.

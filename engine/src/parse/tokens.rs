@@ -8,7 +8,7 @@ use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 
 use super::keywords::{self, Class};
 use super::lexer::{Kind, Lexeme, Lexer};
-use super::literal;
+use super::{literal, respell};
 use crate::error::{Error, Result, SqlState};
 
 /// A token and its share of the tree take some hundreds of bytes.
@@ -101,6 +101,7 @@ fn push(tokens: &mut Vec<TokenWithSpan>, lexeme: &Lexeme, span: Span) -> Result<
         Kind::Operator | Kind::Punctuation => (vec![], symbol(lexeme)),
     };
     tokens.extend(leading.into_iter().chain([last]).map(|token| TokenWithSpan::new(token, span)));
+    respell::ending(tokens);
     Ok(())
 }
 

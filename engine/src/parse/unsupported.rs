@@ -7,7 +7,7 @@ use super::tokens::{start_with, word};
 /// Commands that are known by their first words.
 const COMMANDS: &str = "call,close,cluster,declare,do,execute,fetch,grant,\
     import foreign schema,listen,load,merge,move,notify,prepare,reassign owned,\
-    refresh materialized view,reindex,revoke,security label,set constraints,unlisten,with recursive";
+    refresh materialized view,reindex,revoke,security label,set constraints,unlisten";
 
 /// What CREATE, ALTER and DROP apply to, besides tables, indexes, sequences and databases.
 const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\
@@ -31,25 +31,21 @@ const MODIFIERS: [&str; 10] = [
 
 /// Clauses that `sqlparser` reads only in part or not at all.
 const CLAUSES: &str = "overriding system value,\
-    overriding user value,where current of,rows from,search depth first,search breadth first,variadic,uescape,\
-    collation for,exclude current row,exclude group,exclude ties,exclude no others,group by distinct,\
-    grouping sets,with ordinality,tablesample,on conflict,partition by,partition of,inherits,\
+    overriding user value,where current of,search depth first,search breadth first,uescape,\
+    collation for,\
+    tablesample,on conflict,partition by,partition of,inherits,\
     tablespace,set storage,set statistics,set compression,set schema,set logged,set unlogged,set without,\
     set generated,set increment,drop identity,drop expression,as identity,alter constraint,cluster on,\
     no inherit,inherit,replica identity,row level security,with no data,with data,using index,including,\
     nulls not distinct,nulls distinct,restart,alter index,is document";
 
 /// More of the same, each with its name.
-const FORMS: [(&str, &str); 9] = [
+const FORMS: [(&str, &str); 5] = [
     ("set null (", "a list of columns in ON DELETE SET"),
     ("set default (", "a list of columns in ON DELETE SET"),
     ("on only", "CREATE INDEX ON ONLY"),
     ("as execute", "CREATE TABLE AS"),
-    ("like all", "LIKE ALL"),
-    ("ilike all", "ILIKE ALL"),
-    ("~ any", "ANY with a pattern"),
-    (") . *", "a row as a value"),
-    ("[", "an array"),
+    ("[", "a subscript in this position"),
 ];
 
 /// The name of the command that the tokens begin, if it is one that Quire lacks.
@@ -71,9 +67,6 @@ pub fn clause(tokens: &[TokenWithSpan], failed_position: usize) -> Option<String
     /// How far past the start of a clause `sqlparser` may get before it fails.
     const REACH: usize = 6;
     let failed = tokens.partition_point(|token| (token.span.start.column as usize) < failed_position);
-    if (0..failed).any(|start| start_with(&tokens[start..], "over (")) {
-        return Some("a window function".into());
-    }
     (failed.saturating_sub(REACH)..(failed + 2).min(tokens.len())).find_map(|start| {
         let clause = CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause));
         let form = || FORMS.iter().find(|(form, _)| start_with(&tokens[start..], form));

@@ -6,8 +6,8 @@ use sqlparser::tokenizer::Token;
 
 use super::cursor::Cursor;
 use super::statement::{
-    CommentTarget, Copy, CopySource, DatabaseChange, NamedOption, OptionValue, SequenceChange,
-    SequenceOptions, Statement, TransactionModes,
+    CommentTarget, Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue,
+    SequenceChange, SequenceOptions, Statement, TransactionModes,
 };
 use crate::error::{Error, Result};
 use crate::types::{Type, text};
@@ -95,7 +95,7 @@ fn explain(cursor: &mut Cursor) -> Result<Statement> {
         });
     }
     cursor.accept("verbose");
-    let mut costs = true;
+    let mut chosen = ExplainOptions { analyze: false, costs: true, timing: true, summary: true, json: false };
     for option in options {
         let is_on = || match &option.value {
             OptionValue::Absent => Ok(true),
@@ -103,13 +103,17 @@ fn explain(cursor: &mut Cursor) -> Result<Statement> {
             _ => Err(Error::syntax(format!("{} requires a Boolean value", option.name))),
         };
         match option.name.as_str() {
-            "costs" => costs = is_on()?,
-            "analyze" | "analyse" if is_on()? => return Err(Error::unsupported("EXPLAIN ANALYZE")),
-            "analyze" | "analyse" | "verbose" | "settings" | "buffers" | "wal" | "timing" | "summary" => {
-                is_on()?;
-            }
-            "format" if option.value == OptionValue::Text("text".into()) => {}
-            "format" => return Err(Error::unsupported("EXPLAIN in a format other than text")),
+            "analyze" | "analyse" => chosen.analyze = is_on()?,
+            "costs" => chosen.costs = is_on()?,
+            "timing" => chosen.timing = is_on()?,
+            "summary" => chosen.summary = is_on()?,
+            "verbose" | "settings" | "buffers" | "wal" => drop(is_on()?),
+            "format" => match &option.value {
+                OptionValue::Text(format) if format == "text" || format == "json" => {
+                    chosen.json = format == "json"
+                }
+                _ => return Err(Error::unsupported("EXPLAIN in a format other than text or JSON")),
+            },
             name => {
                 return Err(
                     Error::syntax(format!("unrecognized EXPLAIN option \"{name}\"")).at(option.position)
@@ -120,7 +124,7 @@ fn explain(cursor: &mut Cursor) -> Result<Statement> {
     if let Some(command @ ("create" | "declare" | "execute" | "refresh")) = cursor.peek_word(0) {
         return Err(Error::unsupported(format!("EXPLAIN {}", command.to_uppercase())));
     }
-    Ok(Statement::Explain { statement: Box::new(explainable(cursor)?), costs })
+    Ok(Statement::Explain { statement: Box::new(explainable(cursor)?), options: chosen })
 }
 
 fn begin(cursor: &mut Cursor) -> Result<Statement> {
@@ -271,17 +275,21 @@ fn named_option(cursor: &mut Cursor) -> Result<NamedOption> {
 fn vacuum(cursor: &mut Cursor, vacuum: bool) -> Result<Statement> {
     const OPTIONS: &str = "analyze analyse verbose skip_locked full freeze disable_page_skipping index_cleanup \
         process_toast truncate parallel";
+    let mut analyze = !vacuum;
     for NamedOption { name, value: _, position } in cursor.optional_list(named_option)? {
+        analyze |= name.starts_with("analy");
         if !OPTIONS.split(' ').any(|known| known == name) {
             let command = if vacuum { "VACUUM" } else { "ANALYZE" };
             return Err(Error::syntax(format!("unrecognized {command} option \"{name}\"")).at(position));
         }
     }
-    while cursor.accept_any(&["full", "freeze", "verbose", "analyze", "analyse"]).is_some() {}
+    while let Some(word) = cursor.accept_any(&["full", "freeze", "verbose", "analyze", "analyse"]) {
+        analyze |= word.starts_with("analy");
+    }
     let table =
         |cursor: &mut Cursor| Ok((cursor.qualified_name()?, cursor.optional_list(Cursor::identifier)?));
     let tables = if cursor.is_finished() { Vec::new() } else { cursor.separated(Token::Comma, table)? };
-    Ok(Statement::Vacuum { vacuum, tables })
+    Ok(Statement::Vacuum { vacuum, analyze, tables })
 }
 
 fn copy(cursor: &mut Cursor) -> Result<Statement> {

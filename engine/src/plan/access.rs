@@ -8,21 +8,22 @@ use std::sync::Arc;
 
 use quire_storage::Direction;
 
-use super::estimate::{self, RANGE_SELECTIVITY};
-use super::node::{self, Branch, Node, Probe, Step};
+use super::condition::rejects_nulls;
+use super::estimate::{self, MIN_TABLE_ROWS};
+use super::node::{self, Branch, Choices, Node, Probe, Step};
 use super::planner::{self, Planner, Request};
-use super::pushdown::rejects_nulls;
+use super::{combine, grouping};
 use crate::bind::{AggregateCall, Relation, SortKey, TableReference};
 use crate::catalog::{Index, IndexColumn};
 use crate::error::Result;
-use crate::expr::{Expr, Operation, Slots};
+use crate::expr::{Compound, Expr, Operation};
 use crate::functions::{Comparison, like_prefix, preserves_order};
 use crate::table::{Intent, Reader};
 use crate::types::key::Order;
 use crate::types::{Type, Value};
 
 /// The cost of finding a key, in rows read in sequence.
-const SEEK_COST: f64 = 4.0;
+const SEEK_COST: f64 = 6.0;
 
 /// What one filter says of one column.
 struct Restriction {
@@ -34,7 +35,7 @@ struct Restriction {
 }
 
 enum Kind {
-    OneOf(Vec<Expr>),
+    OneOf(Choices),
     Bound(Comparison, Expr),
 }
 
@@ -48,11 +49,11 @@ pub struct Path {
     pub cost: f64,
 }
 
-pub fn scan(planner: &mut Planner, table: &TableReference, request: Request, locates: bool) -> Node {
+pub fn scan(planner: &mut Planner, table: &TableReference, request: Request) -> Node {
+    let locates = planner.locates(table);
     let filters: Vec<&Expr> = request.filters.iter().collect();
-    let Path { mut probe, applied, direction, rows, cost } =
-        best_path(planner, table, &filters, &request.order, request.limit);
-    let Request { filters: all_filters, mut needed, order: _, limit: _ } = request;
+    let Path { mut probe, applied, direction, rows, cost } = best_path(planner, table, &filters, &request);
+    let Request { filters: all_filters, mut needed, .. } = request;
     let mut filters = Vec::new();
     for (index, filter) in all_filters.into_iter().enumerate() {
         let uses = || applied.iter().filter(|(used, _)| *used == index);
@@ -82,45 +83,66 @@ pub fn scan(planner: &mut Planner, table: &TableReference, request: Request, loc
         filters,
         locates,
     };
-    Node { ordered: direction.is_some(), ..Node::new(Step::Scan(Arc::new(scan)), rows, cost) }
+    Node::new(Step::Scan(Arc::new(scan)), rows, cost).in_order(direction.is_some())
 }
 
+/// Of the request, only the order and the limit count.
 pub fn best_path(
     planner: &mut Planner,
     table: &TableReference,
     filters: &[&Expr],
-    order: &[SortKey],
-    limit: Option<f64>,
+    request: &Request,
 ) -> Path {
-    let table_rows = planner.statistics.table_rows(table);
-    let rows = (table_rows * planner.statistics.selectivity(filters.iter().copied())).max(1.0);
+    let (table_rows, order) = (planner.estimator.table_rows(table), &request.order);
     let restrictions: Vec<_> =
         filters.iter().enumerate().flat_map(|(index, filter)| restrictions(table, index, filter)).collect();
-    let mut best = Path { probe: None, applied: Vec::new(), direction: None, rows, cost: table_rows };
-    // What a path costs the query as a whole: a sort if it lacks the order, or less if it can stop early.
-    let burden = |path: &Path| match (path.direction, limit) {
+    let mut candidates = Vec::new();
+    for (number, index) in table.table.indexes.iter().enumerate() {
+        let (probe, applied) = probe(number, index, &restrictions);
+        let direction = direction(table, index, &probe, filters, order).filter(|_| !order.is_empty());
+        let seeks: f64 = probe.equal.iter().map(|values| values.count() as f64).product();
+        let (is_keyed, row_cost) =
+            (index.is_unique() && probe.equal.len() == index.columns.len(), row_cost(index));
+        if !applied.is_empty() || direction.is_some() {
+            let cost = seeks * (SEEK_COST + row_cost);
+            candidates.push((
+                Path { probe: Some(probe), applied, direction, rows: seeks, cost },
+                is_keyed,
+                row_cost,
+            ));
+        }
+    }
+    // Nothing beats a unique key, so the commonest statements need no statistics.
+    let by_key =
+        candidates.iter().enumerate().filter(|(_, (path, is_keyed, _))| *is_keyed && path.rows == 1.0);
+    if let Some((cheapest, _)) = by_key.min_by(|(_, a), (_, b)| a.2.total_cmp(&b.2)) {
+        return candidates.swap_remove(cheapest).0;
+    }
+    let rows = (table_rows * planner.estimator.selectivity(filters.iter().copied())).max(1.0);
+    let mut best = Path {
+        probe: None,
+        applied: Vec::new(),
+        direction: None,
+        rows,
+        cost: table_rows.max(MIN_TABLE_ROWS),
+    };
+    // What a path costs the query as a whole: more if it lacks the order, or less if it can stop early.
+    let burden = |path: &Path| match (path.direction, request.limit) {
+        (None, _) if request.is_grouping && !order.is_empty() => path.cost + rows * grouping::HASHING_COST,
         (None, _) if !order.is_empty() => path.cost + estimate::sort_cost(rows),
         (_, Some(limit)) => SEEK_COST + path.cost * (limit / rows).min(1.0),
         (_, None) => path.cost,
     };
-    for (number, index) in table.table.indexes.iter().enumerate() {
-        let (probe, applied) = probe(number, index, &restrictions);
-        let direction = direction(table, index, &probe, filters, order).filter(|_| !order.is_empty());
-        if applied.is_empty() && direction.is_none() {
-            continue;
+    for (mut path, is_keyed, row_cost) in candidates {
+        if !is_keyed {
+            let mut used: Vec<usize> = path.applied.iter().map(|(filter, _)| *filter).collect();
+            used.dedup();
+            let matched = (table_rows
+                * planner.estimator.selectivity(used.iter().map(|filter| filters[*filter])))
+            .max(1.0);
+            (path.cost, path.rows) = (path.rows * SEEK_COST + matched * row_cost, matched);
         }
-        let seeks: f64 = probe.equal.iter().map(|values| values.len() as f64).product();
-        let matched = if index.is_unique() && probe.equal.len() == index.columns.len() {
-            seeks
-        } else {
-            let equalities = applied[..probe.equal.len()].iter().map(|(filter, _)| filters[*filter]);
-            let fraction = planner.statistics.selectivity(equalities)
-                * RANGE_SELECTIVITY.powi(probe.bounds.len() as i32);
-            // Never as few as a unique key gives, so that one is preferred.
-            (table_rows * fraction).max(1.5)
-        };
-        let cost = seeks * SEEK_COST + matched * if index.is_primary() { 1.0 } else { 3.0 };
-        let path = Path { probe: Some(probe), applied, direction, rows: rows.min(matched), cost };
+        path.rows = path.rows.min(rows);
         if burden(&path) < burden(&best) {
             best = path;
         }
@@ -128,16 +150,21 @@ pub fn best_path(
     best
 }
 
+/// An entry of a secondary index leads to its row by a seek.
+fn row_cost(index: &Index) -> f64 {
+    if index.is_primary() { 1.0 } else { SEEK_COST }
+}
+
 fn probe(number: usize, index: &Index, restrictions: &[Restriction]) -> (Probe, Vec<(usize, bool)>) {
     let (mut probe, mut applied) = (Probe { index: number, ..Probe::default() }, Vec::new());
     for position in index.positions() {
         let relevant = || restrictions.iter().filter(|restriction| restriction.position == position);
-        let has_list = probe.equal.iter().any(|values| values.len() > 1);
+        let has_list = probe.equal.iter().any(|values| values.count() > 1);
         let equalities = relevant().filter_map(|restriction| match &restriction.kind {
-            Kind::OneOf(values) if values.len() == 1 || !has_list => Some((restriction, values)),
+            Kind::OneOf(values) if values.count() == 1 || !has_list => Some((restriction, values)),
             _ => None,
         });
-        if let Some((restriction, values)) = equalities.min_by_key(|(_, values)| values.len()) {
+        if let Some((restriction, values)) = equalities.min_by_key(|(_, values)| values.count()) {
             probe.equal.push(values.clone());
             applied.push((restriction.filter, restriction.exact));
             continue;
@@ -167,7 +194,7 @@ fn direction(
     filters: &[&Expr],
     order: &[SortKey],
 ) -> Option<Direction> {
-    let is_fixed = |number: usize| probe.equal.get(number).is_some_and(|values| values.len() == 1);
+    let is_fixed = |number: usize| probe.equal.get(number).is_some_and(|values| values.count() == 1);
     let (fixed, varying): (Vec<_>, Vec<_>) =
         index.columns.iter().enumerate().partition(|(number, _)| is_fixed(*number));
     if index.is_unique() && varying.is_empty() {
@@ -208,7 +235,7 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
                 let position = column(table, operand)?;
                 match comparison {
                     Comparison::NotEqual => None,
-                    Comparison::Equal => Some(restriction(position, Kind::OneOf(vec![value.clone()]), true)),
+                    Comparison::Equal => Some(restriction(position, Kind::OneOf(Choices::Listed(vec![value.clone()])), true)),
                     // A bound beyond all that the column can hold bounds nothing, and lets NULLs through.
                     bound => {
                         let exact = table.table.columns[position].not_null;
@@ -218,15 +245,36 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
             });
             found.collect()
         }
+        // `(a, b) > (1, 2)` needs `a >= 1`.
+        (Operation::Compare(comparison), [left, rest @ ..])
+            if comparison.holds(Ordering::Less) != comparison.holds(Ordering::Greater) =>
+        {
+            let loose = if comparison.holds(Ordering::Less) {
+                Comparison::LessOrEqual
+            } else {
+                Comparison::GreaterOrEqual
+            };
+            let first = Operation::Compare(loose).of([left.clone(), rest[rest.len() / 2].clone()]);
+            restrictions(table, filter, &first)
+                .into_iter()
+                .map(|found| Restriction { exact: false, ..found })
+                .collect()
+        }
         (Operation::In { .. }, [operand, values @ ..]) if values.iter().all(is_known) => Vec::from_iter(
-            column(table, operand).map(|position| restriction(position, Kind::OneOf(values.into()), true)),
+            column(table, operand).map(|position| restriction(position, Kind::OneOf(Choices::Listed(values.into())), true)),
         ),
-        // `a = 1 OR a = 2` is a list too.
+        (Operation::Compound(Compound::Quantified { operator, all: false }), [operand, array])
+            if operator.comparison == Some(Comparison::Equal) && is_known(array) =>
+        {
+            let kind = || Kind::OneOf(Choices::Elements(array.clone()));
+            Vec::from_iter(column(table, operand).map(|position| restriction(position, kind(), true)))
+        }
+// `a = 1 OR a = 2` is a list too.
         (Operation::Or, terms) => {
             let (mut shared, mut all_values) = (None, Vec::new());
             for term in terms {
                 match restrictions(table, filter, term).pop() {
-                    Some(Restriction { position, kind: Kind::OneOf(values), .. })
+                    Some(Restriction { position, kind: Kind::OneOf(Choices::Listed(values)), .. })
                         if *shared.get_or_insert(position) == position =>
                     {
                         all_values.extend(values);
@@ -234,7 +282,7 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
                     _ => return Vec::new(),
                 }
             }
-            Vec::from_iter(shared.map(|position| restriction(position, Kind::OneOf(all_values), true)))
+            Vec::from_iter(shared.map(|position| restriction(position, Kind::OneOf(Choices::Listed(all_values)), true)))
         }
         (Operation::Call(function), [Expr::Slot(slot), Expr::Constant(Value::Text(pattern))])
             if function.name == "~~" =>
@@ -274,30 +322,26 @@ fn prefix_bounds(prefix: String) -> Vec<(Comparison, String)> {
 
 /// If the aggregates are all `min` or `max` of indexed columns of one table, a plan for just the first row in
 /// each one's order. Aggregating those few rows gives what aggregating them all would.
-pub fn extremes(
-    planner: &mut Planner,
-    input: &Relation,
-    calls: &[AggregateCall],
-    needed: &Slots,
-) -> Result<Option<Node>> {
+pub fn extremes(planner: &mut Planner, input: &Relation, calls: &[AggregateCall]) -> Result<Option<Node>> {
     let is_table = match input {
         Relation::Filter { input, condition } => {
-            matches!(**input, Relation::Table(_)) && !condition.is_volatile()
+            matches!(**input, Relation::Table(_)) && !condition.is_volatile() && !condition.has_subquery()
         }
         other => matches!(other, Relation::Table(_)),
     };
     let mut branches = Vec::new();
     for call in calls {
         let ([Expr::Slot(slot)], "min" | "max", true) =
-            (&call.arguments[..], call.function.name, is_table && call.filter == Expr::TRUE)
+            (&call.arguments[..], call.function.name(), is_table && call.filter == Expr::TRUE)
         else {
             return Ok(None);
         };
-        let order = Order { descending: call.function.name == "max", nulls_first: false };
+        let order = Order { descending: call.function.name() == "max", nulls_first: false };
         let request = Request {
             filters: vec![Operation::Is(None).of([Expr::Slot(*slot)]).negated_if(true)],
-            needed: needed.clone(),
+            needed: calls.iter().flat_map(AggregateCall::expressions).flat_map(Expr::slots).collect(),
             order: vec![SortKey { slot: *slot, order }],
+            is_grouping: false,
             limit: Some(1.0),
         };
         let node = planner.plan(input, request)?;
@@ -308,6 +352,6 @@ pub fn extremes(
     }
     Ok(match branches.len() {
         0 | 1 => branches.pop().map(|branch| branch.node),
-        _ => Some(planner::append(branches, Vec::new())),
+        _ => Some(combine::append(branches, Vec::new())),
     })
 }

@@ -1,85 +1,64 @@
-//! EXPLAIN: a plan as a tree of text, with PostgreSQL's layout and names.
+//! Describes each step of a plan for EXPLAIN, by PostgreSQL's names where it has the same step.
 //!
 //! Steps that PostgreSQL does inside another node (filtering and computing) have no line of their own.
 
 use quire_storage::Direction;
 
 use super::Program;
-use super::node::{self, Branch, Node, Step};
+use super::explanation::Entry;
+use super::node::{self, Branch, Keeps, Node, Step};
 use super::show::{Printer, subplan_name};
 use crate::bind::{SetOperator, SortKey};
-use crate::expr::{Expr, Operation};
+use crate::expr::{Expr, Operation, Slot};
 use crate::functions::{Comparison, quote_identifier};
-use crate::parse::on_large_stack;
 
-#[derive(Default)]
-struct Entry {
-    title: String,
-    details: Vec<String>,
-    inputs: Vec<Entry>,
+pub fn describe(program: &Program) -> Entry {
+    let (mut explainer, mut named) = (Explainer { printer: Printer::new(program) }, Vec::new());
+    for (name, branch) in program.common_tables.iter().flatten() {
+        named.push((format!("CTE {}", quote_identifier(name)), explainer.entry(&branch.node)));
+    }
+    let root = explainer.entry(&program.main.node);
+    for (id, plan) in program.subqueries.iter().enumerate() {
+        let plan = plan.as_ref().filter(|plan| !plan.is_joined);
+        named.extend(plan.map(|plan| (subplan_name(program, id), explainer.entry(&plan.branch.node))));
+    }
+    Entry { named, ..root }
 }
 
-pub fn lines(program: &Program, heading: Option<&str>, costs: bool) -> Vec<String> {
-    // A plan may be as deep as the statement was.
-    on_large_stack(|| {
-        let mut explainer = Explainer { printer: Printer::new(program), costs };
-        let mut lines = Vec::new();
-        let mut named: Vec<(String, Entry)> = Vec::new();
-        for (name, branch) in program.common_tables.iter().flatten() {
-            named.push((format!("CTE {}", quote_identifier(name)), explainer.entry(&branch.node)));
-        }
-        let mut root = explainer.entry(&program.main.node);
-        if let Some(heading) = heading {
-            root = Entry { title: heading.into(), details: Vec::new(), inputs: vec![root] };
-        }
-        for (id, plan) in program.subqueries.iter().enumerate() {
-            named.extend(
-                plan.iter().map(|plan| (subplan_name(program, id), explainer.entry(&plan.branch.node))),
-            );
-        }
-        root.write(0, "", &mut lines);
-        for (name, entry) in named {
-            lines.push(format!("  {name}"));
-            entry.write(4, "->  ", &mut lines);
-        }
-        lines
-    })
+fn step(title: impl Into<String>, inputs: Vec<Entry>) -> Entry {
+    Entry { title: title.into(), inputs, ..Entry::default() }
 }
 
 impl Entry {
-    fn new(title: impl Into<String>, inputs: Vec<Entry>) -> Self {
-        Self { title: title.into(), details: Vec::new(), inputs }
-    }
-
-    fn with(mut self, label: &str, detail: Option<String>) -> Self {
-        self.details.extend(detail.map(|detail| format!("{label}: {detail}")));
+    fn with(mut self, label: &'static str, detail: Option<String>) -> Self {
+        self.details.extend(detail.map(|detail| (label, detail)));
         self
     }
 
-    fn write(&self, indent: usize, arrow: &str, lines: &mut Vec<String>) {
-        lines.push(format!("{:indent$}{arrow}{}", "", self.title));
-        let indent = indent + arrow.len() + 2;
-        lines.extend(self.details.iter().map(|detail| format!("{:indent$}{detail}", "")));
-        self.inputs.iter().for_each(|input| input.write(indent, "->  ", lines));
+    fn of(self, node: &Node) -> Self {
+        Self { node: Some((node.id(), node.cost, node.rows)), ..self }
     }
 }
 
 struct Explainer<'a> {
     printer: Printer<'a>,
-    costs: bool,
 }
 
 impl<'a> Explainer<'a> {
     fn entry(&mut self, node: &'a Node) -> Entry {
-        let entry = self.uncosted(node);
-        self.costed(entry, node)
+        self.uncosted(node).of(node)
     }
 
-    fn costed(&self, mut entry: Entry, node: &Node) -> Entry {
-        if self.costs {
-            entry.title += &format!("  (cost=0.00..{:.2} rows={:.0})", node.cost, node.rows);
-        }
-        entry
+    fn slots(&self, slots: impl IntoIterator<Item = Slot>) -> Option<String> {
+        Some(slots.into_iter().map(|slot| self.printer.slot(slot)).collect::<Vec<_>>().join(", "))
+            .filter(|list| !list.is_empty())
+    }
+
+    fn equalities(&self, left: impl IntoIterator<Item = Expr>, right: &[Slot]) -> Option<String> {
+        let equal = |(left, right): (Expr, &Slot)| {
+            Operation::Compare(Comparison::Equal).of([left, Expr::Slot(*right)])
+        };
+        self.conditions(&left.into_iter().zip(right).map(equal).collect::<Vec<_>>())
     }
 
     fn conditions(&self, conditions: &[Expr]) -> Option<String> {
@@ -91,7 +70,7 @@ impl<'a> Explainer<'a> {
     }
 
     fn uncosted(&mut self, node: &'a Node) -> Entry {
-        let leaf = |title: String| Entry::new(title, Vec::new());
+        let leaf = |title: String| step(title, Vec::new());
         match &node.step {
             Step::Nothing => leaf("Result".into()).with("One-Time Filter", Some("false".into())),
             Step::Scan(scan) => self.scan(scan),
@@ -100,7 +79,20 @@ impl<'a> Explainer<'a> {
             }
             Step::Values(values) if values.rows.len() == 1 => leaf("Result".into()),
             Step::Values(_) => leaf("Values Scan on \"*VALUES*\"".into()),
-            Step::Common(scan) => leaf(format!("CTE Scan on {}", quote_identifier(&scan.alias))),
+            Step::WorkTable(scan) => leaf(format!("WorkTable Scan on {}", quote_identifier(&scan.alias))),
+            Step::Recursion(recursion) => {
+                step("Recursive Union", self.branches([&recursion.initial, &recursion.step]))
+            }
+            Step::Window(window) => step("WindowAgg", vec![self.entry(&window.input)]),
+            Step::Lookup(lookup) => {
+                let (direct, stored) = (self.entry(&lookup.direct), self.entry(&lookup.stored.node));
+                step("Hash Lookup", vec![direct, step("Hash", vec![stored]).of(&lookup.stored.node)])
+                    .with("Hash Cond", self.equalities(lookup.keys.iter().cloned(), &lookup.stored.keys))
+                    .with("Direct Runs", Some(lookup.patience.to_string()))
+            }
+            Step::Common(scan) | Step::Stage(scan) => {
+                leaf(format!("CTE Scan on {}", quote_identifier(&scan.alias)))
+            }
             Step::With(with) => self.uncosted(&with.input),
             Step::Filter(filter) => {
                 self.uncosted(&filter.input).with("Filter", self.conditions(&filter.filters))
@@ -117,32 +109,35 @@ impl<'a> Explainer<'a> {
                 (Step::Values(values), [call]) if values.slots.is_empty() => {
                     leaf(format!("Function Scan on {}", call.function.name))
                 }
-                _ => Entry::new("ProjectSet", vec![self.entry(&expand.input)]),
+                _ => step("ProjectSet", vec![self.entry(&expand.input)]),
             },
             Step::LoopJoin(join) => {
-                let title = if join.nulled.is_some() { "Nested Loop Left Join" } else { "Nested Loop" };
-                Entry::new(title, vec![self.entry(&join.outer), self.entry(&join.inner)])
+                let title = loop_title(join_kind(join.keeps, Keeps::Pairs));
+                step(title, vec![self.entry(&join.outer), self.entry(&join.inner)])
             }
-            Step::Lock(lock) => Entry::new("LockRows", vec![self.entry(&lock.input)]),
+            Step::Lock(lock) => step("LockRows", vec![self.entry(&lock.input)]),
             Step::HashJoin(join) => self.hash_join(join),
             Step::Aggregate(aggregate) => self.aggregate(aggregate),
             Step::Distinct(distinct) => {
                 let inputs = vec![self.entry(&distinct.input)];
-                let keys: Vec<_> = distinct.keys.iter().map(|slot| self.printer.slot(*slot)).collect();
-                Entry::new("HashAggregate", inputs).with("Group Key", Some(keys.join(", ")))
+                match distinct.is_sorted {
+                    true => step("Unique", inputs),
+                    false => step("HashAggregate", inputs)
+                        .with("Group Key", self.slots(distinct.keys.iter().copied())),
+                }
             }
             Step::Sort(sort) => {
                 let inputs = vec![self.entry(&sort.input)];
                 let keys: Vec<_> = sort.keys.iter().map(|key| self.sort_key(key)).collect();
                 let method = sort.top.as_ref().map(|_| "top-N heapsort".into());
-                Entry::new("Sort", inputs).with("Sort Key", Some(keys.join(", "))).with("Sort Method", method)
+                step("Sort", inputs).with("Sort Key", Some(keys.join(", "))).with("Sort Method", method)
             }
-            Step::Limit(limit) => Entry::new("Limit", vec![self.entry(&limit.input)]),
-            Step::Append(append) => Entry::new("Append", self.branches(&append.inputs)),
+            Step::Limit(limit) => step("Limit", vec![self.entry(&limit.input)]),
+            Step::Append(append) => step("Append", self.branches(&append.inputs)),
             Step::SetOperation(operation) => {
                 let name = if operation.operator == SetOperator::Except { "Except" } else { "Intersect" };
                 let title = format!("HashSetOp {name}{}", if operation.all { " All" } else { "" });
-                Entry::new(title, self.branches([&operation.left, &operation.right]))
+                step(title, self.branches([&operation.left, &operation.right]))
             }
         }
     }
@@ -160,7 +155,7 @@ impl<'a> Explainer<'a> {
         let filters: Vec<Expr> =
             scan.filters.iter().filter(|filter| !conditions.contains(filter)).cloned().collect();
         self.printer.local = Some(&scan.alias);
-        let entry = Entry::new(format!("{method} on {}", aliased(&table.name, &scan.alias)), Vec::new())
+        let entry = step(format!("{method} on {}", aliased(&table.name, &scan.alias)), Vec::new())
             .with("One-Time Filter", self.conditions(&scan.guards))
             .with("Index Cond", self.conditions(conditions))
             .with("Filter", self.conditions(&filters));
@@ -169,24 +164,17 @@ impl<'a> Explainer<'a> {
     }
 
     fn hash_join(&mut self, join: &'a node::HashJoin) -> Entry {
-        let kind = match (join.probe.preserved, join.build.preserved) {
-            (false, false) => "",
-            (true, false) => " Left",
-            (false, true) => " Right",
-            (true, true) => " Full",
-        };
-        let (title, store) = match (join.build.keys.is_empty(), kind) {
-            (true, "") => ("Nested Loop".into(), "Materialize"),
-            (true, _) => (format!("Nested Loop{kind} Join"), "Materialize"),
-            (false, _) => (format!("Hash{kind} Join"), "Hash"),
+        let kind = join_kind(join.probe.keeps, join.build.keeps);
+        let (title, store) = match join.build.keys.is_empty() {
+            true => (loop_title(kind), "Materialize"),
+            false => (format!("Hash{kind} Join"), "Hash"),
         };
         let (probe, build) = (self.entry(&join.probe.node), self.entry(&join.build.node));
-        let equal = |(probe, build): (&Expr, &Expr)| {
-            Operation::Compare(Comparison::Equal).of([probe.clone(), build.clone()])
-        };
-        let equalities: Vec<Expr> = join.probe.keys.iter().zip(&join.build.keys).map(equal).collect();
-        Entry::new(title, vec![probe, self.costed(Entry::new(store, vec![build]), &join.build.node)])
-            .with("Hash Cond", self.conditions(&equalities))
+        step(title, vec![probe, step(store, vec![build]).of(&join.build.node)])
+            .with(
+                "Hash Cond",
+                self.equalities(join.probe.keys.iter().copied().map(Expr::Slot), &join.build.keys),
+            )
             .with("Join Filter", self.conditions(&join.filters))
     }
 
@@ -197,10 +185,15 @@ impl<'a> Explainer<'a> {
             .iter()
             .for_each(|(slot, key)| self.printer.define(*slot, self.printer.expression(key)));
         aggregate.calls.iter().for_each(|call| self.printer.define(call.slot, self.printer.aggregate(call)));
-        let keys: Vec<_> = aggregate.keys.iter().map(|(slot, _)| self.printer.slot(*slot)).collect();
-        match keys.is_empty() {
-            true => Entry::new("Aggregate", inputs),
-            false => Entry::new("HashAggregate", inputs).with("Group Key", Some(keys.join(", "))),
+        let keys = || aggregate.keys.iter().map(|(slot, _)| *slot);
+        match (&aggregate.sets, aggregate.is_sorted) {
+            (Some(sets), _) => sets.members.iter().fold(step("HashAggregate", inputs), |entry, set| {
+                let members = keys().zip(set).filter_map(|(key, has)| has.then_some(key));
+                entry.with("Hash Key", self.slots(members).or(Some("()".into())))
+            }),
+            (None, _) if aggregate.keys.is_empty() => step("Aggregate", inputs),
+            (None, true) => step("GroupAggregate", inputs).with("Group Key", self.slots(keys())),
+            (None, false) => step("HashAggregate", inputs).with("Group Key", self.slots(keys())),
         }
     }
 
@@ -213,6 +206,23 @@ impl<'a> Explainer<'a> {
         };
         format!("{}{order}", self.printer.slot(key.slot))
     }
+}
+
+fn join_kind(outer: Keeps, inner: Keeps) -> &'static str {
+    match (outer, inner) {
+        (Keeps::Pairs, Keeps::Pairs) => "",
+        (Keeps::All, Keeps::All) => " Full",
+        (Keeps::All, _) => " Left",
+        (Keeps::Matched, _) => " Semi",
+        (Keeps::Unmatched, _) => " Anti",
+        (_, Keeps::All) => " Right",
+        (_, Keeps::Matched) => " Right Semi",
+        (_, Keeps::Unmatched) => " Right Anti",
+    }
+}
+
+fn loop_title(kind: &str) -> String {
+    if kind.is_empty() { "Nested Loop".into() } else { format!("Nested Loop{kind} Join") }
 }
 
 fn aliased(name: &str, alias: &str) -> String {

@@ -3,26 +3,33 @@
 //! The planner walks the tree of relations once, from the top. It carries down what it wants of each part: the
 //! conditions that its rows must meet, the slots that will be read, and an order that would save a sort. So
 //! conditions reach the tables, where `access` picks an index, and columns that nobody reads are never decoded.
-//! `join` orders the joins by the estimates of `estimate`.
+//! `join` orders the joins by the estimates of `estimate`, and `lookup` decorrelates subqueries that are no joins.
 //!
 //! A plan holds nothing that varies between executions: parameters, `now()` and outer columns are read when a
 //! scan starts. So one plan serves every session until the catalog changes.
 
 mod access;
+mod combine;
+mod condition;
 mod estimate;
 mod explain;
+mod explanation;
+mod grouping;
 mod join;
 mod locking;
+mod lookup;
 pub mod node;
 mod planner;
-mod pushdown;
+
 mod show;
 
 use std::sync::Arc;
 
-use self::node::{Branch, Node, Step};
+pub use self::explanation::{Explanation, Measures};
+pub use self::node::NodeId;
+use self::node::{Branch, Node};
 use self::planner::{Planner, Request};
-use crate::bind::{Binder, Output, Query};
+use crate::bind::{Binder, Output, Query, Relation};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::types::Value;
@@ -53,6 +60,7 @@ pub struct Program {
     pub common_tables: Vec<Option<(String, Branch)>>,
     /// For each slot, the names of its relation and its column.
     pub labels: Vec<(String, String)>,
+    pub uses_statistics: bool,
 }
 
 #[derive(Debug)]
@@ -60,6 +68,8 @@ pub struct Subplan {
     pub branch: Branch,
     /// Whether it reads outer columns, and so must run each time that it is evaluated.
     pub correlated: bool,
+    /// Whether a join has taken its place, in a condition.
+    pub is_joined: bool,
 }
 
 pub fn query(binder: &mut Binder, query: Query) -> Result<Plan> {
@@ -74,8 +84,9 @@ pub fn matching_rows(binder: &mut Binder, filter: Option<Expr>) -> Result<Plan> 
     let table =
         binder.definitions().entered.clone().ok_or_else(|| Error::internal("no table was entered"))?;
     let program = program(binder, |planner| {
-        let filters = planner.prepare(&filter.unwrap_or(Expr::TRUE))?.into_conjuncts();
-        let node = access::scan(planner, &table, Request { filters, ..Request::default() }, true);
+        let filters = planner.conditions(&filter.unwrap_or(Expr::TRUE))?;
+        planner.located = Some(table.first);
+        let node = planner.plan(&Relation::Table(table), Request { filters, ..Request::default() })?;
         Ok(Branch { node, columns: Vec::new() })
     })?;
     Ok(Plan { program, outputs: Arc::default() })
@@ -84,7 +95,7 @@ pub fn matching_rows(binder: &mut Binder, filter: Option<Expr>) -> Result<Plan> 
 pub fn formula(binder: &mut Binder, expressions: Vec<Expr>) -> Result<Formula> {
     let first = binder.definitions().entered.as_ref().map_or(Slot(0), |table| table.first);
     let program = program(binder, |planner| {
-        Ok(Branch { node: Node::new(Step::Nothing, 0.0, 0.0), columns: planner.prepare_all(&expressions)? })
+        Ok(Branch { node: Node::nothing(), columns: planner.prepare_all(&expressions)? })
     })?;
     Ok(Formula { program, first, companions: binder.definitions().companions[..].into() })
 }
@@ -106,9 +117,12 @@ impl Plan {
         &self.program
     }
 
-    /// The lines of EXPLAIN. A `heading` such as "Update on t" stands above the plan.
-    pub fn explain(&self, heading: Option<&str>, costs: bool) -> Vec<String> {
-        explain::lines(&self.program, heading, costs)
+    /// The work that it is expected to take, in rows read.
+    pub fn cost(&self) -> f64 {
+        let Program { main, subqueries, common_tables, .. } = &*self.program;
+        let subqueries = subqueries.iter().flatten().filter(|plan| !plan.is_joined).map(|plan| &plan.branch);
+        let branches = subqueries.chain(common_tables.iter().flatten().map(|(_, branch)| branch));
+        branches.chain([main]).map(|branch| branch.node.cost).sum()
     }
 }
 

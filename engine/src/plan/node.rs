@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use quire_storage::Direction;
 
-use crate::bind::{AggregateCall, SetCall, SetOperator, SortKey};
+use super::estimate::ARRAY_ELEMENTS;
+use crate::bind::{AggregateCall, GroupingSets, SetCall, SetOperator, SortKey, WindowCall};
 use crate::catalog::VirtualTable;
 use crate::expr::{Expr, Slot};
 use crate::functions::Comparison;
@@ -15,6 +16,8 @@ use crate::table::Reader;
 
 #[derive(Clone, Debug)]
 pub struct Node {
+    /// Shared by its clones.
+    identity: Arc<()>,
     pub step: Step,
     /// How many rows it is expected to give.
     pub rows: f64,
@@ -24,6 +27,10 @@ pub struct Node {
     pub ordered: bool,
 }
 
+/// Tells the nodes of live plans apart. Its order means nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NodeId(usize);
+
 #[derive(Clone, Debug)]
 pub enum Step {
     /// No rows.
@@ -32,12 +39,18 @@ pub enum Step {
     Virtual(Arc<Virtual>),
     Values(Arc<Values>),
     Common(Arc<Common>),
+    /// Reads the stored rows of the statement's stage with this id.
+    Stage(Arc<Common>),
     With(Arc<With>),
     Filter(Arc<Filter>),
     Compute(Arc<Compute>),
     Expand(Arc<Expand>),
     LoopJoin(Arc<LoopJoin>),
     HashJoin(Arc<HashJoin>),
+    Lookup(Arc<Lookup>),
+    Window(Arc<Window>),
+    Recursion(Arc<Recursion>),
+    WorkTable(Arc<WorkTable>),
     Aggregate(Arc<Aggregate>),
     Distinct(Arc<Distinct>),
     Sort(Arc<Sort>),
@@ -75,11 +88,28 @@ pub struct Scan {
 pub struct Probe {
     pub index: usize,
     /// For each leading column, the values that it may equal. At most one column has several.
-    pub equal: Vec<Vec<Expr>>,
+    pub equal: Vec<Choices>,
     /// Bounds on the next column.
     pub bounds: Vec<(Comparison, Expr)>,
     /// The conditions that all this comes from, for EXPLAIN.
     pub conditions: Vec<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Choices {
+    Listed(Vec<Expr>),
+    /// The elements of an array.
+    Elements(Expr),
+}
+
+impl Choices {
+    /// How many values there are, or are taken to be.
+    pub fn count(&self) -> usize {
+        match self {
+            Self::Listed(values) => values.len(),
+            Self::Elements(_) => ARRAY_ELEMENTS,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -126,6 +156,8 @@ pub struct Compute {
 pub struct Expand {
     pub input: Node,
     pub calls: Vec<SetCall>,
+    pub ordinal: Option<Slot>,
+    pub keeps_empty: bool,
 }
 
 /// Runs `inner` again for each row of `outer`, whose slots it reads.
@@ -133,8 +165,33 @@ pub struct Expand {
 pub struct LoopJoin {
     pub outer: Node,
     pub inner: Node,
-    /// For a left join, the inner slots to make NULL for an outer row that matches nothing.
-    pub nulled: Option<Vec<Slot>>,
+    /// Of the outer rows.
+    pub keeps: Keeps,
+    /// The inner slots to make NULL for an outer row that is given alone.
+    pub nulled: Vec<Slot>,
+}
+
+/// What a join gives of one side's rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keeps {
+    /// Each with every row that it matches.
+    Pairs,
+    /// The same, and alone those that match nothing: an outer join.
+    All,
+    /// Alone, those that match: a semi join.
+    Matched,
+    /// Alone, those that match nothing: an anti join.
+    Unmatched,
+}
+
+impl Keeps {
+    pub fn gives_pairs(self) -> bool {
+        matches!(self, Self::Pairs | Self::All)
+    }
+
+    pub fn gives_alone(self, is_matched: bool) -> bool {
+        if is_matched { self == Self::Matched } else { matches!(self, Self::All | Self::Unmatched) }
+    }
 }
 
 /// Stores the rows of `build` by key, and looks up each row of `probe`. Without keys, it tries every pair.
@@ -145,15 +202,28 @@ pub struct HashJoin {
     pub filters: Vec<Expr>,
     /// Whether the stored rows are the same every time that the join starts.
     pub build_is_fixed: bool,
+    /// Unset if the probe rows must pass straight through, in their order.
+    pub may_spill: bool,
 }
 
 #[derive(Debug)]
 pub struct JoinSide {
     pub node: Node,
-    pub keys: Vec<Expr>,
+    pub keys: Vec<Slot>,
     pub carry: Vec<Slot>,
-    /// Whether this side's rows are kept even when they match nothing.
-    pub preserved: bool,
+    pub keeps: Keeps,
+}
+
+/// Gives the rows of `direct`, which depend on outer columns only through `keys`. Once that has run so many
+/// times as `patience` says, the rows for all keys are computed at once and stored, to be looked up.
+#[derive(Debug)]
+pub struct Lookup {
+    pub direct: Node,
+    pub keys: Vec<Expr>,
+    pub stored: JoinSide,
+    /// The rows for a key that is not stored.
+    pub missing: Node,
+    pub patience: u64,
 }
 
 #[derive(Debug)]
@@ -161,12 +231,45 @@ pub struct Aggregate {
     pub input: Node,
     pub keys: Vec<(Slot, Expr)>,
     pub calls: Vec<AggregateCall>,
+    pub sets: Option<GroupingSets>,
+    /// Whether each group's rows are adjacent. Its keys are then plain columns.
+    pub is_sorted: bool,
+    /// Of an input row that is put off.
+    pub carry: Vec<Slot>,
 }
 
 #[derive(Debug)]
 pub struct Distinct {
     pub input: Node,
     pub keys: Vec<Slot>,
+    /// Whether equal rows are adjacent.
+    pub is_sorted: bool,
+    pub carry: Vec<Slot>,
+}
+
+#[derive(Debug)]
+pub struct Window {
+    pub input: Node,
+    pub partition: Vec<Slot>,
+    pub order: Vec<SortKey>,
+    pub calls: Vec<WindowCall>,
+    pub carry: Vec<Slot>,
+}
+
+#[derive(Debug)]
+pub struct Recursion {
+    pub initial: Branch,
+    pub step: Branch,
+    pub all: bool,
+    pub round: Slot,
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Debug)]
+pub struct WorkTable {
+    pub round: Slot,
+    pub alias: String,
+    pub slots: Vec<Slot>,
 }
 
 #[derive(Clone, Debug)]
@@ -220,7 +323,19 @@ pub struct SetOperation {
 impl Node {
     pub fn new(step: Step, rows: f64, cost: f64) -> Self {
         // The ceiling keeps a product of many tables finite, so that costs still compare.
-        Self { step, rows: rows.clamp(1.0, 1e100), cost, ordered: false }
+        Self { identity: Arc::new(()), step, rows: rows.clamp(1.0, 1e100), cost, ordered: false }
+    }
+
+    pub fn nothing() -> Self {
+        Self::new(Step::Nothing, 0.0, 0.0).in_order(true)
+    }
+
+    pub fn in_order(self, ordered: bool) -> Self {
+        Self { ordered, ..self }
+    }
+
+    pub fn id(&self) -> NodeId {
+        NodeId(Arc::as_ptr(&self.identity).addr())
     }
 
     /// A step that passes on its input's rows in their order, for a little work on each.

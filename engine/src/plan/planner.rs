@@ -1,16 +1,20 @@
-//! The walk over the tree of relations, and the plans of all operators but scans and joins.
+//! The walk over the tree of relations, and the plans of the simpler operators.
 
 use std::sync::Arc;
 
-use super::estimate::{self, Statistics};
-use super::node::{self, Branch, Node, Step};
-use super::pushdown::substitute;
-use super::{Program, Subplan, access, join, locking};
-use crate::bind::{AggregateCall, Definitions, Limit, Projection, Relation, SetCall, SetOperator, SortKey};
+use super::condition::{self, substitute};
+use super::estimate::{self, Estimator};
+use super::node::{self, Branch, JoinSide, Keeps, Node, Step};
+use super::{Program, Subplan, access, combine, grouping, join, locking, lookup};
+use crate::bind::{Definitions, Limit, Projection, Relation, SetCall, SortKey, TableReference};
 use crate::catalog::Names;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::expr::{self, Expr, Operation, Slot, Slots, Test};
+use crate::parse::too_deep;
 use crate::types::Value;
+
+/// Some relations are planned in more than one way, which nesting could otherwise make exponential.
+const MAX_STEPS: usize = 500_000;
 
 /// What is wanted of a relation.
 #[derive(Clone, Default)]
@@ -21,6 +25,8 @@ pub struct Request {
     pub needed: Slots,
     /// An order that would be useful. The node says whether it has it.
     pub order: Vec<SortKey>,
+    /// Whether that order would save only a hash table, and not a sort.
+    pub is_grouping: bool,
     /// How many rows are likely to be read, if not all.
     pub limit: Option<f64>,
 }
@@ -39,33 +45,77 @@ impl Request {
 
     /// For an operator that reads all its input, in any order.
     pub fn unordered(self) -> Self {
-        Self { order: Vec::new(), limit: None, ..self }
+        Self { order: Vec::new(), is_grouping: false, limit: None, ..self }
     }
 }
 
 pub struct Planner<'a> {
-    names: &'a Names<'a>,
-    definitions: &'a Definitions,
-    pub statistics: Statistics<'a>,
+    pub names: &'a Names<'a>,
+    pub definitions: &'a Definitions,
+    pub estimator: Estimator<'a>,
+    /// The first slot of the table whose rows are to be changed, and so must be located.
+    pub located: Option<Slot>,
+    labels: Vec<(String, String)>,
     subqueries: Vec<Option<Subplan>>,
     common_tables: Vec<Option<(String, Branch)>>,
+    steps: usize,
 }
 
 impl<'a> Planner<'a> {
     pub fn new(names: &'a Names<'a>, definitions: &'a Definitions) -> Self {
-        let subqueries = definitions.subqueries.iter().map(|_| None).collect();
-        let common_tables = vec![None; definitions.common_tables.len()];
-        Self { names, definitions, statistics: Statistics::new(names), subqueries, common_tables }
+        Self {
+            names,
+            definitions,
+            estimator: Estimator::new(names),
+            located: None,
+            labels: definitions.labels.clone(),
+            subqueries: definitions.subqueries.iter().map(|_| None).collect(),
+            common_tables: vec![None; definitions.common_tables.len()],
+            steps: 0,
+        }
     }
 
     pub fn finish(self, main: Branch) -> Program {
-        let labels = self.definitions.labels.clone();
-        Program { main, subqueries: self.subqueries, common_tables: self.common_tables, labels }
+        Program {
+            main,
+            subqueries: self.subqueries,
+            common_tables: self.common_tables,
+            labels: self.labels,
+            uses_statistics: self.estimator.uses_statistics(),
+        }
+    }
+
+    pub fn add_slot(&mut self) -> Slot {
+        self.labels.push((String::new(), "key".into()));
+        Slot(self.labels.len() - 1)
+    }
+
+    pub fn locates(&self, table: &TableReference) -> bool {
+        self.located == Some(table.first)
+    }
+
+    /// Whether a prepared expression runs a subquery each time that it is evaluated.
+    pub fn runs_per_row(&self, expression: &Expr) -> bool {
+        expression.nodes().any(|part| match part {
+            Expr::Apply(Operation::Subquery(subquery), _) => {
+                self.subqueries[subquery.id].as_ref().is_some_and(|plan| plan.correlated)
+            }
+            _ => false,
+        })
+    }
+
+    pub fn note_joined(&mut self, subquery: usize) {
+        self.subqueries[subquery].iter_mut().for_each(|plan| plan.is_joined = true);
+    }
+
+    /// Prepares a condition, and splits it into those that must all hold.
+    pub fn conditions(&mut self, condition: &Expr) -> Result<Vec<Expr>> {
+        self.prepare(condition).map(condition::conjuncts)
     }
 
     /// Folds an expression, and plans the subqueries that remain in it.
     pub fn prepare(&mut self, expression: &Expr) -> Result<Expr> {
-        let folded = expr::fold(expression, self.names.format())?;
+        let folded = expr::fold(expression, &self.definitions.known_parameters, self.names.format())?;
         for part in folded.nodes() {
             if let Expr::Apply(Operation::Subquery(subquery), _) = part
                 && self.subqueries[subquery.id].is_none()
@@ -73,7 +123,7 @@ impl<'a> Planner<'a> {
                 let projection = &self.definitions.subqueries[subquery.id];
                 let branch = self.branch(projection, (subquery.test == Test::Exists).then_some(1.0))?;
                 let correlated = !projection.outer_slots().is_empty();
-                self.subqueries[subquery.id] = Some(Subplan { branch, correlated });
+                self.subqueries[subquery.id] = Some(Subplan { branch, correlated, is_joined: false });
             }
         }
         Ok(folded)
@@ -90,12 +140,24 @@ impl<'a> Planner<'a> {
         Ok(Branch { node: self.plan(&projection.relation, request)?, columns })
     }
 
-    pub fn plan(&mut self, relation: &Relation, mut request: Request) -> Result<Node> {
+    pub fn plan(&mut self, relation: &Relation, request: Request) -> Result<Node> {
+        self.steps += 1;
+        match relation {
+            _ if self.steps > MAX_STEPS => Err(too_deep()),
+            Relation::Join(_) => join::plan(self, relation, request),
+            Relation::Filter { .. } => self.operator(relation, request),
+            _ if request.filters.iter().any(Expr::has_subquery) => join::plan(self, relation, request),
+            _ => self.operator(relation, request),
+        }
+    }
+
+    /// Plans a relation that is to be no part of a larger join.
+    pub fn operator(&mut self, relation: &Relation, mut request: Request) -> Result<Node> {
         if request.filters.iter().any(|filter| filter.as_constant().is_some()) {
-            return Ok(Node { ordered: true, ..Node::new(Step::Nothing, 0.0, 0.0) });
+            return Ok(Node::nothing());
         }
         match relation {
-            Relation::Table(table) => Ok(access::scan(self, table, request, false)),
+            Relation::Table(table) => Ok(access::scan(self, table, request)),
             Relation::Virtual { table, alias, slots } => {
                 let scan = node::Virtual { table: table.clone(), alias: alias.clone(), slots: slots.clone() };
                 Ok(self.filter(Node::new(Step::Virtual(Arc::new(scan)), 100.0, 100.0), request.filters))
@@ -109,47 +171,72 @@ impl<'a> Planner<'a> {
             Relation::Common { id, alias, slots, outer: _, volatile: _ } => {
                 self.common(*id, alias, slots, request)
             }
+            Relation::Stage { number, alias, slots } => {
+                let scan = node::Common { id: *number, alias: alias.clone(), slots: slots.clone() };
+                Ok(self.filter(Node::new(Step::Stage(Arc::new(scan)), 10.0, 2.0), request.filters))
+            }
             Relation::With { input, ids } => {
                 let with = |input| Step::With(Arc::new(node::With { input, ids: ids.clone() }));
                 Ok(Node::over(self.plan(input, request)?, 1.0, with))
             }
             Relation::Filter { input, condition } => {
-                request.filters.splice(..0, self.prepare(condition)?.into_conjuncts());
+                request.filters.splice(..0, self.conditions(condition)?);
                 // Moved, a volatile condition would be evaluated for other rows, and as often as they are.
                 let held = request.hold_back(|filter| filter.is_volatile());
-                let input = self.plan(input, request)?;
+                let direct = self.plan(input, request.clone())?;
+                let input = lookup::rows(self, input, &request, direct)?;
                 Ok(self.filter(input, held))
             }
             Relation::Compute { input, columns } => {
                 self.compute(input, columns.iter().map(|(slot, column)| (*slot, column)), request)
             }
-            Relation::Expand { input, calls } => self.expand(input, calls, request),
-            Relation::Join(tree) => join::plan(self, tree, request),
-            Relation::Aggregate { input, keys, calls } => self.aggregate(input, keys, calls, request),
-            Relation::Distinct { input, keys } => {
-                let others = &input.defined_slots() - &keys.iter().copied().collect();
-                let held = request.hold_back(|filter| filter.reads_any(&others));
-                request.needed.extend(keys);
-                let input = self.plan(input, Request { limit: None, ..request })?;
-                Ok(self.filter(distinct(input, keys), held))
+            Relation::Expand { input, calls, ordinal, keeps_empty } => {
+                self.expand(input, calls, *ordinal, *keeps_empty, request)
+            }
+            Relation::Join(tree) => join::full(self, tree, request),
+            Relation::Aggregate { input, keys, calls, sets } => {
+                grouping::aggregate(self, input, keys, calls, sets.as_ref(), request)
+            }
+            Relation::Distinct { input, keys } => grouping::distinct(self, input, keys, request),
+            Relation::Window { input, partition, order, calls } => {
+                grouping::window(self, input, partition, order, calls, request)
+            }
+            Relation::Recursion(recursion) => combine::recursion(self, recursion, request),
+            Relation::WorkTable { round, alias, slots } => {
+                let scan = node::WorkTable { round: *round, alias: alias.clone(), slots: slots.clone() };
+                Ok(self.filter(Node::new(Step::WorkTable(Arc::new(scan)), 10.0, 2.0), request.filters))
             }
             Relation::Sort { input, keys } => self.sort(input, keys, request),
             Relation::Lock { input, tables } => locking::plan(self, input, tables, request),
             Relation::Limit { input, limit } => self.limit(input, limit, request),
             Relation::Combine { operator, all, inputs, slots } => {
-                self.combine(*operator, *all, inputs, slots, request)
+                combine::plan(self, *operator, *all, inputs, slots, request)
             }
         }
     }
 
     /// Applies conditions above a node.
-    pub fn filter(&self, input: Node, mut filters: Vec<Expr>) -> Node {
-        if filters.is_empty() {
-            return input;
-        }
-        filters.sort_by_key(Expr::has_subquery);
-        let fraction = self.statistics.selectivity(&filters);
-        Node::over(input, fraction, |input| Step::Filter(Arc::new(node::Filter { input, filters })))
+    pub fn filter(&self, input: Node, filters: Vec<Expr>) -> Node {
+        let fraction = self.estimator.selectivity(&filters);
+        filtered(input, filters, fraction)
+    }
+
+    /// The same, for conditions that the node's estimate takes into account already.
+    pub fn filter_counted(&self, input: Node, filters: Vec<Expr>) -> Node {
+        filtered(input, filters, 1.0)
+    }
+
+    /// Describes one side of a hash join, whose keys it computes into slots.
+    pub fn join_side(&mut self, node: Node, keys: Vec<Expr>, carry: Vec<Slot>, keeps: Keeps) -> JoinSide {
+        let mut columns = Vec::new();
+        let mut slot_of = |key: Expr| {
+            key.as_slot().unwrap_or_else(|| {
+                columns.push((self.add_slot(), key));
+                columns[columns.len() - 1].0
+            })
+        };
+        let keys = keys.into_iter().map(&mut slot_of).collect();
+        JoinSide { node: computing(node, columns), keys, carry, keeps }
     }
 
     fn common(&mut self, id: usize, alias: &str, slots: &[Slot], request: Request) -> Result<Node> {
@@ -165,15 +252,19 @@ impl<'a> Planner<'a> {
             self.common_tables[id] = Some((table.name.clone(), self.branch(&table.query, None)?));
         }
         let rows = self.common_tables[id].as_ref().map_or(1.0, |(_, branch)| branch.node.rows);
+        slots
+            .iter()
+            .zip(&table.query.columns)
+            .for_each(|(slot, column)| self.estimator.equate(*slot, column));
         let scan = Step::Common(Arc::new(node::Common { id, alias: alias.into(), slots: slots.into() }));
         Ok(self.filter(Node::new(scan, rows, rows * 0.2), request.filters))
     }
 
     /// Rewrites a filter in terms of the expressions that fill some slots, if that is safe.
-    fn push_through(&mut self, filter: &Expr, columns: &[(Slot, Expr)]) -> Option<Vec<Expr>> {
+    pub fn push_through(&mut self, filter: &Expr, columns: &[(Slot, Expr)]) -> Option<Vec<Expr>> {
         // An error here may be in a part that no row reaches, so the filter just stays where it was.
-        let folded = expr::fold(&substitute(filter, columns)?, self.names.format()).ok()?;
-        Some(folded.into_conjuncts())
+        let folded = expr::fold(&substitute(filter, columns)?, &[], self.names.format()).ok()?;
+        Some(condition::conjuncts(folded))
     }
 
     fn compute<'e>(
@@ -201,15 +292,20 @@ impl<'a> Planner<'a> {
         }
         columns.retain(|(slot, column)| request.needed.contains(slot) || column.is_volatile());
         request.need(columns.iter().map(|(_, column)| column));
-        let mut node = self.plan(input, request)?;
-        if !columns.is_empty() {
-            node = Node::over(node, 1.0, |input| Step::Compute(Arc::new(node::Compute { input, columns })));
-        }
-        Ok(self.filter(node, held))
+        let node = self.plan(input, request)?;
+        columns.iter().for_each(|(slot, column)| self.estimator.equate(*slot, column));
+        Ok(self.filter(computing(node, columns), held))
     }
 
-    fn expand(&mut self, input: &Relation, calls: &[SetCall], mut request: Request) -> Result<Node> {
-        let results = calls.iter().map(|call| call.slot).collect();
+    fn expand(
+        &mut self,
+        input: &Relation,
+        calls: &[SetCall],
+        ordinal: Option<Slot>,
+        keeps_empty: bool,
+        mut request: Request,
+    ) -> Result<Node> {
+        let results = calls.iter().map(|call| call.slot).chain(ordinal).collect();
         let held = request.hold_back(|filter| filter.reads_any(&results));
         let prepare = |call: &SetCall| Ok(SetCall { arguments: self.prepare_all(&call.arguments)?, ..*call });
         let calls = calls.iter().map(prepare).collect::<Result<Vec<_>>>()?;
@@ -217,62 +313,21 @@ impl<'a> Planner<'a> {
         let input = self.plan(input, request.unordered())?;
         let rows = input.rows * estimate::set_rows(&calls);
         let cost = input.cost + rows * 0.2;
-        Ok(self.filter(Node::new(Step::Expand(Arc::new(node::Expand { input, calls })), rows, cost), held))
-    }
-
-    fn aggregate(
-        &mut self,
-        input: &Relation,
-        keys: &[(Slot, Expr)],
-        calls: &[AggregateCall],
-        mut request: Request,
-    ) -> Result<Node> {
-        let computed_keys =
-            keys.iter().filter(|(slot, key)| key.as_slot() != Some(*slot)).map(|(slot, _)| *slot);
-        let results: Slots = computed_keys.chain(calls.iter().map(|call| call.slot)).collect();
-        // Without keys there is a row even for no input, so no filter can go below.
-        let held = request.hold_back(|filter| keys.is_empty() || filter.reads_any(&results));
-        let keys =
-            keys.iter().map(|(slot, key)| Ok((*slot, self.prepare(key)?))).collect::<Result<Vec<_>>>()?;
-        let mut prepared = Vec::new();
-        for call in calls {
-            if request.needed.contains(&call.slot) || call.expressions().any(Expr::is_volatile) {
-                let order = call
-                    .order
-                    .iter()
-                    .map(|(key, order)| Ok((self.prepare(key)?, *order)))
-                    .collect::<Result<_>>()?;
-                let (arguments, filter) = (self.prepare_all(&call.arguments)?, self.prepare(&call.filter)?);
-                prepared.push(AggregateCall { arguments, filter, order, ..*call });
-            }
-        }
-        let mut below = Request { filters: request.filters, ..Request::default() };
-        below.need(
-            keys.iter().map(|(_, key)| key).chain(prepared.iter().flat_map(AggregateCall::expressions)),
-        );
-        let shortcut = match (keys.is_empty(), prepared.is_empty()) {
-            // There is one group, and nothing is asked about it.
-            (true, true) => Some(Node::new(Step::Nothing, 0.0, 0.0)),
-            (true, false) => access::extremes(self, input, &prepared, &below.needed)?,
-            (false, _) => None,
-        };
-        let input = shortcut.map_or_else(|| self.plan(input, below), Ok)?;
-        let (rows, cost) = (estimate::groups(input.rows, keys.len()), input.cost + input.rows * 0.5);
-        let aggregate = Step::Aggregate(Arc::new(node::Aggregate { input, keys, calls: prepared }));
-        Ok(self.filter(Node::new(aggregate, rows, cost), held))
+        let expand = Step::Expand(Arc::new(node::Expand { input, calls, ordinal, keeps_empty }));
+        Ok(self.filter(Node::new(expand, rows, cost), held))
     }
 
     fn sort(&mut self, input: &Relation, keys: &[SortKey], mut request: Request) -> Result<Node> {
         let ordered = keys.starts_with(&request.order);
         let carry = request.needed.intersection(&input.defined_slots()).copied().collect();
         request.needed.extend(keys.iter().map(|key| key.slot));
-        let input = self.plan(input, Request { order: keys.into(), ..request })?;
+        let input = self.plan(input, Request { order: keys.into(), is_grouping: false, ..request })?;
         if input.ordered {
-            return Ok(Node { ordered, ..input });
+            return Ok(input.in_order(ordered));
         }
         let (rows, cost) = (input.rows, input.cost + estimate::sort_cost(input.rows));
         let sort = Step::Sort(Arc::new(node::Sort { input, keys: keys.into(), carry, top: None }));
-        Ok(Node { ordered, ..Node::new(sort, rows, cost) })
+        Ok(Node::new(sort, rows, cost).in_order(ordered))
     }
 
     fn limit(&mut self, input: &Relation, limit: &Limit, mut request: Request) -> Result<Node> {
@@ -295,69 +350,23 @@ impl<'a> Planner<'a> {
             Arc::make_mut(sort).top = Some(limit.clone());
         }
         let fraction = fraction.map_or(1.0, |rows| (rows / input.rows).min(1.0));
-        Ok(self.filter(Node { ordered: false, ..limited(input, limit, fraction) }, held))
-    }
-
-    fn combine(
-        &mut self,
-        operator: SetOperator,
-        all: bool,
-        inputs: &[Projection],
-        slots: &[Slot],
-        mut request: Request,
-    ) -> Result<Node> {
-        let mut filled = Vec::new();
-        for input in inputs {
-            filled.push(slots.iter().copied().zip(self.prepare_all(&input.columns)?).collect::<Vec<_>>());
-        }
-        let mut requests = vec![Request::default(); inputs.len()];
-        let held = request.hold_back(|filter| {
-            let pushed: Option<Vec<_>> =
-                filled.iter().map(|columns| self.push_through(filter, columns)).collect();
-            let stays = pushed.is_none();
-            requests
-                .iter_mut()
-                .zip(pushed.into_iter().flatten())
-                .for_each(|(below, pushed)| below.filters.extend(pushed));
-            stays
-        });
-        // Only UNION ALL does not compare whole rows.
-        let is_read = |index: &usize| {
-            let is_volatile = || filled.iter().any(|columns| columns[*index].1.is_volatile());
-            operator != SetOperator::Union || !all || request.needed.contains(&slots[*index]) || is_volatile()
-        };
-        let read: Vec<usize> = (0..slots.len()).filter(is_read).collect();
-        let slots: Vec<Slot> = read.iter().map(|index| slots[*index]).collect();
-        let mut branches = Vec::new();
-        for ((input, columns), mut below) in inputs.iter().zip(filled).zip(requests) {
-            let columns: Vec<Expr> = read.iter().map(|index| columns[*index].1.clone()).collect();
-            below.need(&columns);
-            branches.push(Branch { node: self.plan(&input.relation, below)?, columns });
-        }
-        let node = match operator {
-            SetOperator::Union if all => append(branches, slots),
-            SetOperator::Union => distinct(append(branches, slots.clone()), &slots),
-            SetOperator::Intersect | SetOperator::Except => {
-                let [left, right] =
-                    branches.try_into().map_err(|_| Error::internal("a set operation needs two inputs"))?;
-                let (rows, cost) =
-                    (left.node.rows, left.node.cost + right.node.cost + left.node.rows + right.node.rows);
-                Node::new(
-                    Step::SetOperation(Arc::new(node::SetOperation { operator, all, left, right, slots })),
-                    rows,
-                    cost,
-                )
-            }
-        };
-        Ok(self.filter(node, held))
+        Ok(self.filter(limited(input, limit, fraction).in_order(false), held))
     }
 }
 
-pub fn append(inputs: Vec<Branch>, slots: Vec<Slot>) -> Node {
-    let (rows, cost) = inputs
-        .iter()
-        .fold((0.0, 0.0), |(rows, cost), input| (rows + input.node.rows, cost + input.node.cost));
-    Node::new(Step::Append(Arc::new(node::Append { inputs, slots })), rows, cost)
+fn filtered(input: Node, mut filters: Vec<Expr>, fraction: f64) -> Node {
+    if filters.is_empty() {
+        return input;
+    }
+    filters.sort_by_key(Expr::has_subquery);
+    Node::over(input, fraction, |input| Step::Filter(Arc::new(node::Filter { input, filters })))
+}
+
+fn computing(input: Node, columns: Vec<(Slot, Expr)>) -> Node {
+    if columns.is_empty() {
+        return input;
+    }
+    Node::over(input, 1.0, |input| Step::Compute(Arc::new(node::Compute { input, columns })))
 }
 
 pub fn first_row(input: Node) -> Node {
@@ -371,9 +380,4 @@ pub fn first_row(input: Node) -> Node {
 
 fn limited(input: Node, limit: Limit, fraction: f64) -> Node {
     Node::over(input, fraction, |input| Step::Limit(Arc::new(node::Limit { input, limit })))
-}
-
-fn distinct(input: Node, keys: &[Slot]) -> Node {
-    let fraction = estimate::groups(input.rows, keys.len()) / input.rows;
-    Node::over(input, fraction, |input| Step::Distinct(Arc::new(node::Distinct { input, keys: keys.into() })))
 }

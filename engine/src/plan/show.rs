@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Program;
 use crate::bind::AggregateCall;
-use crate::expr::{Expr, Operation, Slot, Subquery, Test};
+use crate::expr::{Compound, Expr, Operation, Part, Slot, Subquery, Test};
 use crate::functions::{quote_identifier, quote_literal};
 use crate::types::{Format, Value};
 
@@ -55,7 +55,7 @@ impl<'a> Printer<'a> {
 
     pub fn aggregate(&self, call: &AggregateCall) -> String {
         let arguments = if call.arguments.is_empty() { "*".into() } else { self.list(&call.arguments, ", ") };
-        format!("{}({}{arguments})", call.function.name, if call.distinct { "DISTINCT " } else { "" })
+        format!("{}({}{arguments})", call.function.name(), if call.distinct { "DISTINCT " } else { "" })
     }
 
     pub fn expression(&self, expression: &Expr) -> String {
@@ -119,7 +119,25 @@ impl<'a> Printer<'a> {
             Operation::Extreme(Ordering::Greater) => call("GREATEST"),
             Operation::Extreme(_) => call("LEAST"),
             Operation::Let => format!("({} WITH VALUE {})", self.expression(&arguments[1]), first()),
-            Operation::Subquery(subquery) => self.subquery(*subquery, arguments),
+            Operation::Compound(compound) => self.compound(*compound, arguments),
+Operation::Subquery(subquery) => self.subquery(*subquery, arguments),
+        }
+    }
+
+    fn compound(&self, compound: Compound, arguments: &[Expr]) -> String {
+        let first = || self.expression(&arguments[0]);
+        match compound {
+            Compound::Array | Compound::NestedArray => format!("ARRAY[{}]", self.list(arguments, ", ")),
+            Compound::Row => format!("ROW({})", self.list(arguments, ", ")),
+            Compound::Get(Part::Field { position, width: _ }) => format!("({}).f{}", first(), position + 1),
+            Compound::Get(Part::Slice { .. }) => format!("{}[{}]", first(), self.list(&arguments[1..], ":")),
+            Compound::Get(_) => format!("{}[{}]", first(), self.list(&arguments[1..], "][")),
+            Compound::Set(_) => format!("SET({})", self.list(arguments, ", ")),
+            Compound::RowIsNull(is_null) => format!("({} IS {}NULL)", first(), if is_null { "" } else { "NOT " }),
+            Compound::Quantified { operator, all } => {
+                let (quantifier, array) = (if all { "ALL" } else { "ANY" }, self.expression(&arguments[1]));
+                format!("({} {} {quantifier} ({array}))", first(), operator.name)
+            }
         }
     }
 
@@ -128,7 +146,8 @@ impl<'a> Printer<'a> {
         let left = || self.row(&arguments[..plan.map_or(0, |plan| plan.branch.columns.len())]);
         match test {
             Test::Exists => format!("EXISTS({name})"),
-            Test::Scalar => format!("({name})"),
+            Test::Array { .. } => format!("ARRAY({name})"),
+Test::Scalar => format!("({name})"),
             Test::Row(comparison) => format!("({} {} ({name}))", left(), comparison.symbol()),
             Test::Any(comparison) => format!("({} {} ANY ({name}))", left(), comparison.symbol()),
         }

@@ -9,24 +9,26 @@ use parking_lot::Mutex;
 use quire_storage::{LockMode, SpaceId};
 use sqlparser::ast;
 
+use super::command::Command;
 use super::results::Results;
 use super::table_locks;
 use super::transaction::concurrent_change;
 use crate::bind::{Binder, Parameters};
-use crate::catalog::{Catalog, Names, Oid, Reads, SearchPath};
-use crate::client::{ColumnDescription, CommandTag};
+use crate::catalog::{Catalog, Oid, Reads, SearchPath};
+use crate::client::ColumnDescription;
 use crate::context::Context;
-use crate::dml::{Modification, Outcome};
+use crate::dml::Modification;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::CallContext;
 use crate::parse::Statement;
-use crate::plan::{self, Plan};
-use crate::types::LiteralStyle;
-use crate::types::{Type, Value};
+use crate::plan::Plan;
+use crate::types::{LiteralStyle, Type, Value};
 
 /// A join is planned again once one of its tables is this many times as large, counting from at least so many rows.
 const REPLAN_GROWTH: u64 = 4;
 const REPLAN_LEAST_ROWS: u64 = 100;
+/// A statement that is to read so many rows is worth planning for the very values of its parameters.
+const CUSTOM_PLAN_COST: f64 = 20_000.0;
 
 /// A query, a data change or an EXPLAIN of either, with its latest plan.
 pub struct Plannable {
@@ -44,6 +46,8 @@ pub enum Origin {
     Prepared(Vec<Option<Type>>),
     /// The shape of a query string, whose positions mean nothing to the client.
     Shape(Vec<Option<Type>>),
+    /// One execution of either, with the types and the values of its parameters.
+    Custom(Vec<Type>, Vec<Value>),
 }
 
 pub struct Compiled {
@@ -58,14 +62,11 @@ pub struct Compiled {
     search_path: SearchPath,
     /// The zone in which its literals were read.
     literals: LiteralStyle,
-    /// The sizes by which its joins were ordered.
+    /// The sizes by which it was planned, if they mattered.
     estimates: Vec<(SpaceId, u64)>,
-}
-
-enum Command {
-    Query(Plan),
-    Modify(Box<Modification>),
-    Explain(Vec<String>),
+    /// That of the node's statistics, if it drew on them.
+    generation: Option<u64>,
+    is_costly: bool,
 }
 
 impl Plannable {
@@ -83,7 +84,7 @@ impl Plannable {
         // This node may not yet have heard of some DDL. A plan is checked before it runs, but an error or a
         // description goes straight to the client.
         let is_told = match (&origin, &outcome) {
-            (Origin::Shape(_), _) | (Origin::Text, Ok(_)) => false,
+            (Origin::Shape(_) | Origin::Custom(..), _) | (Origin::Text, Ok(_)) => false,
             (_, Err(error)) => names_tables || error.state == SqlState::UNDEFINED_TABLE,
             (Origin::Prepared(_), Ok(_)) => names_tables,
         };
@@ -111,26 +112,20 @@ impl Plannable {
         if !compiled.is_reusable && matches!(self.origin, Origin::Prepared(_)) {
             compiled = self.replan(cx, &compiled)?;
         }
-        let compiled = self.make_current(cx, compiled)?;
-        let columns = compiled.columns.clone();
-        match &compiled.command {
-            Command::Query(plan) => Ok(Results::of_query(columns, plan)),
-            Command::Explain(lines) => {
-                let rows: Vec<_> = lines.iter().map(|line| vec![Value::text(line)]).collect();
-                Ok(Results::of_rows(columns, rows, CommandTag::new("EXPLAIN")))
-            }
-            Command::Modify(modification) => {
-                let Outcome { tag, returned } = modification.run(cx)?;
-                Ok(Results::of_rows(columns, returned, tag))
-            }
+        let mut compiled = self.make_current(cx, compiled)?;
+        if compiled.is_costly && !cx.parameters().is_empty() {
+            let origin = Origin::Custom(compiled.parameters.clone(), cx.parameters().into());
+            // What fails only for these values may be in a part that no row reaches.
+            compiled = Compiled::new(cx, &self.sql, &self.statement, &origin).map_or(compiled, Arc::new);
         }
+        compiled.command.start(cx, compiled.columns.clone())
     }
 
     /// Takes the statement's table lock and then its snapshot, and returns a plan that suits both.
     fn make_current(&self, cx: &mut Context, mut compiled: Arc<Compiled>) -> Result<Arc<Compiled>> {
         cx.transaction.has_queried = true;
         loop {
-            if let Command::Modify(modification) = &compiled.command {
+            for modification in compiled.command.modifications() {
                 cx.transaction.require_writable(modification.command())?;
                 cx.lock_object(modification.table().oid, LockMode::RowExclusive)?;
             }
@@ -145,8 +140,8 @@ impl Plannable {
             }
             let old = compiled;
             compiled = self.replan(cx, &old)?;
-            if (compiled.target(), compiled.needs_snapshot, &compiled.reads)
-                == (old.target(), old.needs_snapshot, &old.reads)
+            if (compiled.targets(), compiled.needs_snapshot, &compiled.reads)
+                == (old.targets(), old.needs_snapshot, &old.reads)
             {
                 return Ok(compiled);
             }
@@ -202,77 +197,56 @@ impl Compiled {
         let parameters = match origin {
             Origin::Text => Parameters::None,
             Origin::Prepared(types) | Origin::Shape(types) => Parameters::Declared(types.clone()),
+            Origin::Custom(types, _) => Parameters::Declared(types.iter().copied().map(Some).collect()),
         };
         let (catalog, search_path) = (Arc::downgrade(&cx.catalog()?), cx.connection.search_path().clone());
+        let generation = cx.connection.engine.statistics().generation();
         let names = cx.names()?;
         let mut binder = Binder::new(&names, sql, parameters);
-        let command = Command::new(&names, &mut binder, sql, statement);
+        if let Origin::Custom(_, values) = origin {
+            binder.assume_parameters(values.clone());
+        }
+        let command = Command::new(&mut binder, sql, statement);
         *names_tables = names.needs_snapshot() || matches!(statement, Statement::Standard(_));
         let command = command?;
-        let outputs = match &command {
-            Command::Query(plan) => Some(plan.outputs()),
-            Command::Modify(modification) => modification.outputs(),
-            Command::Explain(_) => None,
-        };
-        let columns = match &command {
-            Command::Explain(_) => Some([ColumnDescription::new("QUERY PLAN", Type::Text)].into()),
-            _ => outputs.map(|all| {
-                all.iter().map(|output| ColumnDescription::new(&output.name, output.ty)).collect()
-            }),
-        };
-        let reads_target = matches!(&command, Command::Modify(modification) if modification.reads_table());
+        let reads_target = command.modifications().any(Modification::reads_table);
+        let uses_statistics = command.plans().any(|plan| plan.program().uses_statistics);
         Ok(Compiled {
             parameters: binder.parameter_types()?,
             is_reusable: binder.is_reusable(),
             needs_snapshot: names.needs_snapshot() || reads_target,
-            reads: if matches!(command, Command::Explain(_)) { Reads::new() } else { names.reads() },
+            reads: if command.runs() { names.reads() } else { Reads::new() },
+            columns: command.columns(),
+            is_costly: command.plans().map(Plan::cost).sum::<f64>() > CUSTOM_PLAN_COST,
+            generation: uses_statistics.then_some(generation),
             command,
-            columns,
             catalog,
             search_path,
-            estimates: Some(names.estimates()).filter(|tables| tables.len() > 1).unwrap_or_default(),
+            estimates: Some(names.estimates())
+                .filter(|tables| tables.len() > 1 || uses_statistics)
+                .unwrap_or_default(),
             literals: names.format().literal_style(),
         })
     }
 
     /// Whether planning again would read every name and literal as this plan did, and find no table
-    /// much larger.
+    /// much larger and no statistics newer.
     pub fn is_current(&self, cx: &mut Context) -> Result<bool> {
         let has_grown = |(space, rows): &(SpaceId, u64)| {
             cx.transaction.storage.latest().estimate_rows(*space) / REPLAN_GROWTH
                 > (*rows).max(REPLAN_LEAST_ROWS)
         };
         Ok(!self.estimates.iter().any(has_grown)
+            && self
+                .generation
+                .is_none_or(|generation| generation == cx.connection.engine.statistics().generation())
             && self.catalog.as_ptr() == Arc::as_ptr(&cx.catalog()?)
             && self.search_path == *cx.connection.search_path()
             && self.literals == cx.format().literal_style())
     }
 
-    /// The table that the statement changes.
-    pub fn target(&self) -> Option<Oid> {
-        match &self.command {
-            Command::Modify(modification) => Some(modification.table().oid),
-            _ => None,
-        }
-    }
-}
-
-impl Command {
-    fn new(names: &Names, binder: &mut Binder, sql: &str, statement: &Statement) -> Result<Command> {
-        match statement {
-            Statement::Query(query) => {
-                let query = binder.query(query)?;
-                plan::query(binder, query).map(Command::Query)
-            }
-            Statement::Standard(change) => {
-                Ok(Command::Modify(Box::new(Modification::new(names, binder, sql, change)?)))
-            }
-            Statement::Explain { statement, costs } => match Command::new(names, binder, sql, statement)? {
-                Command::Query(plan) => Ok(Command::Explain(plan.explain(None, *costs))),
-                Command::Modify(modification) => Ok(Command::Explain(modification.explain(*costs))),
-                explained => Ok(explained),
-            },
-            _ => Err(Error::internal("a utility statement cannot be planned")),
-        }
+    /// The tables that the statement changes.
+    pub fn targets(&self) -> Vec<Oid> {
+        self.command.modifications().map(|modification| modification.table().oid).collect()
     }
 }

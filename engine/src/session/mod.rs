@@ -7,6 +7,7 @@
 
 pub(crate) mod advisory;
 mod block;
+mod command;
 mod compiled;
 mod connection;
 mod errand;

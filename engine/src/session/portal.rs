@@ -117,7 +117,7 @@ impl Portal {
         }
         let (mut frame, mut results) = (Frame::with_parameters(parameters), None);
         match &prepared.0.body {
-            Body::Planned(plannable, described) if described.target().is_none() => {
+            Body::Planned(plannable, described) if described.targets().is_empty() => {
                 let mut cx = block.context(waiter)?;
                 cx.frame = frame;
                 results = Some(plannable.start(&mut cx)?);

@@ -17,6 +17,7 @@ pub struct Results {
     tag: CommandTag,
 }
 
+#[allow(clippy::large_enum_variant, reason = "a box would cost every statement an allocation")]
 enum Rows {
     /// Computed as they are sent.
     Streamed(Executor),

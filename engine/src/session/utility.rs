@@ -113,11 +113,11 @@ pub fn run(
             "COMMENT"
         }
 
-        Statement::Vacuum { vacuum, tables } => {
+        Statement::Vacuum { vacuum, analyze, tables } => {
             if *vacuum {
                 block.require_alone("VACUUM")?;
             }
-            check_tables(&mut block.context(waiter)?, tables)?;
+            maintain(&mut block.context(waiter)?, tables, *analyze)?;
             if *vacuum { "VACUUM" } else { "ANALYZE" }
         }
         Statement::Checkpoint => {
@@ -185,16 +185,19 @@ fn discard(
     }
 }
 
-/// All that VACUUM and ANALYZE do is to check their names.
-fn check_tables(cx: &mut Context, tables: &[(ast::ObjectName, Vec<ast::Ident>)]) -> Result<()> {
+/// VACUUM only checks its names. No tables means all of them.
+fn maintain(cx: &mut Context, tables: &[(ast::ObjectName, Vec<ast::Ident>)], analyze: bool) -> Result<()> {
+    cx.take_snapshot()?;
+    let mut found: Vec<_> = cx.catalog()?.tables().filter(|_| tables.is_empty()).cloned().collect();
     for (name, columns) in tables {
-        cx.take_snapshot()?;
         let name = ddl::qualify(cx, name)?;
-        if let Relation::Table(table) = cx.names()?.find(name.schema.as_deref(), &name.name)?
-            && let Some(column) = columns.iter().find(|column| table.column_position(&column.value).is_none())
-        {
-            return Err(ddl::undefined_column(&table, &column.value));
+        if let Relation::Table(table) = cx.names()?.find(name.schema.as_deref(), &name.name)? {
+            if let Some(column) = columns.iter().find(|column| table.column_position(&column.value).is_none())
+            {
+                return Err(ddl::undefined_column(&table, &column.value));
+            }
+            found.push(table);
         }
     }
-    Ok(())
+    found.iter().filter(|_| analyze).try_for_each(|table| crate::statistics::analyze(cx, table))
 }

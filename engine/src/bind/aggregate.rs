@@ -56,7 +56,7 @@ pub fn plain(binder: &mut Binder, call: &Call, resolved: &Resolved, arguments: V
     for value in arguments.iter().filter(|_| call.distinct) {
         value.ty.base.require_comparable(false).map_err(|error| binder.locate(error, value.place))?;
     }
-let written: Vec<Expr> =
+    let written: Vec<Expr> =
         arguments.iter().filter(|_| call.distinct).map(|value| value.expr.clone()).collect();
     let arguments = call::converted(binder, resolved, arguments)?;
     let mut order = Vec::new();
@@ -114,14 +114,17 @@ fn signature(
             let is_continuous = function == OrderedSet::ContinuousPercentile;
             let choices = if is_continuous { [Type::Float8, Type::Interval] } else { [value.ty.base; 2] };
             let ty = choices.into_iter().find(|ty| coerce::is_implicit(value, *ty));
-            let fraction_type = if fraction.ty.base.element().is_some() { Type::Float8.array()? } else { Type::Float8 };
-            let Some(ty) = ty.filter(|_| coerce::is_implicit(fraction, fraction_type)) else { return Ok(None) };
+            let fraction_type =
+                if fraction.ty.base.element().is_some() { Type::Float8.array()? } else { Type::Float8 };
+            let Some(ty) = ty.filter(|_| coerce::is_implicit(fraction, fraction_type)) else {
+                return Ok(None);
+            };
             let ty = if ty == Type::Unknown { Type::Text } else { ty };
             let result = if fraction_type == Type::Float8 { ty } else { ty.array()? };
             let fraction = coerce::implicit(binder, fraction.take(), fraction_type)?;
             Ok(Some((vec![fraction], vec![coerce::implicit(binder, value.take(), ty)?], result.into())))
         }
-(OrderedSet::Hypothetical(function), added, sorted) if added.len() == sorted.len() => {
+        (OrderedSet::Hypothetical(function), added, sorted) if added.len() == sorted.len() => {
             let (mut direct, mut arguments) = (Vec::new(), Vec::new());
             for (added, sorted) in added.iter_mut().zip(sorted) {
                 let (mut pair, _) = coerce::unify(binder, "WITHIN GROUP", vec![sorted.take(), added.take()])?;

@@ -28,10 +28,14 @@ pub fn bind<'t>(binder: &mut Binder, call: &mut Call<'t>, trees: &'t [FunctionAr
                 let item = scalar::item(binder, &scalar::identifiers(name))?.clone();
                 row::whole(binder, item, Place::of_name(name))?
             }
-            FunctionArgExpr::Wildcard | FunctionArgExpr::WildcardWithOptions(_) => return Err(binder.syntax_error(call.place)),
+            FunctionArgExpr::Wildcard | FunctionArgExpr::WildcardWithOptions(_) => {
+                return Err(binder.syntax_error(call.place));
+            }
         };
         let problem = match name {
-            Some(name) if call.names.contains(&Some(name)) => Some(format!("argument name \"{name}\" used more than once")),
+            Some(name) if call.names.contains(&Some(name)) => {
+                Some(format!("argument name \"{name}\" used more than once"))
+            }
             None if call.has_names() => Some("positional argument cannot follow named argument".into()),
             _ => None,
         };
@@ -49,7 +53,8 @@ pub fn in_order(binder: &Binder, call: &Call, mut values: Vec<Typed>) -> Result<
     if !call.has_names() {
         return Ok(values);
     }
-    let order = arrange(call.name, &call.names).ok_or_else(|| binder.locate(undefined(call, &values), call.place))?;
+    let order =
+        arrange(call.name, &call.names).ok_or_else(|| binder.locate(undefined(call, &values), call.place))?;
     let value = |argument| match argument {
         Argument::Written(index) => values[index].take(),
         Argument::Default(literal) => Typed::unknown(literal),
@@ -66,6 +71,7 @@ pub fn undefined<'v>(call: &Call, values: impl IntoIterator<Item = &'v Typed>) -
     let types: Vec<String> = values.into_iter().enumerate().map(describe).collect();
     let schema = call.schema.map(|schema| format!("{schema}.")).unwrap_or_default();
     let message = format!("function {schema}{}({}) does not exist", call.name, types.join(", "));
-    Error::new(SqlState::UNDEFINED_FUNCTION, message)
-        .with_hint("No function matches the given name and argument types. You might need to add explicit type casts.")
+    Error::new(SqlState::UNDEFINED_FUNCTION, message).with_hint(
+        "No function matches the given name and argument types. You might need to add explicit type casts.",
+    )
 }

@@ -11,7 +11,12 @@ use crate::parse::Place;
 use crate::types::{FullType, Type};
 
 /// An array that is cast as soon as it is built has that `target` as its type, and its elements are cast one by one.
-pub fn constructor(binder: &mut Binder, tree: &ast::Array, target: Option<FullType>, place: Place) -> Result<Typed> {
+pub fn constructor(
+    binder: &mut Binder,
+    tree: &ast::Array,
+    target: Option<FullType>,
+    place: Place,
+) -> Result<Typed> {
     let mut elements = Vec::new();
     for element in &tree.elem {
         elements.push(match unparenthesized(element) {
@@ -42,13 +47,21 @@ pub fn constructor(binder: &mut Binder, tree: &ast::Array, target: Option<FullTy
     Ok(Typed::new(if is_nested { Compound::NestedArray } else { Compound::Array }.of(elements), ty))
 }
 
-pub fn quantified(binder: &mut Binder, left: Typed, symbol: &str, all: bool, array: Typed, place: Place) -> Result<Expr> {
+pub fn quantified(
+    binder: &mut Binder,
+    left: Typed,
+    symbol: &str,
+    all: bool,
+    array: Typed,
+    place: Place,
+) -> Result<Expr> {
     let problem = |binder: &Binder, what: &str| {
         binder.error(SqlState::WRONG_OBJECT_TYPE, format!("op ANY/ALL (array) requires {what}"), place)
     };
     let element = array.ty.base.element().or((array.ty.base == Type::Unknown).then_some(Type::Unknown));
     let element = element.ok_or_else(|| problem(binder, "array on right side"))?;
-    let resolved = resolve_operator(symbol, Some(left.ty.base), element).map_err(|error| binder.locate(error, place))?;
+    let resolved =
+        resolve_operator(symbol, Some(left.ty.base), element).map_err(|error| binder.locate(error, place))?;
     if resolved.result != Type::Bool {
         return Err(problem(binder, "operator to yield boolean"));
     } else if resolved.arguments[1].element().is_some() {

@@ -9,19 +9,22 @@ use std::cmp::Ordering;
 use sqlparser::ast::{self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArgumentClause};
 
 use super::naming::trim_function;
-use super::{Binder, Clause, SetCall, Typed, aggregate, argument, coerce, operator, scalar, subquery, window};
+use super::{
+    Binder, Clause, SetCall, Typed, aggregate, argument, coerce, operator, scalar, subquery, window,
+};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
-use crate::functions::{Body, OrderedSet, Resolved, WindowFunction, resolve_function, resolve_operator, resolve_spread};
+use crate::functions::{
+    Body, OrderedSet, Resolved, WindowFunction, resolve_function, resolve_operator, resolve_spread,
+};
 use crate::parse::Place;
 use crate::types::{FullType, Type, Value};
-
-
 
 /// A call as it was written, apart from its arguments.
 #[derive(Default)]
 pub struct Call<'t> {
-    pub schema: Option<&'t str>, pub name: &'t str,
+    pub schema: Option<&'t str>,
+    pub name: &'t str,
     pub place: Place,
     /// For each argument.
     pub names: Vec<Option<&'t str>>,
@@ -29,7 +32,7 @@ pub struct Call<'t> {
     pub spreads: bool,
     /// The row type that FROM gives to a function that returns `record`.
     pub definition: Option<Type>,
-star: bool,
+    star: bool,
     pub distinct: bool,
     pub order: &'t [ast::OrderByExpr],
     pub within_group: &'t [ast::OrderByExpr],
@@ -47,10 +50,10 @@ pub struct Earlier {
 
 impl Call<'_> {
     pub fn has_names(&self) -> bool {
-self.names.iter().any(Option::is_some)
-}
+        self.names.iter().any(Option::is_some)
+    }
 
-/// The first thing in it that a plain function cannot have.
+    /// The first thing in it that a plain function cannot have.
     fn modifier(&self) -> Option<String> {
         match self {
             Call { star: true, name, .. } => Some(format!("{name}(*)")),
@@ -100,7 +103,13 @@ pub fn function(binder: &mut Binder, tree: &ast::Function) -> Result<Typed> {
 }
 
 /// A function that stands in FROM.
-pub fn in_from(binder: &mut Binder, name: &ast::ObjectName, arguments: &[FunctionArg], definition: Option<Type>) -> Result<Typed> { binder.scope.current().clause = Clause::FromFunction;
+pub fn in_from(
+    binder: &mut Binder,
+    name: &ast::ObjectName,
+    arguments: &[FunctionArg],
+    definition: Option<Type>,
+) -> Result<Typed> {
+    binder.scope.current().clause = Clause::FromFunction;
     call(binder, name, arguments, Call { definition, ..Call::default() })
 }
 
@@ -139,7 +148,7 @@ fn call(
     let earlier = Earlier { uses: level.uses.len(), set_calls: level.set_calls.len() };
     let mut call = Call { schema, name, place, earlier, ..modifiers };
     let arguments = argument::bind(binder, &mut call, arguments)?;
-let mut arguments = argument::in_order(binder, &call, arguments)?;
+    let mut arguments = argument::in_order(binder, &call, arguments)?;
     if !call.within_group.is_empty() && (call.distinct || !call.order.is_empty()) {
         return Err(binder.error(
             SqlState::SYNTAX_ERROR,
@@ -212,7 +221,8 @@ fn unregistered(binder: &mut Binder, call: &mut Call, arguments: &mut Vec<Typed>
 
 fn resolve(binder: &Binder, call: &Call, arguments: &[Typed]) -> Result<Resolved> {
     let types: Vec<Type> = arguments.iter().map(|argument| argument.ty.base).collect();
-    let resolved = if call.spreads { resolve_spread } else { resolve_function }(call.schema, call.name, &types);
+    let resolved =
+        if call.spreads { resolve_spread } else { resolve_function }(call.schema, call.name, &types);
     let resolved = resolved.map_err(|error| binder.locate(error, call.place))?;
     Ok(match call.definition {
         Some(row) if resolved.result == Type::Record => resolved.returning(row),
@@ -237,7 +247,8 @@ fn plain(binder: &mut Binder, resolved: &Resolved, arguments: Vec<Typed>) -> Res
 
 /// Calls the scalar function that some syntax stands for.
 pub fn by_name(binder: &mut Binder, name: &str, arguments: Vec<Typed>, place: Place) -> Result<Typed> {
-    let resolved = resolve(binder, &Call { schema: Some("pg_catalog"), name, place, ..Call::default() }, &arguments)?;
+    let resolved =
+        resolve(binder, &Call { schema: Some("pg_catalog"), name, place, ..Call::default() }, &arguments)?;
     plain(binder, &resolved, arguments)
 }
 
@@ -280,7 +291,6 @@ fn built_in(
             let rounded = FullType::new(now.ty.base, &[digits])?;
             return coerce::explicit(binder, now, rounded, || place).map(Some);
         }
-        
 
         _ => return Ok(None),
     };

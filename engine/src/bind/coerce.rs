@@ -68,7 +68,8 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
     let mut ty = FullType::from(target.base);
     match (&expr, &mut binder.parameters) {
         (Expr::Constant(Value::Text(literal)), _) => {
-            if target.base.contains(&|ty| ty == Type::Interval) { ty = target;
+            if target.base.contains(&|ty| ty == Type::Interval) {
+                ty = target;
             }
             let is_relative = |word: &&str| literal.to_ascii_lowercase().contains(word);
             if target.base.contains(&|ty| ty.category() == Category::DateTime) {

@@ -39,7 +39,10 @@ pub fn join(binder: &mut Binder, trees: &[ast::TableWithJoins]) -> Result<Joined
     let others = binder.with_stack(|binder| from::bind(binder, trees))?;
     let items = &mut binder.scope.current().items;
     let fields = items.iter().flat_map(|item| &item.fields);
-    let slots: BTreeSet<_> = fields.flat_map(|field| field.value.expr.slots()).chain(items.iter().filter_map(|item| item.witness)).collect();
+    let slots: BTreeSet<_> = fields
+        .flat_map(|field| field.value.expr.slots())
+        .chain(items.iter().filter_map(|item| item.witness))
+        .collect();
     items.splice(..0, own);
     from::check_names(items)?;
     binder.definitions.companions = slots.iter().copied().collect();

@@ -54,8 +54,9 @@ pub fn stored_table(binder: &mut Binder, table: &Arc<Table>, alias: Option<&str>
         name: Some(name.into()),
         schema: alias.is_none().then(|| table.schema.clone()),
         fields: fields.collect(),
-        
-        table: Some(reference.clone()), ..Item::default()
+
+        table: Some(reference.clone()),
+        ..Item::default()
     };
     (reference, item)
 }
@@ -120,7 +121,7 @@ fn joined_table(binder: &mut Binder, tree: &ast::TableWithJoins) -> Result<Relat
             let end = binder.scope.current().items.len();
             right = witnessed(binder, right, left_item + 1..end);
         }
-let items = &mut binder.scope.current().items;
+        let items = &mut binder.scope.current().items;
         items[start..].iter_mut().for_each(|item| item.joined = true);
         // Of a join that is itself joined, nothing can be reached.
         items.retain(|item| item.name.is_some() || !item.joined);
@@ -142,7 +143,9 @@ fn witnessed(binder: &mut Binder, relation: Relation, items: Range<usize>) -> Re
     let mut added = None;
     for index in items {
         let item = &binder.scope.current().items[index];
-        let not_null = |table: &TableReference| table.table.columns.iter().position(|column| column.not_null).map(|at| table.slot(at));
+        let not_null = |table: &TableReference| {
+            table.table.columns.iter().position(|column| column.not_null).map(|at| table.slot(at))
+        };
         let found = item.witness.or(item.table.as_ref().and_then(not_null));
         if item.name.is_some() {
             let witness = found.unwrap_or_else(|| *added.get_or_insert_with(|| binder.add_slot("", "*")));

@@ -94,7 +94,7 @@ pub fn check(binder: &mut Binder, relation: &Relation) -> Result<()> {
                 (&join.right, is_nullable || join.kind != JoinKind::Inner),
             ]),
             (Relation::Compute { input, columns: _ }, is_nullable) => pending.push((input, is_nullable)),
-(Relation::Table(TableReference { intent: Intent { lock: Some(mode), .. }, .. }), true) => {
+            (Relation::Table(TableReference { intent: Intent { lock: Some(mode), .. }, .. }), true) => {
                 return Err(refusal(*mode, "cannot be applied to the nullable side of an outer join"));
             }
             _ => {}

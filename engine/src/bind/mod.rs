@@ -183,6 +183,21 @@ impl<'a> Binder<'a> {
         self.with_stack(|binder| write::assignment(binder, value, column, clause))
     }
 
+    /// The same for `SET a[1] = b`, if that is what this is, given what `earlier` ones made of the column.
+    pub fn partial_assignment(
+        &mut self,
+        value: &ast::Expr,
+        column: &Column,
+        earlier: Option<&Expr>,
+    ) -> Result<Option<Expr>> {
+        self.with_stack(|binder| write::partial_assignment(binder, value, column, earlier))
+    }
+
+    /// The same for `SET (a, b) = ...`.
+    pub fn row_assignment(&mut self, value: &ast::Expr, columns: &[&Column]) -> Result<Vec<Expr>> {
+        self.with_stack(|binder| write::row_assignment(binder, value, columns))
+    }
+
     /// A column's default, or NULL if it has none.
     pub fn default(&mut self, column: &Column) -> Result<Expr> {
         let Some(sql) = &column.default else { return Ok(Expr::NULL) };

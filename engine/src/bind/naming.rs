@@ -8,7 +8,9 @@ use crate::types::FullType;
 /// The type that a type name stands for.
 pub fn data_type(data_type: &DataType) -> Result<FullType> {
     let (name, modifiers) = match data_type {
-        DataType::Array(ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _)) => {
+        DataType::Array(
+            ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _),
+        ) => {
             let element = self::data_type(element)?;
             return if element.element().is_some() { Ok(element) } else { element.array() };
         }
@@ -17,7 +19,7 @@ pub fn data_type(data_type: &DataType) -> Result<FullType> {
             let name = match parts[..] {
                 [name] => name,
                 [schema, name] if schema.value == "pg_catalog" => name,
-_ => {
+                _ => {
                     return Err(Error::new(
                         SqlState::UNDEFINED_OBJECT,
                         format!("type \"{name}\" does not exist"),
@@ -25,7 +27,7 @@ _ => {
                 }
             };
             let name = if name.value == "char" { "\"char\"".into() } else { name.value.clone() };
-(name, modifiers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+            (name, modifiers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
         }
         // `sqlparser` has a variant for each spelling in every dialect, and prints each as it was written.
         built_in => {
@@ -76,7 +78,7 @@ fn suggested_name(expression: &Expr) -> Option<(String, bool)> {
             });
             suggested_name([&**root].into_iter().chain(fields).next_back()?)
         }
-Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => suggested_name(inner),
+        Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => suggested_name(inner),
         Expr::Cast { expr, data_type, .. } => firm_within(expr).or_else(|| type_name(data_type)),
         Expr::TypedString(literal) => type_name(&literal.data_type),
         Expr::Interval(_) => weak("interval"),

@@ -73,7 +73,6 @@ fn connective(binder: &mut Binder, chain: &ast::Expr, operator: &BinaryOperator)
 
 fn symbol(operator: &BinaryOperator) -> String {
     match operator {
-        
         BinaryOperator::PGCustomBinaryOperator(parts) => match parts.as_slice() {
             [schema, symbol] if schema == "pg_catalog" => symbol.clone(),
             _ => parts.join("."),
@@ -93,15 +92,17 @@ fn binary(
         (true, true, _) => {
             let (left, right) = (row::fields(binder, left)?, row::fields(binder, right)?);
             match operator {
-                BinaryOperator::Overlaps if left.len() != 2 || right.len() != 2 => {
-                    Err(binder.error(SqlState::SYNTAX_ERROR, "wrong number of parameters in OVERLAPS expression", place))
-                }
+                BinaryOperator::Overlaps if left.len() != 2 || right.len() != 2 => Err(binder.error(
+                    SqlState::SYNTAX_ERROR,
+                    "wrong number of parameters in OVERLAPS expression",
+                    place,
+                )),
                 BinaryOperator::Overlaps => call::by_name(binder, "overlaps", [left, right].concat(), place),
                 _ => compare_rows(binder, &symbol, left, right, place).map(Typed::boolean),
             }
         }
         (true, false, ast::Expr::Subquery(query)) => subquery::row(binder, left, &symbol, query, place),
-_ => {
+        _ => {
             let (left, right) = (scalar::bind(binder, left)?, scalar::bind(binder, right)?);
             infix(binder, &symbol, left, right, place)
         }
@@ -202,9 +203,7 @@ fn is_null(binder: &mut Binder, operand: &ast::Expr, negated: bool) -> Result<Ex
     if !row::is_written_out(operand) && fields[0].ty.base.is_row() {
         return Ok(Compound::RowIsNull(!negated).of([fields.remove(0).expr]));
     }
-    let tests = fields
-        .into_iter()
-        .map(|field| Operation::Is(None).of([field.expr]).negated_if(negated));
+    let tests = fields.into_iter().map(|field| Operation::Is(None).of([field.expr]).negated_if(negated));
     Ok(Operation::And.of(tests.collect::<Vec<_>>()))
 }
 
@@ -268,7 +267,8 @@ fn in_list(binder: &mut Binder, operand: &ast::Expr, list: &[ast::Expr], negated
     let place =
         list.first().map_or_else(Place::default, |first| Place::before(first).back(1 + usize::from(negated)));
     let mut alternatives = Vec::new();
-    if row::is_written_out(operand) && list.iter().all(row::is_written_out) { let operand = row::fields(binder, operand)?;
+    if row::is_written_out(operand) && list.iter().all(row::is_written_out) {
+        let operand = row::fields(binder, operand)?;
         for item in list {
             let left = operand.iter().map(|field| binder.copy(field)).collect::<Result<_>>()?;
             let right = row::fields(binder, item)?;

@@ -21,9 +21,10 @@ struct Step {
 impl Step {
     fn get(self, whole: Expr) -> Typed {
         let expr = match (whole, self.part) {
-            (Expr::Apply(Operation::Compound(Compound::Row), mut fields), Part::Field { position, width: _ }) => {
-                fields.swap_remove(position)
-            }
+            (
+                Expr::Apply(Operation::Compound(Compound::Row), mut fields),
+                Part::Field { position, width: _ },
+            ) => fields.swap_remove(position),
             (whole, part) => Compound::Get(part).of([vec![whole], self.subscripts].concat()),
         };
         Typed::new(expr, self.ty)
@@ -51,14 +52,23 @@ pub fn bind(binder: &mut Binder, root: &ast::Expr, mut path: &[AccessExpr]) -> R
 }
 
 /// `whole`, with `value` in the place that `path` leads to.
-pub fn assigned(binder: &mut Binder, whole: Typed, mut path: &[AccessExpr], value: Typed, column: &str) -> Result<Expr> {
+pub fn assigned(
+    binder: &mut Binder,
+    whole: Typed,
+    mut path: &[AccessExpr],
+    value: Typed,
+    column: &str,
+) -> Result<Expr> {
     binder.count_relation()?;
     let Step { part, subscripts, ty } = step(binder, whole.ty, &mut path, value.place)?;
     let inner = if path.is_empty() {
         coerce::convert(binder, value, ty, Coercion::Assignment, |_, source| {
-            let what = if matches!(part, Part::Field { .. }) { "subfield of" } else { "subscripted assignment to" };
-            let message = format!("{what} \"{column}\" requires type {} but expression is of type {source}", ty.base);
-            Error::new(SqlState::DATATYPE_MISMATCH, message).with_hint("You will need to rewrite or cast the expression.")
+            let what =
+                if matches!(part, Part::Field { .. }) { "subfield of" } else { "subscripted assignment to" };
+            let message =
+                format!("{what} \"{column}\" requires type {} but expression is of type {source}", ty.base);
+            Error::new(SqlState::DATATYPE_MISMATCH, message)
+                .with_hint("You will need to rewrite or cast the expression.")
         })?
     } else {
         let old = Step { part, subscripts: subscripts.clone(), ty }.get(binder.copy(&whole)?.expr);
@@ -69,10 +79,15 @@ pub fn assigned(binder: &mut Binder, whole: Typed, mut path: &[AccessExpr], valu
 
 pub fn all_fields(binder: &mut Binder, row: &Typed, place: Place) -> Result<Vec<Field>> {
     let Some(fields) = row.ty.base.fields() else {
-        return Err(binder.error(SqlState::WRONG_OBJECT_TYPE, format!("type {} is not composite", row.ty.base), place));
+        return Err(binder.error(
+            SqlState::WRONG_OBJECT_TYPE,
+            format!("type {} is not composite", row.ty.base),
+            place,
+        ));
     };
     let field = |(position, (name, ty)): (usize, &(String, FullType))| {
-        let step = Step { part: Part::Field { position, width: fields.len() }, subscripts: Vec::new(), ty: *ty };
+        let step =
+            Step { part: Part::Field { position, width: fields.len() }, subscripts: Vec::new(), ty: *ty };
         Ok(Field::new(name, Typed { place, ..step.get(binder.copy(row)?.expr) }))
     };
     fields.iter().enumerate().map(field).collect()
@@ -81,17 +96,22 @@ pub fn all_fields(binder: &mut Binder, row: &Typed, place: Place) -> Result<Vec<
 /// Takes a field's name, or all the subscripts, from the front of a path.
 fn step(binder: &mut Binder, whole: FullType, path: &mut &[AccessExpr], place: Place) -> Result<Step> {
     let subscripts: Vec<&Subscript> = (path.iter())
-        .map_while(|access| if let AccessExpr::Subscript(subscript) = access { Some(subscript) } else { None })
+        .map_while(
+            |access| if let AccessExpr::Subscript(subscript) = access { Some(subscript) } else { None },
+        )
         .collect();
     let first = &path[0];
     *path = &path[subscripts.len().max(1)..];
     match (first, whole.element()) {
-        (AccessExpr::Dot(ast::Expr::Identifier(name)), _) => field(whole.base, name).map_err(|error| binder.locate(error, place)),
+        (AccessExpr::Dot(ast::Expr::Identifier(name)), _) => {
+            field(whole.base, name).map_err(|error| binder.locate(error, place))
+        }
         (AccessExpr::Dot(other), _) => Err(binder.syntax_error(Place::of(other))),
         (_, Some(element)) => array_step(binder, whole, element, &subscripts),
         _ if whole.base == Type::Jsonb => json_step(binder, &subscripts, place),
         _ => {
-            let message = format!("cannot subscript type {} because it does not support subscripting", whole.base);
+            let message =
+                format!("cannot subscript type {} because it does not support subscripting", whole.base);
             Err(binder.error(SqlState::DATATYPE_MISMATCH, message, place))
         }
     }
@@ -108,13 +128,17 @@ fn field(row: Type, name: &ast::Ident) -> Result<Step> {
             (SqlState::FEATURE_NOT_SUPPORTED, "row expansion via \"*\" is not supported here".into())
         }
         None if !row.is_row() => {
-            let message = format!("column notation .{wanted} applied to type {row}, which is not a composite type");
+            let message =
+                format!("column notation .{wanted} applied to type {row}, which is not a composite type");
             (SqlState::WRONG_OBJECT_TYPE, message)
         }
         None if row.defined_name().is_some() => {
             (SqlState::UNDEFINED_COLUMN, format!("column \"{wanted}\" not found in data type {row}"))
         }
-        None => (SqlState::UNDEFINED_COLUMN, format!("could not identify column \"{wanted}\" in record data type")),
+        None => (
+            SqlState::UNDEFINED_COLUMN,
+            format!("could not identify column \"{wanted}\" in record data type"),
+        ),
     };
     Err(Error::new(state, message))
 }
@@ -122,7 +146,8 @@ fn field(row: Type, name: &ast::Ident) -> Result<Step> {
 /// If any subscript is a slice, all are, and a lone number is the upper bound.
 fn array_step(binder: &mut Binder, array: FullType, element: FullType, trees: &[&Subscript]) -> Result<Step> {
     check_dimension_count(trees.len())?;
-    let (is_slice, one) = (trees.iter().any(|tree| matches!(tree, Subscript::Slice { .. })), Expr::Constant(Value::Int(1)));
+    let (is_slice, one) =
+        (trees.iter().any(|tree| matches!(tree, Subscript::Slice { .. })), Expr::Constant(Value::Int(1)));
     let (mut subscripts, mut open) = (Vec::new(), 0);
     for tree in trees {
         let bounds = match tree {
@@ -130,8 +155,12 @@ fn array_step(binder: &mut Binder, array: FullType, element: FullType, trees: &[
                 subscripts.extend(is_slice.then(|| one.clone()));
                 vec![Some(index)]
             }
-            Subscript::Slice { lower_bound, upper_bound, stride: None } => vec![lower_bound.as_ref(), upper_bound.as_ref()],
-            Subscript::Slice { stride: Some(stride), .. } => return Err(binder.syntax_error(Place::before(stride))),
+            Subscript::Slice { lower_bound, upper_bound, stride: None } => {
+                vec![lower_bound.as_ref(), upper_bound.as_ref()]
+            }
+            Subscript::Slice { stride: Some(stride), .. } => {
+                return Err(binder.syntax_error(Place::before(stride)));
+            }
         };
         for bound in bounds {
             open |= u16::from(bound.is_none()) << subscripts.len();
@@ -153,12 +182,20 @@ fn json_step(binder: &mut Binder, trees: &[&Subscript], place: Place) -> Result<
     let mut subscripts = Vec::new();
     for tree in trees {
         let Subscript::Index { index } = tree else {
-            return Err(binder.error(SqlState::DATATYPE_MISMATCH, "jsonb subscript does not support slices", place));
+            return Err(binder.error(
+                SqlState::DATATYPE_MISMATCH,
+                "jsonb subscript does not support slices",
+                place,
+            ));
         };
         let value = scalar::bind(binder, index)?;
-        let Some(ty) = [Type::Text, Type::Int4].into_iter().find(|ty| coerce::is_implicit(&value, *ty)) else {
-            let error = Error::new(SqlState::DATATYPE_MISMATCH, format!("subscript type {} is not supported", value.ty.base))
-                .with_hint("jsonb subscript must be coercible to either integer or text.");
+        let Some(ty) = [Type::Text, Type::Int4].into_iter().find(|ty| coerce::is_implicit(&value, *ty))
+        else {
+            let error = Error::new(
+                SqlState::DATATYPE_MISMATCH,
+                format!("subscript type {} is not supported", value.ty.base),
+            )
+            .with_hint("jsonb subscript must be coercible to either integer or text.");
             return Err(binder.locate(error, value.place));
         };
         subscripts.push(coerce::implicit(binder, value, ty)?);

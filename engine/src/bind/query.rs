@@ -124,15 +124,17 @@ fn with_tail<'t>(binder: &mut Binder, tree: &'t ast::Query, outer: Tail<'t>) -> 
 /// Gives the first columns the names that an alias lists.
 pub fn rename(binder: &Binder, fields: &mut [Field], alias: &ast::TableAlias, kind: &str) -> Result<()> {
     let ast::TableAlias { explicit: _, name, columns, at } = alias;
-    if columns.len() > fields.len() {  let (name, available, specified) = (&name.value, fields.len(), columns.len());
+    if columns.len() > fields.len() {
+        let (name, available, specified) = (&name.value, fields.len(), columns.len());
         let message =
             format!("{kind} \"{name}\" has {available} columns available but {specified} columns specified");
         return Err(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message));
     } else if let Some(at) = at {
         return Err(binder.syntax_error(Place::from(at.span).back(1)));
     }
-    for (field, ast::TableAliasColumnDef { name, data_type }) in fields.iter_mut().zip(columns) { // A function that is given types has taken these names already.
- if data_type.is_some() && (field.name != name.value || field.origin.is_some()) {
+    for (field, ast::TableAliasColumnDef { name, data_type }) in fields.iter_mut().zip(columns) {
+        // A function that is given types has taken these names already.
+        if data_type.is_some() && (field.name != name.value || field.origin.is_some()) {
             return Err(binder.syntax_error(name.span.into()));
         }
         field.name = binder.checked_name(name)?.into();

@@ -11,7 +11,7 @@ use crate::parse::Place;
 use crate::types::Type;
 
 /// The parts of `(a, b)` or `ROW(a, b)`, if that is what this is.
-fn parts(tree: &ast::Expr) -> Option<Vec<&ast::Expr>> {
+pub fn parts(tree: &ast::Expr) -> Option<Vec<&ast::Expr>> {
     match unparenthesized(tree) {
         ast::Expr::Tuple(fields) => Some(fields.iter().collect()),
         other => call::construct(other).filter(|(name, _)| *name == "row").map(|(_, fields)| fields),
@@ -41,7 +41,10 @@ pub fn expanded(binder: &mut Binder, tree: &ast::Expr) -> Result<Option<Vec<Fiel
     match unparenthesized(tree) {
         ast::Expr::QualifiedWildcard(name, _) => {
             let fields = scalar::item(binder, &scalar::identifiers(name))?.fields.clone();
-            fields.into_iter().map(|field| scalar::reference(binder, field, Place::of_name(name)).map(Some)).collect()
+            fields
+                .into_iter()
+                .map(|field| scalar::reference(binder, field, Place::of_name(name)).map(Some))
+                .collect()
         }
         ast::Expr::CompoundFieldAccess { root, access_chain }
             if let [path @ .., ast::AccessExpr::Dot(ast::Expr::Identifier(last))] = &access_chain[..]
@@ -56,13 +59,15 @@ pub fn expanded(binder: &mut Binder, tree: &ast::Expr) -> Result<Option<Vec<Fiel
 
 pub fn constructor(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
     let values = fields(binder, tree)?.into_iter().zip(1..);
-    let mut fields: Vec<Field> = values.map(|(value, number)| Field::new(format!("f{number}"), value)).collect();
+    let mut fields: Vec<Field> =
+        values.map(|(value, number)| Field::new(format!("f{number}"), value)).collect();
     coerce::resolve_fields(binder, &mut fields)?;
     of_fields(fields)
 }
 
 pub fn of_fields(fields: Vec<Field>) -> Result<Typed> {
-    let (values, types): (Vec<_>, _) = fields.into_iter().map(|field| (field.value.expr, (field.name, field.value.ty))).unzip();
+    let (values, types): (Vec<_>, _) =
+        fields.into_iter().map(|field| (field.value.expr, (field.name, field.value.ty))).unzip();
     Ok(Typed::new(Compound::Row.of(values), Type::row(types)?))
 }
 

@@ -3,7 +3,9 @@
 use sqlparser::ast::{self, CastKind};
 
 use super::scope::{Field, Item, only_field};
-use super::{Binder, Clause, Parameters, Typed, array, call, coerce, data_type, operator, part, row, subquery};
+use super::{
+    Binder, Clause, Parameters, Typed, array, call, coerce, data_type, operator, part, row, subquery,
+};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::parse::Place;
@@ -60,7 +62,9 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
             let sql = binder.sql;
             let operator = || if *kind == CastKind::Cast { place } else { Place::of_double_colon(expr, sql) };
             let value = match unparenthesized(expr) {
-                Form::Array(elements) => array::constructor(binder, elements, self::data_type(data_type).ok(), place),
+                Form::Array(elements) => {
+                    array::constructor(binder, elements, self::data_type(data_type).ok(), place)
+                }
                 _ => bind(binder, expr),
             };
             value.and_then(|value| cast(binder, value, data_type, operator))
@@ -81,10 +85,12 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
         | Form::Overlay { .. } => call::special_syntax(binder, tree),
         Form::Subquery(query) => subquery::scalar(binder, query).map(|field| field.value),
         Form::Exists { subquery, negated } => subquery::exists(binder, subquery, *negated),
-        Form::QualifiedWildcard(name, _) => item(binder, &identifiers(name)).cloned().and_then(|item| row::whole(binder, item, place)),
+        Form::QualifiedWildcard(name, _) => {
+            item(binder, &identifiers(name)).cloned().and_then(|item| row::whole(binder, item, place))
+        }
         Form::Array(elements) if elements.named => array::constructor(binder, elements, None, place),
         Form::CompoundFieldAccess { root, access_chain } => part::bind(binder, root, access_chain),
-Form::IsNormalized { .. } => Err(Error::unsupported("IS NORMALIZED")),
+        Form::IsNormalized { .. } => Err(Error::unsupported("IS NORMALIZED")),
         _ => operator::bind(binder, tree),
     };
     value.map(|value| Typed { place, ..value })
@@ -252,7 +258,7 @@ fn collate(binder: &mut Binder, operand: &ast::Expr, collation: &ast::ObjectName
     const BYTEWISE: [&str; 6] = ["C", "POSIX", "default", "ucs_basic", "C.utf8", "C.UTF-8"];
     let (value, place) = (bind(binder, operand)?, Place::of_name(collation).back(1));
     let ty = value.ty.base.element().unwrap_or(value.ty.base);
-if ty != Type::Unknown && ty.category() != Type::Text.category() {
+    if ty != Type::Unknown && ty.category() != Type::Text.category() {
         let message = format!("collations are not supported by type {}", value.ty.base);
         return Err(binder.error(SqlState::DATATYPE_MISMATCH, message, place));
     }

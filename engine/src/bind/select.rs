@@ -12,7 +12,8 @@ use super::query::Tail;
 use super::scalar::{self, unparenthesized};
 use super::scope::Field;
 use super::{
-    Binder, Clause, Limit, Query, Relation, SetCall, SortKey, coerce, from, output_name, row, subquery, window,
+    Binder, Clause, Limit, Query, Relation, SetCall, SortKey, coerce, from, output_name, row, subquery,
+    window,
 };
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Slot, Slots};
@@ -177,7 +178,10 @@ pub fn targets(binder: &mut Binder, items: &[SelectItem], clause: Clause) -> Res
     for item in items {
         match item {
             SelectItem::UnnamedExpr(tree) | SelectItem::ExprWithAlias { expr: tree, alias: _ }
-                if let Some(all) = row::expanded(binder, tree)? => fields.extend(all),
+                if let Some(all) = row::expanded(binder, tree)? =>
+            {
+                fields.extend(all)
+            }
             SelectItem::UnnamedExpr(tree) => fields.push(target(binder, tree, None)?),
             SelectItem::ExprWithAlias { expr, alias } => fields.push(target(binder, expr, Some(alias))?),
             SelectItem::ExprWithAliases { expr, aliases: _ } => {
@@ -323,7 +327,9 @@ impl Targets {
                     let place = Place::of(&order_trees[added].expr);
                     return Err(binder.error(SqlState::INVALID_COLUMN_REFERENCE, message, place));
                 }
-                self.fields.iter_mut().try_for_each(|field| coerce::comparable(binder, &mut field.value, false))?;
+                self.fields
+                    .iter_mut()
+                    .try_for_each(|field| coerce::comparable(binder, &mut field.value, false))?;
                 return Ok(Arrangement {
                     order,
                     distinct: Some((0..self.visible).collect()),

@@ -3,7 +3,7 @@
 use sqlparser::ast;
 
 use super::scope::Field;
-use super::{Binder, Projection, Query, Typed, operator, query, row, scalar};
+use super::{Binder, Projection, Query, Typed, operator, part, query, row, scalar};
 use crate::error::{Result, SqlState};
 use crate::expr::{Expr, Operation, Subquery, Test};
 use crate::functions::{Comparison, Volatility};
@@ -13,8 +13,23 @@ use crate::parse::Place;
 pub fn scalar(binder: &mut Binder, tree: &ast::Query) -> Result<Field> {
     let place = Place::of_query(tree).back(1);
     let (query, Field { name, value: Typed { ty, .. }, .. }) = one_column(binder, tree, place)?;
-let expr = register(binder, query.into_projection(), Test::Scalar, Vec::new());
+    let expr = register(binder, query.into_projection(), Test::Scalar, Vec::new());
     Ok(Field::new(name, Typed { expr, ty, place }))
+}
+
+/// The values of its only row. Each is a field of the same subquery, which remembers its result.
+pub fn columns(binder: &mut Binder, tree: &ast::Query) -> Result<Vec<Typed>> {
+    let place = Place::of_query(tree).back(1);
+    let Query { relation, fields } = bind(binder, tree, place)?;
+    let Typed { expr, ty, place: _ } = row::of_fields(fields)?;
+    let projection = Projection { relation, columns: vec![expr] };
+    if projection.is_volatile() && !projection.outer_slots().is_empty() {
+        return Err(
+            binder.unsupported("assigning several columns from a volatile correlated subquery", place)
+        );
+    }
+    let row = Typed::new(register(binder, projection, Test::Scalar, Vec::new()), ty);
+    Ok(part::all_fields(binder, &row, place)?.into_iter().map(|field| field.value).collect())
 }
 
 /// `ARRAY(SELECT ...)`
@@ -23,7 +38,11 @@ pub fn array(binder: &mut Binder, tree: &ast::Query) -> Result<Typed> {
     let (query, ty) = one_column(binder, tree, place).map(|(query, field)| (query, field.value.ty))?;
     let is_nested = ty.element().is_some();
     let ty = if is_nested { ty } else { ty.array().map_err(|error| binder.locate(error, place))? };
-    Ok(Typed { expr: register(binder, query.into_projection(), Test::Array { is_nested }, Vec::new()), ty, place })
+    Ok(Typed {
+        expr: register(binder, query.into_projection(), Test::Array { is_nested }, Vec::new()),
+        ty,
+        place,
+    })
 }
 
 fn one_column(binder: &mut Binder, tree: &ast::Query, place: Place) -> Result<(Query, Field)> {

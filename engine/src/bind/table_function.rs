@@ -28,8 +28,12 @@ pub fn bind(
     let label = alias.map_or(own_name.clone(), |alias| alias.name.value.clone());
     let problem = match (definition, &results[..]) {
         (Some(_), [_, _, ..]) => Some("several functions cannot have one column definition list"),
-        (Some(_), _) if with_ordinality => Some("WITH ORDINALITY cannot be used with a column definition list"),
-        (Some(ty), [only]) if only.value.ty.base != ty => Some("a column definition list is only allowed for functions returning \"record\""),
+        (Some(_), _) if with_ordinality => {
+            Some("WITH ORDINALITY cannot be used with a column definition list")
+        }
+        (Some(ty), [only]) if only.value.ty.base != ty => {
+            Some("a column definition list is only allowed for functions returning \"record\"")
+        }
         _ if results.iter().any(|result| result.value.ty.base == Type::Record) => {
             Some("a column definition list is required for functions returning \"record\"")
         }
@@ -62,7 +66,8 @@ pub fn bind(
         let (slots, row) = singles.into_iter().chain(ordinal.map(|slot| (slot, one))).unzip();
         Relation::Values { rows: vec![row], slots }
     } else {
-        Relation::Expand { input: Box::new(Relation::single_row()), calls, ordinal, keeps_empty: is_mixed }.computing(singles)
+        Relation::Expand { input: Box::new(Relation::single_row()), calls, ordinal, keeps_empty: is_mixed }
+            .computing(singles)
     };
     let is_scalar = is_alone && !with_ordinality && !results[0].value.ty.base.is_row();
     let (relation, mut fields) = spread(binder, relation, results, place)?;
@@ -91,8 +96,13 @@ fn definition(binder: &Binder, alias: Option<&ast::TableAlias>) -> Result<Option
 }
 
 /// The value of each call, under its function's name. There is at least one.
-fn results(binder: &mut Binder, name: &ast::ObjectName, arguments: &[ast::FunctionArg], definition: Option<Type>) -> Result<Vec<Field>> {
-    let mut result = |name: &ast::ObjectName, arguments| {
+fn results(
+    binder: &mut Binder,
+    name: &ast::ObjectName,
+    arguments: &[ast::FunctionArg],
+    definition: Option<Type>,
+) -> Result<Vec<Field>> {
+    let mut result = |name: &ast::ObjectName, arguments: &[ast::FunctionArg]| {
         let own_name = scalar::identifiers(name).pop().map(|name| name.value).unwrap_or_default();
         let calls = match arguments {
             // `unnest(a, b)` is `ROWS FROM (unnest(a), unnest(b))`.
@@ -108,9 +118,13 @@ fn results(binder: &mut Binder, name: &ast::ObjectName, arguments: &[ast::Functi
     let mut all = Vec::new();
     for argument in arguments {
         match call::positional(argument) {
-            Some(tree @ ast::Expr::Function(ast::Function { name, args: ast::FunctionArguments::List(list), .. }))
-                if call::is_plain(tree) =>
-            {
+            Some(
+                tree @ ast::Expr::Function(ast::Function {
+                    name,
+                    args: ast::FunctionArguments::List(list),
+                    ..
+                }),
+            ) if call::is_plain(tree) => {
                 all.extend(result(name, &list.args)?);
             }
             _ => return Err(binder.syntax_error(Place::of_name(name))),
@@ -130,7 +144,12 @@ fn set_calls(binder: &mut Binder, results: &[Field]) -> Result<Vec<SetCall>> {
 }
 
 /// Replaces each result that is a row by its fields.
-fn spread(binder: &mut Binder, relation: Relation, results: Vec<Field>, place: Place) -> Result<(Relation, Vec<Field>)> {
+fn spread(
+    binder: &mut Binder,
+    relation: Relation,
+    results: Vec<Field>,
+    place: Place,
+) -> Result<(Relation, Vec<Field>)> {
     let (mut fields, mut computed) = (Vec::new(), Vec::new());
     for result in results {
         if !result.value.ty.base.is_row() {

@@ -4,7 +4,7 @@ use sqlparser::ast::{self, SetExpr};
 
 use super::query::{self, Tail};
 use super::scope::Field;
-use super::{Binder, Clause, Query, Relation, Typed, coerce, scalar};
+use super::{Binder, Clause, Query, Relation, Typed, coerce, part, row, scalar, subquery};
 use crate::catalog::Column;
 use crate::error::{Error, Result, SqlState};
 use crate::expr::Expr;
@@ -21,6 +21,65 @@ pub fn assignment(binder: &mut Binder, tree: &ast::Expr, column: &Column, clause
     }
     let value = scalar::in_clause(binder, tree, clause)?;
     assign(binder, value, column, if clause == Clause::Default { "default expression" } else { "expression" })
+}
+
+/// Binds `SET a[1] = b`, if that is what this is. `earlier` is what other such assignments have made of the column.
+pub fn partial_assignment(
+    binder: &mut Binder,
+    tree: &ast::Expr,
+    column: &Column,
+    earlier: Option<&Expr>,
+) -> Result<Option<Expr>> {
+    let ast::Expr::BinaryOp { left, op: ast::BinaryOperator::Assignment, right } = tree else {
+        return Ok(None);
+    };
+    let path = match &**left {
+        ast::Expr::CompoundFieldAccess { root: _, access_chain } => access_chain.clone(),
+        ast::Expr::CompoundIdentifier(names) => {
+            names[1..].iter().map(|name| ast::AccessExpr::Dot(ast::Expr::Identifier(name.clone()))).collect()
+        }
+        other => return Err(binder.syntax_error(Place::of(other))),
+    };
+    let entered = binder.definitions.entered.as_ref();
+    let stored =
+        entered.and_then(|entered| Some(Expr::Slot(entered.slot(entered.table.position_of(column.id)?))));
+    let whole = Typed::new(earlier.cloned().or(stored).unwrap_or(Expr::NULL), column.data_type);
+    let value = Typed { place: Place::of(left), ..scalar::in_clause(binder, right, Clause::UpdateSet)? };
+    let changed = part::assigned(binder, whole, &path, value, &column.name)?;
+    assign(binder, Typed::new(changed, column.data_type.base), column, "expression").map(Some)
+}
+
+/// Binds `SET (a, b) = ...`, from a row that is written out or from a subquery.
+pub fn row_assignment(binder: &mut Binder, tree: &ast::Expr, columns: &[&Column]) -> Result<Vec<Expr>> {
+    binder.scope.current().clause = Clause::UpdateSet;
+    let values = match (scalar::unparenthesized(tree), row::parts(tree)) {
+        (ast::Expr::Subquery(query), _) => subquery::columns(binder, query)?,
+        (_, Some(parts))
+            if parts.len() == columns.len()
+                && !parts.iter().any(|part| matches!(part, ast::Expr::QualifiedWildcard(..))) =>
+        {
+            let bind =
+                |(part, column): (&ast::Expr, &&Column)| assignment(binder, part, column, Clause::UpdateSet);
+            return parts.into_iter().zip(columns).map(bind).collect();
+        }
+        (_, Some(_)) => row::fields(binder, tree)?,
+        (_, None) => {
+            let message = "source for a multiple-column UPDATE item must be a sub-SELECT or ROW() expression";
+            return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, Place::of(tree)));
+        }
+    };
+    if values.len() != columns.len() {
+        return Err(binder.error(
+            SqlState::SYNTAX_ERROR,
+            "number of columns does not match number of values",
+            Place::of(tree),
+        ));
+    }
+    values
+        .into_iter()
+        .zip(columns)
+        .map(|(value, column)| assign(binder, value, column, "expression"))
+        .collect()
 }
 
 fn assign(binder: &mut Binder, value: Typed, column: &Column, what: &str) -> Result<Expr> {

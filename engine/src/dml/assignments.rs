@@ -8,7 +8,7 @@ use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::exec::Evaluator;
-use crate::parse::Place;
+
 use crate::plan::{self, Formula};
 use crate::types::Value;
 
@@ -18,25 +18,37 @@ pub struct Assignments {
 }
 
 impl Assignments {
-    pub fn new(
-        binder: &mut Binder,
-        sql: &str,
-        table: &Table,
-        written: &[ast::Assignment],
-    ) -> Result<Assignments> {
-        let (mut columns, mut values) = (Vec::new(), Vec::new());
-        for assignment in written {
-            for (name, value) in split(sql, assignment)? {
-                let name = column_name(table, name)?;
-                let column = column_position(table, name)?;
-                values.push(binder.assignment(value, &table.columns[column], Clause::UpdateSet)?);
-                if columns.contains(&column) {
-                    return Err(Error::syntax(format!(
-                        "multiple assignments to same column \"{}\"",
-                        name.value
-                    )));
+    pub fn new(binder: &mut Binder, table: &Table, written: &[ast::Assignment]) -> Result<Assignments> {
+        let (mut columns, mut values, mut partial) = (Vec::new(), Vec::new(), Vec::new());
+        for ast::Assignment { target, value } in written {
+            let names = match target {
+                ast::AssignmentTarget::ColumnName(name) => std::slice::from_ref(name),
+                ast::AssignmentTarget::Tuple(names) => names,
+            };
+            let positions = names.iter().map(|name| column_position(table, column_name(table, name)?));
+            let positions = positions.collect::<Result<Vec<_>>>()?;
+            let targets: Vec<_> = positions.iter().map(|position| &table.columns[*position]).collect();
+            // Parts of one column may be assigned to one after another.
+            let earlier =
+                columns.iter().position(|column| positions == [*column] && partial.contains(column));
+            let bound = match target {
+                ast::AssignmentTarget::Tuple(_) => binder.row_assignment(value, &targets)?,
+                _ if let Some(whole) =
+                    binder.partial_assignment(value, targets[0], earlier.map(|index| &values[index]))? =>
+                {
+                    earlier.into_iter().for_each(|index| drop((columns.remove(index), values.remove(index))));
+                    partial.push(positions[0]);
+                    vec![whole]
                 }
-                columns.push(column);
+                _ => vec![binder.assignment(value, targets[0], Clause::UpdateSet)?],
+            };
+            for (position, value) in positions.into_iter().zip(bound) {
+                if columns.contains(&position) {
+                    let name = &table.columns[position].name;
+                    return Err(Error::syntax(format!("multiple assignments to same column \"{name}\"")));
+                }
+                columns.push(position);
+                values.push(value);
             }
         }
         Ok(Assignments { columns, values: plan::formula(binder, values)? })
@@ -61,22 +73,5 @@ impl Assignments {
             row[*column] = evaluator.evaluate(index, cx)?;
         }
         Ok(row)
-    }
-}
-
-/// Pairs up both `a = 1` and `(a, b) = (1, 2)`.
-fn split<'a>(
-    sql: &str,
-    assignment: &'a ast::Assignment,
-) -> Result<Vec<(&'a ast::ObjectName, &'a ast::Expr)>> {
-    let ast::Assignment { target, value } = assignment;
-    match (target, value) {
-        (ast::AssignmentTarget::ColumnName(name), _) => Ok(vec![(name, value)]),
-        (ast::AssignmentTarget::Tuple(names), ast::Expr::Tuple(values)) if names.len() == values.len() => {
-            Ok(names.iter().zip(values).collect())
-        }
-        (_, ast::Expr::Tuple(_)) => Err(Error::syntax("number of columns does not match number of values")
-            .at(Place::of(value).resolve(sql))),
-        _ => Err(Error::unsupported("assigning several columns from anything but a list of values")),
     }
 }

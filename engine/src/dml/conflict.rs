@@ -31,7 +31,7 @@ pub struct OnConflict {
 }
 
 impl OnConflict {
-    pub fn new(binder: &mut Binder, sql: &str, table: &Table, clause: &ast::OnInsert) -> Result<OnConflict> {
+    pub fn new(binder: &mut Binder, table: &Table, clause: &ast::OnInsert) -> Result<OnConflict> {
         let ast::OnInsert::OnConflict(ast::OnConflict { conflict_target, action }) = clause else {
             return Err(foreign_syntax("INSERT"));
         };
@@ -46,7 +46,7 @@ impl OnConflict {
             .with_hint("For example, ON CONFLICT (column_name)."));
         }
         companion::with_excluded(binder, |binder| {
-            let assignments = Assignments::new(binder, sql, table, assignments)?;
+            let assignments = Assignments::new(binder, table, assignments)?;
             let filter =
                 selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
             let filter = filter.map(|filter| plan::formula(binder, vec![filter])).transpose()?;

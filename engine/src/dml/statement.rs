@@ -100,7 +100,7 @@ fn plan_insert<'a>(
     targets.truncate(source.as_ref().map_or(0, |plan| plan.outputs().len()));
     let filler = Filler::new(binder, &table, targets)?;
     binder.enter_table(&table, table_alias.as_ref().map(|alias| alias.alias.value.as_str()));
-    let on_conflict = on.as_ref().map(|clause| OnConflict::new(binder, sql, &table, clause)).transpose()?;
+    let on_conflict = on.as_ref().map(|clause| OnConflict::new(binder, &table, clause)).transpose()?;
     Ok((table, Action::Insert { source, filler, on_conflict }, returning))
 }
 
@@ -173,8 +173,7 @@ impl<'a> Change<'a> {
         let joined = self.others.map(|others| companion::join(binder, others)).transpose()?;
         let filter =
             self.selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
-        let assignments =
-            self.assignments.map(|set| Assignments::new(binder, sql, &table, set)).transpose()?;
+        let assignments = self.assignments.map(|set| Assignments::new(binder, &table, set)).transpose()?;
         let search = Search::new(binder, joined, filter)?;
         let action = match assignments {
             Some(assignments) => Action::Update { search, assignments },

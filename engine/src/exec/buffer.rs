@@ -43,8 +43,8 @@ pub fn footprint(row: &[Value]) -> usize {
     let contents = row.iter().map(|value| match value {
         Value::Text(text) | Value::Char(text) if text.is_heap_allocated() => text.len(),
         Value::Bytea(bytes) => bytes.len(),
-Value::Array(array) => footprint(array.elements()),
-Value::Record(_) | Value::Jsonb(_) => value.weight_bytes(),
+        Value::Array(array) => footprint(array.elements()),
+        Value::Record(_) | Value::Jsonb(_) => value.weight_bytes(),
         _ => 0,
     });
     size_of_val(row) + contents.sum::<usize>()

@@ -111,7 +111,7 @@ impl Range {
                     },
                 }
                 range.remaining.extend(values.iter().filter_map(|value| key_value(type_of(number), value)));
-range.remaining.sort_unstable();
+                range.remaining.sort_unstable();
                 range.remaining.dedup();
                 if columns[number].descending == (plan.direction == Direction::Backward) {
                     range.remaining.reverse();

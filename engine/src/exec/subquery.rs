@@ -111,7 +111,8 @@ fn first_state(run: &mut Run, plan: &Subplan, test: Test) -> Result<SubqueryStat
 fn only_row(run: &mut Run, plan: &Subplan, operator: &mut Input, test: Test) -> Result<Option<Vec<Value>>> {
     if let Test::Array { is_nested } = test {
         return collect(run, plan, operator, is_nested).map(|array| Some(vec![array]));
-    } else if !operator.next(run)? { return Ok(None);
+    } else if !operator.next(run)? {
+        return Ok(None);
     }
     let mut row = Vec::new();
     run.evaluate_into(&plan.branch.columns, &mut row)?;

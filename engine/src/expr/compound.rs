@@ -20,16 +20,24 @@ pub enum Compound {
     /// Whether a row is NULL or has only NULLs; or, if false, is not and has none.
     RowIsNull(bool),
     /// Whether an operator holds between the first argument and any, or `all`, of the second's elements.
-    Quantified { operator: &'static Function, all: bool },
+    Quantified {
+        operator: &'static Function,
+        all: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Part {
     /// One of a row's `width` fields.
-    Field { position: usize, width: usize },
+    Field {
+        position: usize,
+        width: usize,
+    },
     Element,
     /// Two subscripts for each dimension. A bit is set for each that was left out.
-    Slice { open: u16 },
+    Slice {
+        open: u16,
+    },
     Json,
 }
 
@@ -43,11 +51,15 @@ impl Compound {
             (Self::Array, _) => Array::list(arguments.into()).map(Value::from),
             (Self::NestedArray, _) => Array::nested(arguments).map(Value::from),
             (Self::Row, _) => Value::record(arguments.into()),
-            (Self::Get(_), [Value::Null, ..]) | (Self::Quantified { .. }, [_, Value::Null]) => Ok(Value::Null),
+            (Self::Get(_), [Value::Null, ..]) | (Self::Quantified { .. }, [_, Value::Null]) => {
+                Ok(Value::Null)
+            }
             (Self::Get(part), [whole, subscripts @ ..]) => part.get(whole, subscripts),
             (Self::Set(part), [whole, subscripts @ .., value]) => part.set(whole, subscripts, value),
             (Self::RowIsNull(wanted), [Value::Null]) => Ok(wanted.into()),
-            (Self::RowIsNull(wanted), [row]) => Ok(row.as_record()?.iter().all(|field| field.is_null() == wanted).into()),
+            (Self::RowIsNull(wanted), [row]) => {
+                Ok(row.as_record()?.iter().all(|field| field.is_null() == wanted).into())
+            }
             (Self::Quantified { operator, all }, [left, array]) => {
                 let mut result = Value::Bool(all);
                 for element in array.as_array()?.elements() {
@@ -68,7 +80,9 @@ impl Compound {
 impl Part {
     fn get(self, whole: &Value, subscripts: &[Value]) -> Result<Value> {
         Ok(match self {
-            Self::Field { position, width: _ } => whole.as_record()?.get(position).cloned().unwrap_or_default(),
+            Self::Field { position, width: _ } => {
+                whole.as_record()?.get(position).cloned().unwrap_or_default()
+            }
             _ if subscripts.iter().any(Value::is_null) => Value::Null,
             Self::Element => whole.as_array()?.get(&integers(subscripts)?),
             Self::Slice { open } => whole.as_array()?.slice(&bounds(subscripts, open)?)?.into(),
@@ -87,12 +101,15 @@ impl Part {
                 Value::record(fields)
             }
             Self::Json => json::assign(whole, subscripts, value),
-            _ if subscripts.iter().any(Value::is_null) => {
-                Err(Error::new(SqlState::NULL_VALUE_NOT_ALLOWED, "array subscript in assignment must not be null"))
-            }
+            _ if subscripts.iter().any(Value::is_null) => Err(Error::new(
+                SqlState::NULL_VALUE_NOT_ALLOWED,
+                "array subscript in assignment must not be null",
+            )),
             Self::Element => array()?.with_element(&integers(subscripts)?, value.clone()).map(Value::from),
             Self::Slice { .. } if value.is_null() => Ok(whole.clone()),
-            Self::Slice { open } => array()?.with_slice(&bounds(subscripts, open)?, value.as_array()?).map(Value::from),
+            Self::Slice { open } => {
+                array()?.with_slice(&bounds(subscripts, open)?, value.as_array()?).map(Value::from)
+            }
         }
     }
 }

@@ -63,7 +63,7 @@ fn apply(operation: &Operation, arguments: &[Expr], environment: &mut impl Envir
         Operation::Extreme(ordering) => extreme(*ordering, arguments, environment),
         Operation::Let => with_operand(arguments, environment),
         Operation::Compound(operation) => compound(*operation, arguments, environment),
-Operation::Subquery(subquery) => environment.subquery(*subquery, arguments),
+        Operation::Subquery(subquery) => environment.subquery(*subquery, arguments),
     }
 }
 

@@ -61,13 +61,15 @@ impl Folder<'_> {
             }
             // `= ANY` of known elements is IN, and `<> ALL` is NOT IN.
             Operation::Compound(Compound::Quantified { operator, all })
-                if operator.comparison == Some(if all { Comparison::NotEqual } else { Comparison::Equal })
-                    && let Some(elements) = elements(&arguments[1]).filter(|elements| !elements.is_empty()) =>
+                if operator.comparison
+                    == Some(if all { Comparison::NotEqual } else { Comparison::Equal })
+                    && let Some(elements) =
+                        elements(&arguments[1]).filter(|elements| !elements.is_empty()) =>
             {
                 arguments.splice(1.., elements);
                 self.eager(Operation::In { sorted: false }, arguments)?.negated_if(all)
             }
-Operation::Not => negate(arguments.remove(0)),
+            Operation::Not => negate(arguments.remove(0)),
             Operation::In { .. } if all_constant(&arguments[1..]) => {
                 arguments[1..].sort_by(|a, b| a.as_constant().cmp(&b.as_constant()));
                 Operation::In { sorted: true }.of(arguments)
@@ -145,7 +147,9 @@ Operation::Not => negate(arguments.remove(0)),
 
 fn elements(array: &Expr) -> Option<Vec<Expr>> {
     match array {
-        Expr::Constant(Value::Array(array)) => Some(array.elements().iter().cloned().map(Expr::Constant).collect()),
+        Expr::Constant(Value::Array(array)) => {
+            Some(array.elements().iter().cloned().map(Expr::Constant).collect())
+        }
         Expr::Apply(Operation::Compound(Compound::Array), elements) => Some(elements.clone()),
         _ => None,
     }

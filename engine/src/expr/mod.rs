@@ -58,7 +58,7 @@ pub enum Operation {
     /// Computes the first argument once, and then the second, which sees it as [`Expr::Operand`].
     Let,
     Compound(Compound),
-/// The arguments are the row to compare, if the test has one, and then the outer slots that it reads.
+    /// The arguments are the row to compare, if the test has one, and then the outer slots that it reads.
     Subquery(Subquery),
 }
 
@@ -77,8 +77,10 @@ pub enum Test {
     /// The only column of the only row.
     Scalar,
     /// An array of the only column, whose values may be arrays themselves.
-Array { is_nested: bool },
-/// A comparison with the only row.
+    Array {
+        is_nested: bool,
+    },
+    /// A comparison with the only row.
     Row(Comparison),
     /// Whether a comparison holds for any row.
     Any(Comparison),
@@ -114,7 +116,7 @@ impl Operation {
         match self {
             Self::Call(function) => function.volatility,
             Self::Compound(Compound::Quantified { operator, all: _ }) => operator.volatility,
-Self::Cast(cast) => cast.volatility(),
+            Self::Cast(cast) => cast.volatility(),
             Self::Subquery(subquery) => subquery.volatility,
             _ => Volatility::Immutable,
         }

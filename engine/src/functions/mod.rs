@@ -59,17 +59,14 @@ pub use self::advisory::AdvisoryCall;
 pub use self::cast::{Cast, Coercion};
 pub use self::comparison::{ColumnBound, Comparison, column_bound, preserves_order};
 pub use self::like::like_prefix;
+pub use self::named::{Argument, arrange};
 pub use self::ordered_set::OrderedSet;
 pub use self::procedure::Procedure;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
 pub use self::window::{WindowFunction, compare_shifted, offset_type};
-pub use self::named::{Argument, arrange};
-#[allow(unused_imports, reason = "for the binder")] pub use self::{
-    overload::choose,
-    polymorphic::instantiate,
-    resolve::resolve_spread,
-};
+#[allow(unused_imports, reason = "for the binder")]
+pub use self::{overload::choose, polymorphic::instantiate, resolve::resolve_spread};
 use crate::error::{Error, Result};
 use crate::host::ClusterCall;
 use crate::types::{Format, Timestamp, Type, Value};

@@ -53,7 +53,9 @@ impl OrderedSet {
             }
             _ => match (&direct[0], values()) {
                 (Value::Array(_), values) if values.is_empty() => Ok(Value::Null),
-                (Value::Array(fractions), values) => fractions.map(|fraction| self.percentile(&fraction, &values)).map(Value::from),
+                (Value::Array(fractions), values) => {
+                    fractions.map(|fraction| self.percentile(&fraction, &values)).map(Value::from)
+                }
                 (fraction, values) => self.percentile(fraction, &values),
             },
         }

@@ -7,13 +7,17 @@ use std::any::TypeId;
 use std::cell::Cell;
 
 use sqlparser::ast::helpers::attached_token::AttachedToken;
-use sqlparser::ast::{BinaryOperator, CastKind, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, UnaryOperator, Value};
+use sqlparser::ast::{
+    BinaryOperator, CastKind, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
+    UnaryOperator, Value,
+};
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::Token;
 
 use super::keywords::{self, Class};
+use super::respell::PART;
 use super::tokens::word;
 
 const BASE: PostgreSqlDialect = PostgreSqlDialect {};
@@ -235,6 +239,14 @@ fn subquery(parser: &mut Parser) -> Result<Expr, ParserError> {
     parser.expect_token(&Token::RParen).map(|_| Expr::Subquery(query))
 }
 
+fn assignment_to_part(parser: &mut Parser) -> Result<Expr, ParserError> {
+    parser.advance_token();
+    let column = Expr::Identifier(parser.parse_identifier()?);
+    let left = Box::new(parser.parse_compound_expr(column, Vec::new())?);
+    parser.expect_token(&Token::Assignment)?;
+    Ok(Expr::BinaryOp { left, op: BinaryOperator::Assignment, right: Box::new(parser.parse_expr()?) })
+}
+
 /// Read as an ordinary call, `t.*` among the fields would be no expression.
 fn row(parser: &mut Parser) -> Result<Expr, ParserError> {
     let name = parser.parse_object_name(false)?;
@@ -244,7 +256,8 @@ fn row(parser: &mut Parser) -> Result<Expr, ParserError> {
             if let FunctionArg::Unnamed(argument) = field
                 && let FunctionArgExpr::QualifiedWildcard(table) = argument
             {
-                *argument = FunctionArgExpr::Expr(Expr::QualifiedWildcard(table.clone(), AttachedToken::empty()));
+                *argument =
+                    FunctionArgExpr::Expr(Expr::QualifiedWildcard(table.clone(), AttachedToken::empty()));
             }
         }
     }
@@ -293,10 +306,12 @@ fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
             parser.parse_subexpr(precedence).map(|value| Expr::Prefixed { prefix, value: Box::new(value) }),
         );
     }
-    if text == "row" && parser.peek_nth_token_ref(1).token == Token::LParen {
+    if text == PART {
+        return Some(assignment_to_part(parser));
+    } else if text == "row" && parser.peek_nth_token_ref(1).token == Token::LParen {
         return Some(row(parser));
     }
-if text == "substring" && parser.peek_nth_token_ref(1).token == Token::LParen {
+    if text == "substring" && parser.peek_nth_token_ref(1).token == Token::LParen {
         return Some(substring(parser));
     }
     let begins_expression = || EXPRESSION_WORDS.split(' ').any(|listed| listed == text);

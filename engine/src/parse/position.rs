@@ -187,7 +187,7 @@ fn leftmost_operand(expression: &Expr) -> Option<(&Expr, usize)> {
         | Expr::UnaryOp { expr: operand, .. }
         | Expr::Interval(ast::Interval { value: operand, .. }) => (operand, 1),
         Expr::Tuple(fields) => (fields.first()?, 1),
-Expr::Array(array) => (array.elem.first()?, 1 + usize::from(array.named)),
+        Expr::Array(array) => (array.elem.first()?, 1 + usize::from(array.named)),
         Expr::Cast { expr: operand, .. }
         | Expr::Position { expr: operand, .. }
         | Expr::Substring { expr: operand, .. }

@@ -8,6 +8,7 @@
 //! | `GROUP BY DISTINCT a`, `f(VARIADIC a)` | An expression with a prefix |
 //! | `(a).*` | The selection of a field named `*` |
 //! | `f() AS (a int)` | `f() AS f (a int)` |
+//! | `SET a[1].b = c` | `SET a = part a[1].b := c`, which is one expression |
 //! | A frame's `EXCLUDE TIES` | A last key of the window's order: `pg_catalog.exclude('ties')` |
 
 use sqlparser::ast::{self, Expr, FunctionArg, FunctionArgExpr, FunctionArguments};
@@ -18,6 +19,7 @@ use super::tokens::word;
 
 pub const GROUPING_SETS: &str = "grouping sets";
 pub const ROWS_FROM: &str = "rows from";
+pub(super) const PART: &str = "part of";
 
 /// The rows that a window's frame leaves out, around the current one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +69,11 @@ pub fn ending(tokens: &mut Vec<TokenWithSpan>) {
             let last = tokens.len() - 1;
             tokens[last].token = plain_word("*");
         }
+        (
+            Token::Eq,
+            [.., TokenWithSpan { token: Token::RBracket, .. }]
+            | [.., TokenWithSpan { token: Token::Period, .. }, _],
+        ) => move_path(tokens).unwrap_or_default(),
         (Token::RParen, _) => move_exclusion(tokens).unwrap_or_default(),
         (Token::Word(_), [.., group, by])
             if (word(group), word(by), word(last)) == (Some("group"), Some("by"), Some("all")) =>
@@ -120,6 +127,37 @@ fn name_columns(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
     let name = before.next().filter(|name| matches!(name.token, Token::Word(_)))?.clone();
     let clause = before.filter_map(word).find(|word| matches!(*word, "from" | "join" | "with" | "select"));
     matches!(clause, Some("from" | "join")).then(|| tokens.insert(opening, name))
+}
+
+/// Moves the subscripts and fields of an assignment's target to the right of its `=`.
+fn move_path(tokens: &mut Vec<TokenWithSpan>) -> Option<()> {
+    let (mut start, mut depth) = (tokens.len() - 1, 0);
+    // A path goes back to the first name that is in no brackets and follows no dot.
+    loop {
+        start = start.checked_sub(1).filter(|start| *start > 0 && tokens.len() - start < 200)?;
+        depth += i32::from(tokens[start].token == Token::RBracket)
+            - i32::from(tokens[start].token == Token::LBracket);
+        match &tokens[start].token {
+            Token::Word(_) if depth == 0 && tokens[start - 1].token != Token::Period => break,
+            Token::Word(_) | Token::Period | Token::LBracket => {}
+            _ if depth > 0 => {}
+            _ => return None,
+        }
+    }
+    if tokens[start - 1].token != Token::Comma && word(&tokens[start - 1]) != Some("set") {
+        return None;
+    }
+    let mut words = siblings(tokens, start).filter_map(|(_, token)| word(token));
+    words
+        .find(|word| matches!(*word, "set" | "where" | "returning" | "select"))
+        .filter(|word| *word == "set")?;
+    words.find(|word| *word == "update")?;
+    drop(words);
+    let (column, last) = (tokens[start].clone(), tokens.len() - 1);
+    let made = [Token::Eq, plain_word(PART)].map(|token| TokenWithSpan::new(token, column.span));
+    tokens[last].token = Token::Assignment;
+    tokens.splice(start..start, [column].into_iter().chain(made));
+    Some(())
 }
 
 /// The index of the word with which the frame that contains `end` begins.

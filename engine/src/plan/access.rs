@@ -235,7 +235,9 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
                 let position = column(table, operand)?;
                 match comparison {
                     Comparison::NotEqual => None,
-                    Comparison::Equal => Some(restriction(position, Kind::OneOf(Choices::Listed(vec![value.clone()])), true)),
+                    Comparison::Equal => {
+                        Some(restriction(position, Kind::OneOf(Choices::Listed(vec![value.clone()])), true))
+                    }
                     // A bound beyond all that the column can hold bounds nothing, and lets NULLs through.
                     bound => {
                         let exact = table.table.columns[position].not_null;
@@ -261,7 +263,8 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
                 .collect()
         }
         (Operation::In { .. }, [operand, values @ ..]) if values.iter().all(is_known) => Vec::from_iter(
-            column(table, operand).map(|position| restriction(position, Kind::OneOf(Choices::Listed(values.into())), true)),
+            column(table, operand)
+                .map(|position| restriction(position, Kind::OneOf(Choices::Listed(values.into())), true)),
         ),
         (Operation::Compound(Compound::Quantified { operator, all: false }), [operand, array])
             if operator.comparison == Some(Comparison::Equal) && is_known(array) =>
@@ -269,7 +272,7 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
             let kind = || Kind::OneOf(Choices::Elements(array.clone()));
             Vec::from_iter(column(table, operand).map(|position| restriction(position, kind(), true)))
         }
-// `a = 1 OR a = 2` is a list too.
+        // `a = 1 OR a = 2` is a list too.
         (Operation::Or, terms) => {
             let (mut shared, mut all_values) = (None, Vec::new());
             for term in terms {
@@ -282,7 +285,9 @@ fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<
                     _ => return Vec::new(),
                 }
             }
-            Vec::from_iter(shared.map(|position| restriction(position, Kind::OneOf(Choices::Listed(all_values)), true)))
+            Vec::from_iter(
+                shared.map(|position| restriction(position, Kind::OneOf(Choices::Listed(all_values)), true)),
+            )
         }
         (Operation::Call(function), [Expr::Slot(slot), Expr::Constant(Value::Text(pattern))])
             if function.name == "~~" =>

@@ -194,7 +194,7 @@ impl<'a> Estimator<'a> {
             {
                 (self.equality(operand, &Expr::Operand) * ARRAY_ELEMENTS as f64).min(0.5)
             }
-(Operation::Is(None), [operand]) => {
+            (Operation::Is(None), [operand]) => {
                 let statistics = self.source(operand).and_then(|column| column.statistics);
                 statistics.map_or(NULL_FRACTION, |statistics| statistics.null_fraction)
             }

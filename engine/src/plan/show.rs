@@ -120,7 +120,7 @@ impl<'a> Printer<'a> {
             Operation::Extreme(_) => call("LEAST"),
             Operation::Let => format!("({} WITH VALUE {})", self.expression(&arguments[1]), first()),
             Operation::Compound(compound) => self.compound(*compound, arguments),
-Operation::Subquery(subquery) => self.subquery(*subquery, arguments),
+            Operation::Subquery(subquery) => self.subquery(*subquery, arguments),
         }
     }
 
@@ -133,7 +133,9 @@ Operation::Subquery(subquery) => self.subquery(*subquery, arguments),
             Compound::Get(Part::Slice { .. }) => format!("{}[{}]", first(), self.list(&arguments[1..], ":")),
             Compound::Get(_) => format!("{}[{}]", first(), self.list(&arguments[1..], "][")),
             Compound::Set(_) => format!("SET({})", self.list(arguments, ", ")),
-            Compound::RowIsNull(is_null) => format!("({} IS {}NULL)", first(), if is_null { "" } else { "NOT " }),
+            Compound::RowIsNull(is_null) => {
+                format!("({} IS {}NULL)", first(), if is_null { "" } else { "NOT " })
+            }
             Compound::Quantified { operator, all } => {
                 let (quantifier, array) = (if all { "ALL" } else { "ANY" }, self.expression(&arguments[1]));
                 format!("({} {} {quantifier} ({array}))", first(), operator.name)
@@ -147,7 +149,7 @@ Operation::Subquery(subquery) => self.subquery(*subquery, arguments),
         match test {
             Test::Exists => format!("EXISTS({name})"),
             Test::Array { .. } => format!("ARRAY({name})"),
-Test::Scalar => format!("({name})"),
+            Test::Scalar => format!("({name})"),
             Test::Row(comparison) => format!("({} {} ({name}))", left(), comparison.symbol()),
             Test::Any(comparison) => format!("({} {} ANY ({name}))", left(), comparison.symbol()),
         }

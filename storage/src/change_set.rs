@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::encoding::{Decoder, malformed, put_bytes, put_optional, put_varint};
 use crate::{
     GroupId, MAX_KEY_BYTES, NodeId, Point, Positions, Result, RunId, SpaceId, Stamp, StreamId, Timestamp,
+    Vector,
 };
 
 const ROWS: u8 = 1;
@@ -87,6 +88,11 @@ impl Writes {
     pub fn touches(&self, space: SpaceId) -> bool {
         self.operations()
             .any(|operation| matches!(operation, Operation::Write(write) if write.space == space))
+    }
+
+    /// Whether these are a merger's operations, which cannot be applied as they are.
+    pub fn needs_merging(&self) -> bool {
+        matches!(self.operations().next(), Some(Operation::Write(write)) if write.space == SpaceId::OPERATIONS)
     }
 
     fn undecoded(&self) -> Operations<'_> {
@@ -182,6 +188,29 @@ pub struct ChangeSet {
 }
 
 impl ChangeSet {
+    /// The next change set of `stream`, on a node that has `logged`.
+    pub(crate) fn next_of(
+        stream: StreamId,
+        logged: &Positions,
+        timestamp: Timestamp,
+        writes: Writes,
+    ) -> Self {
+        let position = logged.get(stream) + 1;
+        // An earlier change set of this stream has already named the streams of earlier epochs.
+        let is_news =
+            |(other, _): &(StreamId, u64)| *other != stream && (position == 1 || other.epoch == stream.epoch);
+        Self { stream, position, timestamp, dependencies: logged.iter().filter(is_news).collect(), writes }
+    }
+
+    /// What came before it in its own epoch.
+    pub(crate) fn seen(&self) -> Vector {
+        let others = self.dependencies.iter().filter(|(stream, _)| stream.epoch == self.stream.epoch);
+        others
+            .chain([(self.stream, self.position - 1)])
+            .map(|(stream, position)| (stream.origin, position))
+            .collect()
+    }
+
     pub fn stamp(&self) -> Stamp {
         Stamp { timestamp: self.timestamp, origin: self.stream.origin }
     }

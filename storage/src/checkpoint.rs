@@ -18,7 +18,9 @@ use crate::run::LoggedRuns;
 use crate::tree::PageFile;
 use crate::version::Layered;
 use crate::visible::Heads;
-use crate::{Direction, Env, Error, GroupId, KeyRange, Memos, Point, Result, Signal, Timestamp};
+use crate::{
+    Direction, Env, Error, GroupId, KeyRange, Memos, Point, Positions, Result, Signal, StreamId, Timestamp,
+};
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 const LATEST_RETRY_AFTER: Duration = Duration::from_secs(8);
@@ -57,6 +59,8 @@ struct State {
     ended: (u64, Result<()>),
     /// Other nodes may need what is beyond these points, or all of a group that has none.
     keep_log_after: Option<BTreeMap<GroupId, Point>>,
+    /// The same, for groups whose epoch has several origins.
+    keep_streams_after: BTreeMap<GroupId, Positions>,
     /// The archive may need the log from here on, and the runs that it names.
     hold_log_from: Option<Lsn>,
     stopping: bool,
@@ -70,6 +74,7 @@ impl Checkpoints {
             requested: 0,
             ended: (0, Ok(())),
             keep_log_after,
+            keep_streams_after: BTreeMap::new(),
             hold_log_from: None,
             stopping: false,
         };
@@ -118,6 +123,12 @@ impl Checkpoints {
 
     pub fn keep_log_after(&self, floor: Option<BTreeMap<GroupId, Point>>) {
         self.state.lock().keep_log_after = floor;
+    }
+
+    pub fn keep_streams_after(&self, group: GroupId, floor: Option<Positions>) {
+        let floors = &mut self.state.lock().keep_streams_after;
+        floors.remove(&group);
+        floors.extend(floor.map(|floor| (group, floor)));
     }
 
     pub fn hold_log_from(&self, place: Option<Lsn>) {
@@ -193,19 +204,27 @@ impl Checkpoints {
 
         let floor = self.state.lock().keep_log_after.clone();
         let hold = self.state.lock().hold_log_from.unwrap_or(log_end);
-        let is_needed = |group: GroupId, point: Point| {
-            let is_replicated = group != GroupId::LOCAL && !ledger.visible.is_dropped(group);
-            is_replicated
-                && floor.as_ref().is_some_and(|floor| floor.get(&group).is_none_or(|floor| point > *floor))
+        let vectors = self.state.lock().keep_streams_after.clone();
+        let is_needed = |stream: StreamId, position: u64| {
+            let group = stream.group;
+            let is_beyond = |floor: &BTreeMap<_, _>| match vectors.get(&group) {
+                Some(vector) => position > vector.get(stream),
+                None => floor.get(&group).is_none_or(|floor| stream.at(position) > *floor),
+            };
+            group != GroupId::LOCAL
+                && !ledger.visible.is_dropped(group)
+                && floor.as_ref().is_some_and(is_beyond)
         };
         ledger.log.trim(cut.replay_from.min(hold), |held| {
-            !held.iter().any(|(stream, position)| is_needed(stream.group, stream.at(position)))
+            !held.iter().any(|(stream, position)| is_needed(stream, position))
         })?;
         for (number, run) in cut.runs.iter().filter(|_| hold >= log_end) {
             // Replay would still open the run of a change set that a rewind is about to drop.
             let head = cut.heads.get(&run.group).copied().unwrap_or_default();
-            let is_wanted = |point| !head.dropped && (point > head.point || is_needed(run.group, point));
-            if !cut.pending_runs.contains(number) && !run.point.is_some_and(is_wanted) {
+            let is_wanted = |(stream, position): (StreamId, u64)| {
+                !head.dropped && (stream.at(position) > head.point || is_needed(stream, position))
+            };
+            if !cut.pending_runs.contains(number) && !run.place.is_some_and(is_wanted) {
                 ledger.runs.remove(*number)?;
             }
         }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Asker, Decision, Grant, GrantRequest, Group, HeldLocks, LockOwner, LockStep, Point, Reply, Request,
-    Result, Sequence, Snapshot, Writes,
+    Result, Sequence, Share, Snapshot, Writes,
 };
 
 /// How recent a snapshot must be.
@@ -48,6 +48,11 @@ pub trait Coordinator: Send + Sync {
     /// and they are visible here, with that place. Any error but an unknown outcome means that they
     /// never will be.
     async fn commit(&self, writes: Writes, locks: HeldLocks, durability: Durability) -> Result<Point>;
+
+    /// This node's share of every sequence, in a mode that deals them out.
+    fn share(&self) -> Result<Option<Share>> {
+        Ok(None)
+    }
 
     /// Durably gives this node values of a sequence that no other node will get.
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>>;

@@ -6,19 +6,19 @@
 //! gives them back what they held, from their rows.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
 
 use futures::future::{Either, select};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::prepared::Holdings;
 use crate::scheduler::{Commit, Permission, Timetable};
 use crate::span::Footprint;
 use crate::{
-    Asker, ConcurrencyControl, Group, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait, Resource,
-    Result, Signal, Stamp, Timestamp, Writes,
+    Asker, ConcurrencyControl, Error, Group, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait,
+    Resource, Result, Signal, Stamp, Timestamp, Writes,
 };
 
 /// Where a request has `patient`, one that is not gets [`Reply::Busy`] in place of waiting.
@@ -87,6 +87,8 @@ pub struct Grantor {
     /// Of this node's owners, wherever their locks were granted.
     alarms: Mutex<BTreeMap<LockOwner, Alarm>>,
     prepared_more: Signal,
+    /// The owners whose locks a merge has taken.
+    wounded: RwLock<BTreeSet<LockOwner>>,
 }
 
 #[derive(Default)]
@@ -216,6 +218,9 @@ impl Grantor {
     /// Frees the locks that `owner` took at `from` and later steps. From the first, that is its end.
     pub fn unlock(&self, owner: LockOwner, mut from: LockStep) {
         if from == LockStep::FIRST {
+            if self.check_unharmed(owner).is_err() {
+                self.wounded.write().remove(&owner);
+            }
             let mut state = self.state.lock();
             match state.phases.remove(&owner) {
                 Some((Phase::Preparing(name, step), true)) => {
@@ -234,6 +239,20 @@ impl Grantor {
             }
         }
         self.locks.unlock(owner, from);
+    }
+
+    /// Takes away the locks of an owner on this node, which can then only fail.
+    pub(crate) fn wound(&self, owner: LockOwner) {
+        self.wounded.write().insert(owner);
+        self.locks.unlock(owner, LockStep::FIRST);
+    }
+
+    pub fn check_unharmed(&self, owner: LockOwner) -> Result<()> {
+        if self.wounded.read().contains(&owner) {
+            let why = "could not serialize access: a change from another node has waited too long for this transaction's locks";
+            return Err(Error::Conflict(why.into()));
+        }
+        Ok(())
     }
 
     /// Forgets everything, and fails every wait: another node grants the locks from here on.

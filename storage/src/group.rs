@@ -8,7 +8,7 @@ use crate::log::{Lsn, Record};
 use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
-    Asker, ChangeSet, Decision, Export, Grantor, GroupId, HeldLocks, HybridClock, Key, Memo, Memos, Merger,
+    Asker, ChangeSet, Decision, Error, Export, Grantor, GroupId, HeldLocks, HybridClock, Key, Memo, Memos,
     NodeId, Operation, PendingCommit, Point, Positions, Preview, Rebase, Reply, Request, Result, Signal,
     Snapshot, StreamId, Timestamp, Writes,
 };
@@ -154,6 +154,9 @@ impl Group {
     /// Logs a change set from another node, to be applied as sent once it is decided. Change sets
     /// must come in order, each after its run; a repeat is ignored.
     pub async fn receive(&self, change: ChangeSet) -> Result<()> {
+        if change.writes.needs_merging() {
+            return Err(Error::Refused("a change set that needs merging cannot be applied as sent".into()));
+        }
         self.log(Record::Pending(change)).await
     }
 
@@ -179,12 +182,27 @@ impl Group {
         self.0.lane.queue.lock().memos.clone()
     }
 
-    /// Logs a change set from another origin with the writes that `merger` makes of it, and waits
-    /// until they are visible. The caller keeps the group's other writers out meanwhile.
-    pub async fn merge(&self, change: ChangeSet, merger: &dyn Merger) -> Result<()> {
-        let writes = merger.merge(&change, &self.snapshot())?;
-        self.log(Record::Merged(change, writes)).await?;
-        self.flush().await
+    /// Logs a change set with its effects on this node, which is all that is applied. An error means that
+    /// nothing was logged.
+    pub(crate) async fn append_merged(
+        &self,
+        change: ChangeSet,
+        effects: Writes,
+        locks: HeldLocks,
+    ) -> Result<PendingCommit> {
+        self.core().checkpoints.admit(self.ledger()).await?;
+        self.ledger().merge(&self.0.lane, change, effects, locks).await
+    }
+
+    /// Whether anything is logged that is not visible yet.
+    pub(crate) fn has_pending(&self) -> bool {
+        let queue = self.0.lane.queue.lock();
+        queue.applied.positions != queue.logged
+    }
+
+    /// Keeps in the log every change set beyond `floor`, in place of what the store was told for the group.
+    pub fn keep_log_after(&self, floor: Option<Positions>) {
+        self.core().checkpoints.keep_streams_after(self.id(), floor);
     }
 
     /// Durably rewinds or reloads the group. The caller keeps its other writers out meanwhile.

@@ -100,6 +100,12 @@ impl HeldLocks {
         Ok(!matches!(self.ask(Request::Lock { locks: locks.into(), patient }).await?, Reply::Busy))
     }
 
+    /// Takes all of `locks` at this node, ahead of any who wait, or none if a holder that `counts` is in the way.
+    pub(crate) fn seize(&mut self, locks: &[Lock], counts: impl Fn(LockOwner) -> bool) -> bool {
+        self.has_asked = true;
+        self.coordinator.group().grantor().locks().seize(self.owner, locks, counts)
+    }
+
     pub fn unlock_from(&mut self, step: LockStep) {
         if self.has_asked && step < self.next_step {
             self.coordinator.unlock(self.owner, step);

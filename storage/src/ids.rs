@@ -27,6 +27,10 @@ impl SpaceId {
     pub const LOST: Self = Self(3);
     /// In the system group, the databases' replication settings while the node runs alone.
     pub const SETTINGS: Self = Self(4);
+    /// Holds nothing. The operations of a change set that needs merging are written to it.
+    pub(crate) const OPERATIONS: Self = Self(5);
+    /// The engine's: the writes that lost a merge.
+    pub const CONFLICTS: Self = Self(6);
     /// The engine's: the request ids of committed transactions, and the marks by which they age.
     pub const REQUESTS: Self = Self(10);
     pub const REQUEST_MARKS: Self = Self(11);
@@ -44,6 +48,17 @@ impl SpaceId {
         self.0 as u32 >= Self::FIRST_TEMPORARY.0 as u32
     }
 
+    /// The space for the merge state of one epoch. No other epoch has it, not even of a cluster that was
+    /// restored from this one.
+    pub fn for_merging(cluster: u64, group: GroupId, epoch: u64) -> Self {
+        let mixed = cluster.wrapping_add(u64::from(group.0) << 32).wrapping_add(epoch);
+        Self(1 << 63 | (mixed >> 32) << 32 | (mixed & 0x3fff_ffff))
+    }
+
+    pub fn is_for_merging(self) -> bool {
+        self.0 >> 63 == 1
+    }
+
     pub fn is_built_in(self) -> bool {
         self.0 < crate::Sequence::IDS.start as u64
     }
@@ -56,6 +71,8 @@ pub struct NodeId(pub u32);
 impl NodeId {
     /// A node that runs alone, or that founded its cluster.
     pub const FOUNDER: Self = Self(1);
+    /// In an epoch with several origins, that of the changes of schema, whichever member made them.
+    pub const SCHEMA: Self = Self(0);
 }
 
 impl fmt::Display for NodeId {

@@ -14,6 +14,7 @@
 //! Locks come from a `grantor`, which may be on another node. A serializable transaction also has a
 //! `scheduler`, and one that is `prepared` waits in rows of its own for a later commit. Where quorums order
 //! commits, a node keeps its votes as `memo`s, and shows a `preview` of what is held up behind one in doubt.
+//! Where nothing orders them, each goes through a `merge`, and each node has a `share` of every sequence.
 //!
 //! Left out on purpose: an undo log, since nothing uncommitted reaches the log or the tree; a
 //! buffer pool, since the kernel caches the mapped file; and vacuum, since old versions go when
@@ -42,7 +43,7 @@ mod lock;
 mod log;
 mod memo;
 mod memtable;
-mod merger;
+mod merge;
 mod prepared;
 mod preview;
 mod rebase;
@@ -50,6 +51,7 @@ mod recovery;
 mod run;
 mod scheduler;
 mod sequence;
+mod share;
 mod signal;
 mod snapshot;
 mod span;
@@ -79,13 +81,14 @@ pub use lock::{
 };
 pub use log::{LogReader, Lsn};
 pub use memo::{Memo, Memos};
-pub use merger::Merger;
+pub use merge::{Arrival, Emit, Merger, Operations, Pause, Reconciler, Staged, Summary, Vector, Workspace};
 pub use prepared::{Holdings, PreparedTransaction};
 pub use preview::{Doubt, Preview};
 pub use rebase::{Export, Rebase};
 pub use run::{IncomingRun, RunId};
 pub use scheduler::ConcurrencyControl;
 pub use sequence::{Grant, GrantRequest, Sequence};
+pub use share::Share;
 pub use signal::Signal;
 pub use snapshot::{Entry, Scan, Snapshot, Stored};
 pub use span::Span;

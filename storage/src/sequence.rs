@@ -3,6 +3,9 @@
 //! The store keeps each one's high-water mark. A node is granted a range by durably moving the mark,
 //! and hands the values out from memory. A crash skips the rest of the range; no value comes twice.
 //! Setting a sequence raises its generation, which revokes the ranges that any node holds.
+//!
+//! Where nodes commit on their own, each takes values from its [`Share`] only, and moves a mark of that share's,
+//! whose key has one more byte. The first grant in any other mode folds those marks into the sequence's own.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,7 +14,8 @@ use parking_lot::Mutex;
 
 use crate::encoding::Decoder;
 use crate::{
-    Coordinator, Error, Key, Lock, LockMode, Resource, Result, SpaceId, Stored, Transaction, WriteKind,
+    Coordinator, Direction, Error, Key, KeyRange, Lock, LockMode, Resource, Result, Share, Snapshot, SpaceId,
+    Transaction, WriteKind,
 };
 
 const SMALLEST_GRANT: u64 = 32;
@@ -48,7 +52,7 @@ pub struct Grant {
     pub generation: u64,
 }
 
-/// Stored as `value: i64 | is_called: u8 | generation: u64`.
+/// Stored as `value: i64 | is_called: u8 | generation: u64`, and for a share its pattern, an `i64`.
 #[derive(Clone, Copy, PartialEq)]
 struct Mark {
     value: i64,
@@ -67,22 +71,60 @@ impl Sequence {
         cycle: false,
     };
 
-    pub(crate) fn key(id: u64) -> Key {
+    fn key(id: u64) -> Key {
         Key::from_slice(&id.to_be_bytes())
     }
 
-    fn decode_mark(&self, stored: Option<&Stored>) -> Result<Mark> {
-        let Some(stored) = stored else {
+    fn decode_mark(&self, stored: Option<&[u8]>) -> Result<Mark> {
+        let Some(mut decoder) = stored.map(Decoder) else {
             return Ok(Mark { value: self.start, is_called: false, generation: 0 });
         };
-        let mut decoder = Decoder(&stored.value);
         Ok(Mark { value: decoder.u64()? as i64, is_called: decoder.u8()? != 0, generation: decoder.u64()? })
     }
 
-    fn local_mark(&self, coordinator: &dyn Coordinator) -> Result<Mark> {
+    fn own_mark(&self, snapshot: &Snapshot) -> Result<Mark> {
         self.decode_mark(
-            coordinator.group().snapshot().get(SpaceId::SEQUENCES, &Self::key(self.id))?.as_ref(),
+            snapshot.get(SpaceId::SEQUENCES, &Self::key(self.id))?.as_ref().map(|mark| &mark.value[..]),
         )
+    }
+
+    /// The furthest of all its marks.
+    fn furthest_mark(&self, snapshot: &Snapshot) -> Result<Mark> {
+        let mut scan =
+            snapshot.scan(SpaceId::SEQUENCES, KeyRange::prefix(&Self::key(self.id)), Direction::Forward);
+        let rank = |mark: &Mark| {
+            (mark.generation, i128::from(mark.value) * i128::from(self.increment.signum()), mark.is_called)
+        };
+        let mut furthest = self.own_mark(snapshot)?;
+        while let Some(entry) = scan.advance()? {
+            furthest = std::cmp::max_by_key(furthest, self.decode_mark(Some(entry.value))?, rank);
+        }
+        Ok(furthest)
+    }
+
+    /// The mark of a share, unless the sequence has been set or dealt anew since it last moved.
+    fn mark_of_share(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Option<Mark>> {
+        let stored = snapshot.get(SpaceId::SEQUENCES, key)?;
+        let stored = stored.filter(|mark| mark.value.ends_with(&Share::pattern(self).to_le_bytes()));
+        let (mark, own) =
+            (stored.map(|mark| self.decode_mark(Some(&mark.value))).transpose()?, self.own_mark(snapshot)?);
+        Ok(mark.filter(|mark| mark.generation >= own.generation))
+    }
+
+    /// Removes all its marks.
+    pub(crate) fn erase(transaction: &mut Transaction, id: u64) -> Result<()> {
+        let (latest, keys) = (transaction.view(transaction.latest()), KeyRange::prefix(&Self::key(id)));
+        let mut marks = transaction.scan(&latest, SpaceId::SEQUENCES, keys, Direction::Forward);
+        while let Some(mark) = marks.next(transaction)? {
+            transaction.write(
+                SpaceId::SEQUENCES,
+                WriteKind::Row,
+                mark.key,
+                Some(mark.value.to_vec().into()),
+                None,
+            )?;
+        }
+        Ok(())
     }
 
     /// The mark once `count` values of `grant` are gone.
@@ -94,14 +136,20 @@ impl Sequence {
         (i128::from(first) + i128::from(index) * i128::from(self.increment)) as i64
     }
 
-    fn range_after(&self, Mark { value, is_called, generation }: Mark, wanted: u64) -> Option<Grant> {
+    fn range_after(&self, mark: Mark, wanted: u64, share: Option<Share>) -> Option<Grant> {
         let (near, far) = if self.increment > 0 { (self.min, self.max) } else { (self.max, self.min) };
-        let mut first = i128::from(value) + if is_called { self.increment.into() } else { 0 };
-        if !(self.min.into()..=self.max.into()).contains(&first) {
-            first = self.cycle.then_some(near)?.into();
-        }
+        let run_from = |value: i128| {
+            let run = share.map_or((value, i128::MAX), |share| share.next_run(self, value));
+            [value, run.0]
+                .iter()
+                .all(|value| (self.min.into()..=self.max.into()).contains(value))
+                .then_some(run)
+        };
+        let next = i128::from(mark.value) + if mark.is_called { self.increment.into() } else { 0 };
+        let (first, in_a_row) = run_from(next).or_else(|| run_from(self.cycle.then_some(near)?.into()))?;
         let available = (i128::from(far) - first).checked_div(self.increment.into())? + 1;
-        Some(Grant { first: first as i64, count: available.min(wanted.into()) as u64, generation })
+        let count = available.min(in_a_row).min(wanted.into()) as u64;
+        Some(Grant { first: first as i64, count, generation: mark.generation })
     }
 
     /// Serves a request by committing the new mark through `coordinator`. This is the whole of
@@ -111,11 +159,16 @@ impl Sequence {
         coordinator: Arc<dyn Coordinator>,
         request: GrantRequest,
     ) -> Result<Option<Grant>> {
-        let (mut transaction, key) = (Transaction::begin(coordinator), Self::key(self.id));
-        let resource = Resource::Key(SpaceId::SEQUENCES, key.clone());
+        let (mut transaction, own_key) = (Transaction::begin(coordinator.clone()), Self::key(self.id));
+        let resource = Resource::Key(SpaceId::SEQUENCES, own_key.clone());
         transaction.lock(&[Lock { resource, mode: LockMode::UPDATE }]).await?;
-        let before = transaction.get_latest(SpaceId::SEQUENCES, &key)?;
-        let mark = self.decode_mark(before.as_ref())?;
+        // Asked under the lock, which a change of mode would take away.
+        let dealt = coordinator.share()?;
+        let share = dealt.filter(|_| !matches!(request, GrantRequest::Set { .. }));
+        let (key, latest): (Key, _) =
+            (own_key.into_iter().chain(share.map(|share| share.0)).collect(), transaction.latest());
+        let of_share = if share.is_some() { self.mark_of_share(&latest, &key)? } else { None };
+        let mark = of_share.map_or_else(|| self.furthest_mark(&latest), Ok)?;
         let (grant, Mark { value, is_called, generation }) = match request {
             GrantRequest::Set { value, is_called } => {
                 (None, Mark { value, is_called, generation: mark.generation + 1 })
@@ -124,12 +177,17 @@ impl Sequence {
                 (None, self.mark_after(grant, used))
             }
             GrantRequest::Return { .. } => return Ok(None),
-            GrantRequest::Next(wanted) => match self.range_after(mark, wanted) {
+            GrantRequest::Next(wanted) => match self.range_after(mark, wanted, share) {
                 Some(grant) => (Some(grant), self.mark_after(grant, grant.count)),
                 None => return Ok(None),
             },
         };
-        let after = [&value.to_le_bytes()[..], &[is_called.into()], &generation.to_le_bytes()].concat();
+        let mut after = [&value.to_le_bytes()[..], &[is_called.into()], &generation.to_le_bytes()].concat();
+        after.extend(share.iter().flat_map(|_| Share::pattern(self).to_le_bytes()));
+        if dealt.is_none() {
+            Self::erase(&mut transaction, self.id)?;
+        }
+        let before = transaction.get_latest(SpaceId::SEQUENCES, &key)?;
         // A grant that a failover lost would be made again.
         transaction.require_copies();
         transaction.write(
@@ -200,7 +258,8 @@ impl SequenceCache {
     }
 
     pub async fn next(&self, coordinator: &Arc<dyn Coordinator>, sequence: &Sequence) -> Result<Option<i64>> {
-        let (slot, generation) = (self.slot(sequence.id), sequence.local_mark(&**coordinator)?.generation);
+        let (slot, generation) =
+            (self.slot(sequence.id), sequence.own_mark(&coordinator.group().snapshot())?.generation);
         if let Some(value) = slot.take(sequence, generation) {
             return Ok(Some(value));
         }
@@ -240,7 +299,7 @@ impl SequenceCache {
 
     /// The last value that was handed out, as far as this node can tell, and whether any was.
     pub fn last(&self, coordinator: &dyn Coordinator, sequence: &Sequence) -> Result<(i64, bool)> {
-        let (mark, slot) = (sequence.local_mark(coordinator)?, self.slot(sequence.id));
+        let (mark, slot) = (sequence.furthest_mark(&coordinator.group().snapshot())?, self.slot(sequence.id));
         let held = slot.held.lock();
         let newest =
             held.as_ref().filter(|held| mark == held.sequence.mark_after(held.grant, held.grant.count));

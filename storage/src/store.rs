@@ -17,8 +17,8 @@ use crate::env::{MemoryDisk, NamedFile};
 use crate::ledger::Ledger;
 use crate::log::{Lsn, Stage};
 use crate::{
-    Env, Error, Group, GroupId, IncomingRun, LogReader, NodeId, Operation, Point, Positions, Result, RunId,
-    SpaceId, StreamId, Write, Writes, recovery,
+    Env, Error, Group, GroupId, IncomingRun, LogReader, NodeId, Point, Positions, Result, RunId, SpaceId,
+    StreamId, Write, Writes, recovery,
 };
 
 /// How long a shutdown waits to give back sequence values, which is only a courtesy.
@@ -199,17 +199,8 @@ impl Store {
     }
 
     /// Calls `visit` with each row and index entry that `writes` changes, those in its run too.
-    pub fn visit_writes(
-        &self,
-        writes: &Writes,
-        mut visit: impl FnMut(Write<'_>) -> Result<()>,
-    ) -> Result<()> {
-        for operation in writes.operations() {
-            if let Operation::Write(write) = operation {
-                visit(write)?;
-            }
-        }
-        self.core().ledger.runs.open(writes.run())?.map_or(Ok(()), |run| run.visit(visit))
+    pub fn visit_writes(&self, writes: &Writes, visit: impl FnMut(Write<'_>) -> Result<()>) -> Result<()> {
+        self.core().ledger.runs.visit(writes, visit)
     }
 
     /// Removes a run that was received for a commit which then failed.

@@ -24,7 +24,8 @@ impl StreamId {
     }
 }
 
-/// A place in the history of a group whose epochs have one origin each.
+/// A place in the history of a group: an epoch, and a count of its change sets. Where an epoch has several
+/// origins, nodes pass different states with the same count, and agree only on the last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Point {
     pub epoch: u64,
@@ -72,7 +73,9 @@ impl Positions {
 
     /// The furthest point, of a vector that is all of one group.
     pub fn latest(&self) -> Point {
-        self.0.last_key_value().map_or(Point::default(), |(stream, position)| stream.at(*position))
+        let epoch = self.0.last_key_value().map_or(0, |(stream, _)| stream.epoch);
+        let last = self.0.iter().rev().take_while(|(stream, _)| stream.epoch == epoch);
+        Point { epoch, position: last.map(|(_, position)| position).sum() }
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -44,7 +44,7 @@ impl View {
 /// A point that a transaction can go back to.
 #[derive(Clone, Copy, Debug)]
 pub struct Savepoint {
-    mark: Mark,
+    pub(crate) mark: Mark,
     temporary_mark: Mark,
     lock_step: LockStep,
 }
@@ -180,6 +180,7 @@ impl Transaction {
 
     pub async fn snapshot(&self, freshness: Freshness) -> Result<Snapshot> {
         let snapshot = self.coordinator().snapshot(freshness).await?;
+        self.group().grantor().check_unharmed(self.locks.owner())?;
         if snapshot.head.dropped { Err(Error::dropped_group()) } else { Ok(snapshot) }
     }
 
@@ -314,10 +315,8 @@ impl Transaction {
     }
 
     pub fn drop_sequence(&mut self, id: u64) -> Result<()> {
-        let key = Sequence::key(id);
-        let before = self.get_latest(SpaceId::SEQUENCES, &key)?.map(|mark| mark.value);
         self.dropped_sequences.push((self.intentions.mark(), id));
-        self.write(SpaceId::SEQUENCES, WriteKind::Row, &key, before, None)
+        Sequence::erase(self, id)
     }
 
     /// A key for a row that has none: unique in the cluster, and rising on each node.

@@ -14,7 +14,8 @@ pub type Digests = BTreeMap<SpaceId, [u8; 32]>;
 /// Blocks while it reads the whole group.
 pub fn digests(snapshot: &Snapshot) -> Result<Digests> {
     let (snapshot, mut digests) = (snapshot.afresh(), Digests::new());
-    for space in snapshot.spaces() {
+    // Nodes that show the same may have reclaimed their merge state in different orders.
+    for space in snapshot.spaces().into_iter().filter(|space| !space.is_for_merging()) {
         let (mut scan, mut hash) = (snapshot.scan(space, KeyRange::all(), Direction::Forward), None);
         while let Some(entry) = scan.advance()? {
             let hash = hash.get_or_insert_with(Sha256::new);

@@ -188,6 +188,34 @@ impl Intentions {
         self.dropped_groups.retain(|_, dropped| *dropped < mark);
     }
 
+    /// The keys that have ended up changed since `mark`, unless the list has spilled. Of a before-image it says
+    /// only whether there is one.
+    pub fn writes_since(&self, mark: Mark) -> Option<Writes> {
+        let mut writes = self.spills.is_empty().then(WritesBuilder::default)?;
+        let dropped = self.dropped_spaces.iter().filter(|(_, dropped)| **dropped >= mark);
+        dropped.for_each(|(space, _)| writes.push(Operation::DropSpace(*space)));
+        let recent = &self.undo[self.undo.partition_point(|(written, ..)| *written < mark)..];
+        let mut keys: Vec<_> = recent.iter().map(|(_, space, key, _)| (*space, key)).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        for (space, key) in keys.into_iter().filter(|(space, _)| !self.has_dropped(*space)) {
+            let (kind, intents) = &self.spaces[&space];
+            let intent = &intents[key];
+            let [before, after] =
+                [mark, self.next].map(|mark| intent.at(mark).unwrap_or(&intent.before).as_deref());
+            if before != after {
+                writes.push(Operation::Write(Write {
+                    space,
+                    kind: *kind,
+                    key,
+                    before: before.map(|_| &[][..]),
+                    after,
+                }));
+            }
+        }
+        Some(writes.finish())
+    }
+
     /// The net effect: each key's first before-image and last value, in order.
     pub async fn into_writes(mut self, env: &Env) -> Result<Writes> {
         let mut writes = WritesBuilder::default();

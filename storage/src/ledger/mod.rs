@@ -22,7 +22,7 @@ use crate::backup::Trails;
 use crate::hybrid_clock::HybridClock;
 use crate::layer::Layer;
 use crate::log::{Log, Lsn, Record};
-use crate::run::{LoggedRuns, RunFiles};
+use crate::run::{LoggedRuns, Run, RunFiles};
 use crate::visible::{Heads, Visible};
 use crate::{
     ChangeSet, Error, GroupId, HeldLocks, Memos, Point, Positions, Preview, Result, Signal, StreamId, Writes,
@@ -147,30 +147,64 @@ impl Ledger {
         let run = self.runs.open(writes.run())?;
 
         let mut queue = lane.queue.lock();
-        if self.visible.is_dropped(stream.group) {
-            return Err(Error::dropped_group());
-        }
-        if stream.epoch < queue.fence {
-            return Err(Error::Conflict("the database's master or mode has changed".into()));
-        }
-        let position = queue.logged.get(stream) + 1;
-        // An earlier change set of this stream has already named the streams of earlier epochs.
-        let is_news =
-            |(other, _): &(StreamId, u64)| *other != stream && (position == 1 || other.epoch == stream.epoch);
-        let dependencies = queue.logged.iter().filter(is_news).collect();
-        let change = ChangeSet { stream, position, timestamp: self.clock.tick(), dependencies, writes };
+        self.check_open(&queue, stream, true)?;
+        let change = ChangeSet::next_of(stream, &queue.logged, self.clock.tick(), writes);
         if stream.epoch > 0 {
             lane.tail.lock().push(change.clone());
         }
-        let (point, timestamp, writes) = (change.point(), change.timestamp, change.writes.clone());
+        let writes = change.writes.clone();
         let record =
             if decision == Decision::OnFlush { Record::Committed(change) } else { Record::Pending(change) };
         let frame = self.log.append(&room, &record)?;
+        Ok(self.enqueue(&mut queue, frame, record, run, locks, &writes))
+    }
+
+    /// Logs the next change set of an epoch with several origins, with what it comes to on this node. An error
+    /// means that it was not logged.
+    pub async fn merge(
+        &self,
+        lane: &Lane,
+        change: ChangeSet,
+        effects: Writes,
+        locks: HeldLocks,
+    ) -> Result<PendingCommit> {
+        let record = Record::Merged(change.clone(), effects.clone());
+        let room = self.log.reserve(record.size()).await?;
+        let run = self.runs.open(effects.run())?;
+
+        let mut queue = lane.queue.lock();
+        self.check_open(&queue, change.stream, change.stream.origin == locks.coordinator().group().node())?;
+        queue.check_order(&change)?;
+        self.clock.observe(change.timestamp);
+        let frame = self.log.append(&room, &record)?;
+        Ok(self.enqueue(&mut queue, frame, record, run, locks, &effects))
+    }
+
+    fn check_open(&self, queue: &Queue, stream: StreamId, is_own: bool) -> Result<()> {
+        if self.visible.is_dropped(stream.group) {
+            return Err(Error::dropped_group());
+        }
+        if is_own && stream.epoch < queue.fence {
+            return Err(Error::Conflict("the database's master or mode has changed".into()));
+        }
+        Ok(())
+    }
+
+    /// Queues a record that has just been logged, and that makes `writes` under `locks`.
+    fn enqueue(
+        &self,
+        queue: &mut Queue,
+        frame: Lsn,
+        record: Record,
+        run: Option<Arc<Run>>,
+        locks: HeldLocks,
+        writes: &Writes,
+    ) -> PendingCommit {
         self.runs.note_logged(&record);
-        locks.coordinator().group().grantor().note_logged(locks.owner(), timestamp, &writes);
+        locks.coordinator().group().grantor().note_logged(locks.owner(), record.timestamp(), writes);
         let (outcome, receiver) = oneshot::channel();
         queue.push(frame, record, run, Some(Committer { locks, outcome }));
-        Ok(PendingCommit { point, outcome: receiver })
+        PendingCommit { point: queue.logged.latest(), outcome: receiver }
     }
 
     /// Logs a change set from elsewhere, or a rebase. A change set that is already logged is ignored.

@@ -54,6 +54,10 @@ struct Holdings {
 }
 
 impl Holders {
+    pub fn has(&self, owner: LockOwner) -> bool {
+        self.owners.contains_key(&owner)
+    }
+
     pub fn backend(&self, owner: LockOwner) -> Option<Backend> {
         self.owners.get(&owner)?.backend
     }

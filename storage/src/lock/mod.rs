@@ -14,6 +14,7 @@ mod resource;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -121,6 +122,37 @@ impl LockTable {
     pub(crate) fn assign(&self, owner: LockOwner, locks: impl IntoIterator<Item = Lock>) {
         let asker = Asker { owner, step: LockStep::FIRST, backend: None };
         self.edit(|queues| locks.into_iter().for_each(|lock| _ = queues.holders.add(asker, lock)));
+    }
+
+    pub(crate) fn seize(&self, owner: LockOwner, locks: &[Lock], counts: impl Fn(LockOwner) -> bool) -> bool {
+        let asker = Asker { owner, step: LockStep::FIRST, backend: None };
+        self.edit(|Queues { holders, .. }| {
+            let is_free = locks.iter().all(|lock| holders.find_conflict(lock, &counts).is_none());
+            locks.iter().filter(|_| is_free).for_each(|lock| _ = holders.add(asker, lock.clone()));
+            is_free
+        })
+    }
+
+    /// The holders that `count` and are in the way of `locks`, each with the last that it is in the way of.
+    pub(crate) fn blockers<'a>(
+        &self,
+        locks: &'a [Lock],
+        counts: impl Fn(LockOwner) -> bool,
+    ) -> BTreeMap<LockOwner, &'a Lock> {
+        let (queues, mut blockers) = (self.queues.lock(), BTreeMap::new());
+        for lock in locks {
+            queues.holders.find_conflict(lock, |holder| {
+                blockers.insert(holder, lock);
+                false
+            });
+        }
+        drop(queues);
+        blockers.retain(|holder, _| counts(*holder));
+        blockers
+    }
+
+    pub(crate) fn is_holding(&self, owner: LockOwner) -> bool {
+        self.queues.lock().holders.has(owner)
     }
 
     /// Frees the locks that `owner` took at `from` and later steps.

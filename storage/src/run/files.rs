@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Run, RunId, RunWriter};
 use crate::env::{Directory, Draft, NamedFile};
 use crate::log::Record;
-use crate::{Env, Error, GroupId, Memo, Point, Result};
+use crate::{Env, Error, GroupId, Memo, Operation, Result, StreamId, Write, Writes};
 
 const NAME_PREFIX: &str = "run-";
 
@@ -23,8 +23,8 @@ pub type LoggedRuns = BTreeMap<u64, LoggedRun>;
 pub struct LoggedRun {
     pub bytes: u64,
     pub group: GroupId,
-    /// Its change set, unless only a reload or a memo names it.
-    pub point: Option<Point>,
+    /// The change set whose writes it holds, unless only a reload, a memo or a merge names it.
+    pub place: Option<(StreamId, u64)>,
 }
 
 pub struct RunFiles {
@@ -76,12 +76,25 @@ impl RunFiles {
 
     pub fn note_logged(&self, record: &Record) {
         if let Record::Memo(group, _, Some(Memo { run: Some(id), .. })) = record {
-            let run = LoggedRun { bytes: id.bytes, group: *group, point: None };
+            let run = LoggedRun { bytes: id.bytes, group: *group, place: None };
             self.logged.lock().entry(id.number).or_insert(run);
-        } else if let Some(id) = record.run() {
-            let point = record.change_set().map(|change| change.point());
-            self.logged.lock().insert(id.number, LoggedRun { bytes: id.bytes, group: record.group(), point });
         }
+        let sent = record
+            .change_set()
+            .and_then(|change| Some((change.writes.run()?, Some((change.stream, change.position)))));
+        for (id, place) in record.run().map(|id| (id, None)).into_iter().chain(sent) {
+            self.logged.lock().insert(id.number, LoggedRun { bytes: id.bytes, group: record.group(), place });
+        }
+    }
+
+    /// Calls `visit` with each write, those in the run too.
+    pub fn visit(&self, writes: &Writes, mut visit: impl FnMut(Write<'_>) -> Result<()>) -> Result<()> {
+        for operation in writes.operations() {
+            if let Operation::Write(write) = operation {
+                visit(write)?;
+            }
+        }
+        self.open(writes.run())?.map_or(Ok(()), |run| run.visit(visit))
     }
 
     pub fn logged(&self) -> LoggedRuns {

@@ -168,36 +168,3 @@ fn a_reload_replaces_all_that_a_group_had() {
         assert!(master.read_run(id).is_err());
     });
 }
-
-/// Keeps the first byte of each value.
-struct Abbreviate;
-
-impl Merger for Abbreviate {
-    fn merge(&self, change: &ChangeSet, _: &Snapshot) -> Result<Writes> {
-        let mut merged = WritesBuilder::default();
-        for operation in change.writes.operations() {
-            if let Operation::Write(write) = operation {
-                merged.push(Operation::Write(Write { after: write.after.map(|value| &value[..1]), ..write }));
-            }
-        }
-        Ok(merged.finish())
-    }
-}
-
-#[test]
-fn a_merged_change_set_is_applied_as_merged_and_relayed_as_sent() {
-    simulate(async {
-        let (_, changes) = origin(1).await;
-        let disk = MemoryDisk::default();
-        let peer = open(&disk, tiny()).unwrap();
-        peer.group(GROUP).merge(changes[0].clone(), &Abbreviate).await.unwrap();
-
-        let peer = open(&disk.crash(&SeededRandom::new(0)), tiny()).unwrap();
-        assert_eq!(contents(&peer), Contents::from([(vec![0], vec![0])]));
-        peer.set_node(NodeId(2));
-        put(&peer, b"own", b"").await.unwrap();
-        let [relayed, own] = &read_log(&peer, 0)[..] else { panic!("two change sets") };
-        assert_eq!((relayed, &own.dependencies), (&changes[0], &positions_of(relayed)));
-        assert!(own.timestamp > relayed.timestamp);
-    });
-}

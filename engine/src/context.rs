@@ -10,14 +10,15 @@ use std::time::Duration;
 use quire_storage::{Freshness, Lock, LockMode, Resource, Snapshot, SpaceId, Span, View};
 
 use crate::catalog::{Catalog, Names, Oid, Sequence};
+use crate::dml::Obligation;
 use crate::error::{Error, Notice, Result};
 use crate::exec::Rows;
-use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName};
+use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName, ValueStream};
 use crate::host::{ClusterCall, Waiter};
 use crate::plan::Measures;
 use crate::retries::{position, request};
 use crate::saga;
-use crate::session::{Connection, Transaction, advisory, readers, sequences, settings};
+use crate::session::{Connection, Transaction, advisory, readers, routine, sequences, settings};
 use crate::types::{Format, Timestamp, Value};
 
 /// How many rows a statement handles between looks at its cancel flag.
@@ -41,6 +42,12 @@ pub struct Frame {
     pub stages: Vec<Rows>,
     /// Present under EXPLAIN ANALYZE.
     pub measures: Option<Measures>,
+    /// Present while a statement with several changes gathers what is to be checked at its end.
+    pub obligations: Option<Vec<Obligation>>,
+    /// How many calls of functions it is inside.
+    pub nested_calls: usize,
+    /// Whether its snapshot is its caller's.
+    is_inherited: bool,
     view: Option<View>,
     catalog: Option<Arc<Catalog>>,
 }
@@ -48,6 +55,19 @@ pub struct Frame {
 impl Frame {
     pub fn with_parameters(parameters: Vec<Value>) -> Frame {
         Frame { parameters, ..Frame::default() }
+    }
+
+    /// The frame of a function that this statement calls.
+    pub fn for_call(&self, arguments: Vec<Value>, shares_snapshot: bool) -> Frame {
+        let view = self.view.clone().filter(|_| shares_snapshot);
+        let (is_inherited, catalog) = (view.is_some(), self.catalog.clone().filter(|_| view.is_some()));
+        Frame {
+            view,
+            catalog,
+            is_inherited,
+            nested_calls: self.nested_calls + 1,
+            ..Frame::with_parameters(arguments)
+        }
     }
 }
 
@@ -94,6 +114,9 @@ impl<'a> Context<'a> {
 
     /// Gives the statement its snapshot: a fresh one, or the one that its transaction holds on to.
     pub fn take_snapshot(&mut self) -> Result<()> {
+        if self.frame.is_inherited {
+            return Ok(());
+        }
         let (connection, transaction) = (&self.connection, &self.transaction);
         let snapshot = match &transaction.pinned {
             Some(pinned) => pinned.clone(),
@@ -154,7 +177,9 @@ impl<'a> Context<'a> {
 
     /// Makes the statement do without a snapshot, on what this node knows of the catalog by now.
     pub fn forgo_snapshot(&mut self) {
-        (self.frame.view, self.frame.catalog) = (None, None);
+        if !self.frame.is_inherited {
+            (self.frame.view, self.frame.catalog) = (None, None);
+        }
     }
 
     pub fn view(&self) -> Result<&View> {
@@ -207,13 +232,21 @@ impl<'a> Context<'a> {
         self.connection.see(self.connection.group.applied()).map(|()| output)
     }
 
-    /// A number that nothing else in this database has had.
-    pub fn next_id(&self) -> Result<u64> {
-        Ok(self.wait(self.transaction.storage.next_id())??)
+    /// A number that nothing else has had, in this database or, for a temporary object, in this session.
+    pub fn new_oid(&mut self, is_temporary: bool) -> Result<Oid> {
+        if is_temporary {
+            self.connection.temporary.next_id()
+        } else {
+            Ok(Oid(self.wait(self.transaction.storage.next_id())??))
+        }
     }
 
-    /// Locks a table or a sequence as a whole.
+    /// Locks an object as a whole, unless it is this session's own.
     pub fn lock_object(&mut self, oid: Oid, mode: LockMode) -> Result<()> {
+        if oid.is_temporary() {
+            self.transaction.has_used_temporary = true;
+            return Ok(());
+        }
         self.transaction.has_locked_object = true;
         if mode == LockMode::AccessExclusive {
             readers::close(self, oid)?;
@@ -256,7 +289,8 @@ impl CallContext for Context<'_> {
     }
 
     fn current_schema(&self) -> Option<String> {
-        self.connection.search_path().current_schema().map(str::to_owned)
+        let catalog = self.transaction.latest_catalog().ok()?;
+        self.connection.search_path().existing(&catalog).next().map(str::to_owned)
     }
 
     fn backend_pid(&self) -> i32 {
@@ -290,6 +324,10 @@ impl CallContext for Context<'_> {
 
     fn serial_sequence(&mut self, table: &QualifiedName, column: &str) -> Result<Option<QualifiedName>> {
         sequences::owned_by(self, table, column)
+    }
+
+    fn call_routine(&mut self, call: &[u8], arguments: &[Value]) -> Result<ValueStream> {
+        routine::call(self, call, arguments)
     }
 
     fn perform(&mut self, procedure: Procedure<'_>) -> Result<Value> {

@@ -43,6 +43,11 @@ impl Temporaries {
         Ok(self.intentions.get(space, key, self.intentions.mark())?.flatten())
     }
 
+    /// A guess by what has been written, with rows taken to be small.
+    pub(crate) fn estimate_rows(&self, space: SpaceId) -> u64 {
+        self.written_bytes.get(&space).map_or(0, |bytes| (bytes / (2 * OVERHEAD_BYTES)) as u64)
+    }
+
     /// Keeps or undoes what a transaction has done. No view or cursor of it may be used afterwards.
     pub fn end_transaction(&mut self, group: &Group, committed: bool) {
         if !committed {

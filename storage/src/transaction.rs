@@ -189,6 +189,14 @@ impl Transaction {
         self.group().snapshot()
     }
 
+    /// About how many keys a space has.
+    pub fn estimate_rows(&self, space: SpaceId) -> u64 {
+        match &self.temporaries {
+            Some(temporaries) if space.is_temporary() => temporaries.estimate_rows(space),
+            _ => self.latest().estimate_rows(space),
+        }
+    }
+
     /// `snapshot` with the writes made so far; later ones stay unseen.
     pub fn view(&self, snapshot: Snapshot) -> View {
         View { snapshot, mark: self.intentions.mark(), temporary_mark: self.temporary_mark() }

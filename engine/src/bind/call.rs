@@ -15,7 +15,7 @@ use super::{
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::functions::{
-    Body, OrderedSet, Resolved, WindowFunction, resolve_function, resolve_operator, resolve_spread,
+    Body, Function, OrderedSet, Resolved, WindowFunction, resolve_function, resolve_operator, resolve_spread,
 };
 use crate::parse::Place;
 use crate::types::{FullType, Type, Value};
@@ -147,7 +147,12 @@ fn call(
     let level = binder.scope.current();
     let earlier = Earlier { uses: level.uses.len(), set_calls: level.set_calls.len() };
     let mut call = Call { schema, name, place, earlier, ..modifiers };
-    let arguments = argument::bind(binder, &mut call, arguments)?;
+    let mut arguments = argument::bind(binder, &mut call, arguments)?;
+    if call.modifier().is_none()
+        && let Some(value) = super::routine::call(binder, &call, &mut arguments)?
+    {
+        return Ok(value);
+    }
     let mut arguments = argument::in_order(binder, &call, arguments)?;
     if !call.within_group.is_empty() && (call.distinct || !call.order.is_empty()) {
         return Err(binder.error(
@@ -354,12 +359,22 @@ fn set_returning(
     arguments: Vec<Typed>,
     place: Place,
 ) -> Result<Typed> {
-    let (function, clause) = (resolved.function, binder.scope.current().clause);
+    let arguments = converted(binder, resolved, arguments)?;
+    Ok(Typed::new(set_call(binder, resolved.function, arguments, place)?, resolved.result))
+}
+
+/// Hands a set-returning call to the query level, and returns what reads its values.
+pub fn set_call(
+    binder: &mut Binder,
+    function: &'static Function,
+    arguments: Vec<Expr>,
+    place: Place,
+) -> Result<Expr> {
+    let clause = binder.scope.current().clause;
     if !clause.allows_sets() {
         let message = format!("set-returning functions are not allowed in {}", clause.description());
         return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, place));
     }
-    let arguments = converted(binder, resolved, arguments)?;
     // ORDER BY and DISTINCT ON may repeat a call of the select list, and then mean that one.
     let mut earlier = binder
         .scope
@@ -376,7 +391,7 @@ fn set_returning(
             slot
         }
     };
-    Ok(Typed::new(Expr::Slot(slot), resolved.result))
+    Ok(Expr::Slot(slot))
 }
 
 /// A lazy construct cannot hold a set-returning call, which runs whether or not its branch is taken.

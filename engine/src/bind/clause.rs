@@ -27,6 +27,11 @@ pub enum Clause {
     Default,
     Check,
     CopyWhere,
+    IndexExpression,
+    IndexPredicate,
+    Generated,
+    Using,
+    Execute,
 }
 
 impl Clause {
@@ -35,7 +40,7 @@ impl Clause {
         match self {
             Self::JoinOn => "JOIN/ON",
             Self::Check => "CHECK",
-            Self::CopyWhere => "WHERE",
+            Self::CopyWhere | Self::IndexPredicate => "WHERE",
             other => other.description(),
         }
     }
@@ -65,6 +70,11 @@ impl Clause {
             Self::Default => "DEFAULT expressions",
             Self::Check => "check constraints",
             Self::CopyWhere => "COPY FROM WHERE conditions",
+            Self::IndexExpression => "index expressions",
+            Self::IndexPredicate => "index predicates",
+            Self::Generated => "column generation expressions",
+            Self::Using => "transform expressions",
+            Self::Execute => "EXECUTE parameters",
         }
     }
 
@@ -86,6 +96,11 @@ impl Clause {
             Self::Default => Some("DEFAULT expression"),
             Self::Check => Some("check constraint"),
             Self::CopyWhere => Some("COPY FROM WHERE condition"),
+            Self::IndexExpression => Some("index expression"),
+            Self::IndexPredicate => Some("index predicate"),
+            Self::Generated => Some("column generation expression"),
+            Self::Using => Some("transform expression"),
+            Self::Execute => Some("EXECUTE parameter"),
             _ => None,
         }
     }

@@ -50,7 +50,10 @@ pub fn convert(
     coercion: Coercion,
     refusal: impl FnOnce(&Binder, Type) -> Error,
 ) -> Result<Expr> {
-    if value.ty.base == Type::Unknown {
+    if target.domain.is_some() && value.ty != target {
+        let converted = convert(binder, value, FullType { domain: None, ..target }, coercion, refusal)?;
+        return super::domain::constrain(binder, converted, target);
+    } else if value.ty.base == Type::Unknown {
         value = give_type(binder, value, target)?;
     }
     if value.ty == target || FullType::from(value.ty.base) == target {
@@ -67,6 +70,15 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
     // The fields of an interval say how to read its text. Any other modifier is applied afterwards.
     let mut ty = FullType::from(target.base);
     match (&expr, &mut binder.parameters) {
+        (Expr::Constant(Value::Text(literal)), _) if target.base == Type::Regclass => {
+            let written = crate::functions::QualifiedName::parse(literal)?;
+            if let Some(crate::catalog::Named::Sequence(sequence)) =
+                binder.names.named(written.schema.as_deref(), &written.name)
+            {
+                let (schema, name) = (Some(sequence.schema.clone()), sequence.name.clone());
+                expr = Expr::Constant(crate::functions::QualifiedName { schema, name }.to_string().into());
+            }
+        }
         (Expr::Constant(Value::Text(literal)), _) => {
             if target.base.contains(&|ty| ty == Type::Interval) {
                 ty = target;
@@ -75,7 +87,7 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
             if target.base.contains(&|ty| ty.category() == Category::DateTime) {
                 binder.reusable &= !["now", "today", "tomorrow", "yesterday"].iter().any(is_relative);
             }
-            let parsed = text::parse(ty, literal, binder.names.format());
+            let parsed = text::parse(ty, literal, &binder.names.literal_format());
             expr = Expr::Constant(parsed.map_err(|error| binder.locate(error, place))?);
         }
         (Expr::Parameter(index), Parameters::Declared(types)) => {

@@ -30,10 +30,10 @@ fn entered(binder: &Binder) -> Result<TableReference> {
     binder.definitions.entered.clone().ok_or_else(|| Error::internal("no table was entered"))
 }
 
-/// Brings the items of FROM or USING into scope. Nothing may have been bound since the table was entered.
+/// Brings the items of FROM or USING into scope.
 pub fn join(binder: &mut Binder, trees: &[ast::TableWithJoins]) -> Result<Joined> {
     let table = TableReference { has_key_slot: true, intent: Intent::CHANGE, ..entered(binder)? };
-    let key = binder.add_slot(&table.alias, "row key");
+    let key = table.slot(table.table.columns.len());
     // The items cannot read the table, even if they are LATERAL.
     let own = mem::take(&mut binder.scope.current().items);
     let others = binder.with_stack(|binder| from::bind(binder, trees))?;

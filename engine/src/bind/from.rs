@@ -332,6 +332,7 @@ fn named(
             locking::mark(binder, &mut reference);
             Ok((Relation::Table(reference), item))
         }
+        catalog::Relation::View(found) => super::view::expand(binder, &found, label),
         catalog::Relation::Virtual(table) => {
             let columns = table.columns.iter();
             let outputs =
@@ -357,9 +358,13 @@ fn derived(
     level.clause = Clause::From;
     let hidden = if lateral { Vec::new() } else { mem::take(&mut level.items) };
     let inherited = level.locking.intent_for(&alias.name.value);
-    let Query { relation, mut fields } = query::inheriting(binder, tree, inherited)?;
+    let query = query::inheriting(binder, tree, inherited)?;
     binder.scope.current().items.extend(hidden);
+    Ok(lifted(binder, query, &alias.name.value))
+}
 
+/// Makes a FROM item of a query.
+pub fn lifted(binder: &mut Binder, Query { relation, mut fields }: Query, label: &str) -> (Relation, Item) {
     // A plain column keeps its slot, which passes to this level. Anything else is computed under any outer join
     // above, so that the join can make it NULL.
     let (defined, mut computed) = (relation.defined_slots(), Vec::new());
@@ -367,10 +372,10 @@ fn derived(
         match value.expr.as_slot().filter(|slot| defined.contains(slot)) {
             Some(slot) => binder.scope.slot_levels[slot.0] = binder.scope.depth(),
             None => {
-                let slot = binder.add_slot(&alias.name.value, name);
+                let slot = binder.add_slot(label, name);
                 computed.push((slot, mem::replace(&mut value.expr, Expr::Slot(slot))));
             }
         }
     }
-    Ok((relation.computing(computed), Item { fields, ..Item::default() }))
+    (relation.computing(computed), Item { fields, ..Item::default() })
 }

@@ -16,6 +16,7 @@ mod call;
 mod clause;
 mod coerce;
 pub mod companion;
+pub mod domain;
 mod from;
 mod grouping;
 
@@ -25,6 +26,7 @@ mod operator;
 mod part;
 mod query;
 mod relation;
+pub mod routine;
 mod row;
 mod scalar;
 mod scope;
@@ -32,6 +34,7 @@ mod select;
 pub mod stage;
 mod subquery;
 mod table_function;
+pub mod view;
 mod window;
 mod with;
 mod write;
@@ -50,7 +53,7 @@ pub use self::relation::{
 };
 use self::scope::{Field, Level, Scope};
 pub use self::window::{Edge, Frame, FrameUnits, WindowCall, Windowed};
-use crate::catalog::{Column, Names, Table};
+use crate::catalog::{Column, Names, Source, Table};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Slot};
 use crate::parse::{self, Place};
@@ -168,6 +171,8 @@ impl<'a> Binder<'a> {
     /// Brings a table's columns into scope, for the expressions of a statement that changes it.
     pub fn enter_table(&mut self, table: &Arc<Table>, alias: Option<&str>) {
         let (reference, item) = from::stored_table(self, table, alias);
+        // The row's key comes next, should a join need it.
+        self.add_slot(&reference.alias, "row key");
         let level = self.scope.current();
         level.known.push((reference.alias.clone(), table.name.clone()));
         level.items = vec![item];
@@ -200,19 +205,34 @@ impl<'a> Binder<'a> {
 
     /// A column's default, or NULL if it has none.
     pub fn default(&mut self, column: &Column) -> Result<Expr> {
-        let Some(sql) = &column.default else { return Ok(Expr::NULL) };
-        self.stored(sql, |binder, value| write::assignment(binder, value, column, Clause::Default))
+        let own = column.default.as_ref().or_else(|| domain::default(self, column.data_type));
+        match own {
+            _ if column.is_computed() => Ok(Expr::NULL),
+            Some(source) => {
+                self.stored(source, |binder, value| write::assignment(binder, value, column, Clause::Default))
+            }
+            None => domain::constrain(self, Expr::NULL, column.data_type),
+        }
     }
 
-    /// A CHECK constraint of the entered table, from its stored text.
-    pub fn stored_condition(&mut self, sql: &str) -> Result<Expr> {
-        // The constraint knows the table by its own name, and not by the statement's alias.
-        let own_name = self.definitions.entered.as_ref().map(|entered| entered.table.name.clone());
-        let alias = self.scope.rename_only_item(own_name);
-        let condition =
-            self.stored(sql, |binder, condition| scalar::condition(binder, condition, Clause::Check));
-        self.scope.rename_only_item(alias);
-        condition
+    /// The value of a computed column of the entered table.
+    pub fn computed(&mut self, column: &Column) -> Result<Expr> {
+        let source =
+            column.default.as_ref().ok_or_else(|| Error::internal("a computed column has no expression"))?;
+        self.stored(source, |binder, value| write::assignment(binder, value, column, Clause::Generated))
+    }
+
+    /// An expression of a definition, with its type. A check or a predicate must be a condition.
+    pub fn expression(&mut self, tree: &ast::Expr, clause: Clause) -> Result<(Expr, FullType)> {
+        if matches!(clause, Clause::Check | Clause::IndexPredicate) {
+            return Ok((self.condition(tree, clause)?, Type::Bool.into()));
+        }
+        let mut value = self.with_stack(|binder| scalar::in_clause(binder, tree, clause))?;
+        coerce::resolve(self, &mut value).map(|()| (value.expr, value.ty))
+    }
+
+    pub fn stored_expression(&mut self, source: &Source, clause: Clause) -> Result<(Expr, FullType)> {
+        self.stored(source, |binder, tree| binder.expression(tree, clause))
     }
 
     pub fn returning(&mut self, items: &[ast::SelectItem]) -> Result<(Vec<Expr>, Vec<Output>)> {
@@ -262,20 +282,19 @@ impl<'a> Binder<'a> {
     }
 
     /// Binds an expression from the catalog, whose positions mean nothing to the client.
-    fn stored(
+    fn stored<T>(
         &mut self,
-        sql: &str,
-        bind: impl FnOnce(&mut Self, &ast::Expr) -> Result<Expr>,
-    ) -> Result<Expr> {
-        self.longest_sql_bytes = self.longest_sql_bytes.max(sql.len());
+        source: &Source,
+        bind: impl FnOnce(&mut Self, &ast::Expr) -> Result<T>,
+    ) -> Result<T> {
+        self.longest_sql_bytes = self.longest_sql_bytes.max(source.sql.len());
         let clause = self.scope.current().clause;
-        let bound =
-            parse::parse_expression(sql).and_then(|tree| self.with_stack(|binder| bind(binder, &tree)));
+        let bound = self.names.within(source, || {
+            parse::parse_expression(&source.sql)
+                .and_then(|tree| self.with_stack(|binder| bind(binder, &tree)))
+        });
         self.scope.current().clause = clause;
-        bound.map_err(|mut error| {
-            error.position = None;
-            error
-        })
+        bound
     }
 
     /// Binds something as a query level of its own.

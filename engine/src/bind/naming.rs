@@ -2,18 +2,37 @@
 
 use sqlparser::ast::{self, ArrayElemTypeDef, DataType, Expr, SelectItem, SetExpr, TrimWhereField};
 
+use crate::catalog::Names;
 use crate::error::{Error, Result, SqlState};
 use crate::types::FullType;
 
 /// The type that a type name stands for.
-pub fn data_type(data_type: &DataType) -> Result<FullType> {
-    let (name, modifiers) = match data_type {
+pub fn data_type(names: &Names, data_type: &DataType) -> Result<FullType> {
+    let (schema, name) = match data_type {
         DataType::Array(
             ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _),
         ) => {
-            let element = self::data_type(element)?;
+            let element = self::data_type(names, element)?;
             return if element.element().is_some() { Ok(element) } else { element.array() };
         }
+        DataType::Custom(name, _) => {
+            let name = names.qualify(&crate::ddl::name_parts(name)?)?;
+            (name.schema, name.name)
+        }
+        // Another dialect's type is just a name here.
+        other => (None, other.to_string().to_ascii_lowercase()),
+    };
+    built_in(data_type).or_else(|missing| match (names.user_type(schema.as_deref(), &name)?, data_type) {
+        (Some(_), DataType::Custom(_, modifiers)) if !modifiers.is_empty() => {
+            Err(Error::syntax(format!("type modifier is not allowed for type \"{name}\"")))
+        }
+        (Some(defined), _) => Ok(defined),
+        (None, _) => schema.map_or(Ok(()), |schema| names.catalog().check_schema(&schema)).and(Err(missing)),
+    })
+}
+
+fn built_in(data_type: &DataType) -> Result<FullType> {
+    let (name, modifiers) = match data_type {
         DataType::Custom(name, modifiers) => {
             let parts: Vec<&ast::Ident> = name.0.iter().filter_map(|part| part.as_ident()).collect();
             let name = match parts[..] {
@@ -59,9 +78,18 @@ fn suggested_name(expression: &Expr) -> Option<(String, bool)> {
     let firm = |name: &str| Some((name.to_owned(), true));
     let weak = |name: &str| Some((name.to_owned(), false));
     let firm_within = |inner: &Expr| suggested_name(inner).filter(|(_, firm)| *firm);
-    let type_name = |name: &DataType| {
-        let ty = data_type(name).ok()?.base;
-        weak(ty.element().unwrap_or(ty).internal_name())
+    let type_name = |mut name: &DataType| {
+        while let DataType::Array(
+            ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _),
+        ) = name
+        {
+            name = element;
+        }
+        match (built_in(name), name) {
+            (Ok(known), _) => weak(known.base.internal_name()),
+            (Err(_), DataType::Custom(name, _)) => weak(&name.0.last()?.as_ident()?.value),
+            (Err(_), other) => weak(&other.to_string().to_ascii_lowercase()),
+        }
     };
     match expression {
         Expr::Identifier(name) => firm(&name.value),

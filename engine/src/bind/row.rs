@@ -78,6 +78,9 @@ pub fn whole(binder: &mut Binder, item: Item, place: Place) -> Result<Typed> {
         return Ok(fields.remove(0).value);
     }
     let mut row = Typed { place, ..of_fields(fields)? };
+    if let Some(reference) = &item.table {
+        row.ty = reference.table.row_type()?.into();
+    }
     binder.count_copy(&row.expr)?;
     // A row that an outer join made up is NULL, and no row of NULLs.
     if let Some(witness) = item.witness {

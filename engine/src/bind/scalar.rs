@@ -63,7 +63,7 @@ pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
             let operator = || if *kind == CastKind::Cast { place } else { Place::of_double_colon(expr, sql) };
             let value = match unparenthesized(expr) {
                 Form::Array(elements) => {
-                    array::constructor(binder, elements, self::data_type(data_type).ok(), place)
+                    array::constructor(binder, elements, self::data_type(binder.names, data_type).ok(), place)
                 }
                 _ => bind(binder, expr),
             };
@@ -232,8 +232,8 @@ fn cast(
     target: &ast::DataType,
     operator: impl Fn() -> Place,
 ) -> Result<Typed> {
-    let target =
-        data_type(target).map_err(|error| binder.locate(error, operator().type_name_of_cast(binder.sql)))?;
+    let target = data_type(binder.names, target)
+        .map_err(|error| binder.locate(error, operator().type_name_of_cast(binder.sql)))?;
     coerce::explicit(binder, value, target, operator)
 }
 

@@ -94,11 +94,13 @@ pub struct Scope {
     pub levels: Vec<Level>,
     /// For each slot, the level whose rows it belongs to.
     pub slot_levels: Vec<usize>,
+    /// Every slot that has been named, if that is to be known.
+    pub read: Option<crate::expr::Slots>,
 }
 
 impl Scope {
     pub fn new() -> Self {
-        Self { levels: vec![Level::default()], slot_levels: Vec::new() }
+        Self { levels: vec![Level::default()], slot_levels: Vec::new(), read: None }
     }
 
     pub fn depth(&self) -> usize {
@@ -119,15 +121,11 @@ impl Scope {
         self.slot_levels[slot.0] >= self.depth()
     }
 
-    /// Renames the entered table, and returns the name that it had.
-    pub fn rename_only_item(&mut self, name: Option<String>) -> Option<String> {
-        std::mem::replace(&mut self.current().items.first_mut()?.name, name)
-    }
-
     /// Notes where a column was read, in case grouping forbids it.
     pub fn note_use(&mut self, value: &Typed) {
         let depth = self.depth();
         for slot in value.expr.slots() {
+            self.read.iter_mut().for_each(|read| _ = read.insert(slot));
             let level = self.slot_levels[slot.0];
             if let Some(owner) = self.levels.get_mut(level).filter(|owner| owner.clause.allows_aggregates()) {
                 owner.uses.push((slot, value.place, level < depth));

@@ -90,7 +90,7 @@ fn definition(binder: &Binder, alias: Option<&ast::TableAlias>) -> Result<Option
     }
     let field = |ast::TableAliasColumnDef { name, data_type: written }: &ast::TableAliasColumnDef| {
         let written = written.as_ref().ok_or_else(|| binder.syntax_error(name.span.into()))?;
-        Ok((name.value.clone(), data_type(written)?))
+        Ok((name.value.clone(), data_type(binder.names, written)?))
     };
     Type::row(columns.iter().map(field).collect::<Result<_>>()?).map(Some)
 }

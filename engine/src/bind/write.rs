@@ -12,7 +12,7 @@ use crate::functions::Coercion;
 use crate::parse::Place;
 
 pub fn assignment(binder: &mut Binder, tree: &ast::Expr, column: &Column, clause: Clause) -> Result<Expr> {
-    if clause != Clause::Default
+    if matches!(clause, Clause::Values | Clause::UpdateSet)
         && let ast::Expr::Identifier(ast::Ident { value, quote_style: None, span: _ }) =
             scalar::unparenthesized(tree)
         && value == "default"

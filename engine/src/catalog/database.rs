@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use quire_storage::{Direction, GroupId, Key, KeyRange, Snapshot, SpaceId, Transaction};
 use serde::{Deserialize, Serialize};
 
-use super::{decode, write_row};
+use super::{decode, encode, write_row};
 use crate::error::{Error, Result, SqlState};
 
 pub const INITIAL_NAME: &str = "postgres";
@@ -60,7 +60,7 @@ pub fn list(system: &Transaction) -> Result<Vec<Database>> {
 
 /// Stores or, given `None`, removes a database. The caller holds the lock on its key.
 pub fn write(system: &mut Transaction, name: &str, database: Option<&Database>) -> Result<()> {
-    write_row(system, &key(name), database)
+    write_row(system, SpaceId::CATALOG, &key(name), database.map(encode))
 }
 
 pub fn undefined(name: &str) -> Error {

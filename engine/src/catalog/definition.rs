@@ -1,128 +1,51 @@
-//! The definitions of tables and sequences, as they are stored.
+//! The objects that the catalog stores, apart from tables and their indexes.
 //!
-//! These types are serialised with postcard, which writes fields in order and without names. Any change to
-//! their fields or to the order of their variants is a change of the catalog's format version.
+//! All definitions are serialised with postcard, which writes fields in order and without names. Any change to
+//! their fields or to the order of their variants is a change of the catalog's format version. The one role
+//! owns every object, so none names an owner.
 
 use std::sync::Arc;
 
 use quire_storage::SpaceId;
 use serde::{Deserialize, Serialize};
 
-use crate::functions::QualifiedName;
-use crate::types::key::Order;
-use crate::types::{FullType, Type, Value};
+use super::{Check, Column, ColumnId, Options, Source, Table, row_type};
+use crate::error::Result;
+use crate::functions::{QualifiedName, Volatility};
+use crate::types::{FullType, Type, TypeName};
 
-/// Identifies a table or a sequence within its database. It survives renames and is never reused.
+/// Identifies an object, an index or a constraint within its database. It survives renames, is never reused,
+/// and fits in 31 bits. That of a temporary object is unique only in its session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Oid(pub u64);
 
-/// Identifies a column within its table, and is its slot in a stored row. It is never reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ColumnId(pub u16);
+impl Oid {
+    /// The schema that a new database has, under PostgreSQL's number for it.
+    pub const PUBLIC: Oid = Oid(2200);
+    /// The schema of a session's temporary objects, which is there once it has had one.
+    pub const TEMPORARY_SCHEMA: Oid = Oid(SpaceId::FIRST_TEMPORARY.0);
+
+    pub fn is_temporary(self) -> bool {
+        SpaceId(self.0).is_temporary()
+    }
+}
 
 /// What one row of the catalog holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Object {
     Table(Arc<Table>),
     Sequence(Arc<Sequence>),
+    View(Arc<View>),
+    Schema(Arc<Schema>),
+    Type(Arc<UserType>),
+    Function(Arc<Routine>),
 }
 
-/// A table, with its indexes and constraints.
-///
-/// Everything but `ForeignKey::parent_columns` refers to a column by its position in `columns`, which is also
-/// its position in a decoded row. Dropping a column renumbers them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Table {
+pub struct Schema {
     pub oid: Oid,
-    pub schema: String,
     pub name: String,
-    /// Where the rows are, in the order of the primary key or else of their row ids.
-    pub space: SpaceId,
-    /// Another after TRUNCATE or a rewrite, but not when a change of primary key moves the same rows.
-    pub lineage: SpaceId,
-    /// In ascending order of id. Dropped columns are absent.
-    pub columns: Vec<Column>,
-    pub next_column_id: ColumnId,
-    /// In order of creation. The primary key is among them, and its space is the table's.
-    pub indexes: Vec<Index>,
-    /// In order of name, which is the order they are checked in.
-    pub checks: Vec<Check>,
-    pub foreign_keys: Vec<ForeignKey>,
     pub comment: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Column {
-    pub id: ColumnId,
-    pub name: String,
-    pub data_type: FullType,
-    pub not_null: bool,
-    /// The DEFAULT expression, as SQL.
-    pub default: Option<String>,
-    /// The value of this column in rows that are older than it.
-    pub missing: Value,
-    pub comment: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Index {
-    pub name: String,
-    pub kind: IndexKind,
-    pub space: SpaceId,
-    pub columns: Vec<IndexColumn>,
-    pub comment: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum IndexKind {
-    PrimaryKey,
-    UniqueConstraint,
-    /// Made by CREATE UNIQUE INDEX, so DROP INDEX removes it and DROP CONSTRAINT does not.
-    Unique,
-    Plain,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct IndexColumn {
-    pub position: usize,
-    pub descending: bool,
-    pub nulls_first: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Check {
-    pub name: String,
-    /// The condition, as SQL.
-    pub condition: String,
-    /// The zone in which its literals were written, so that it means the same to every session.
-    pub time_zone: String,
-    pub comment: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ForeignKey {
-    /// Survives renames, and rises in order of creation.
-    pub id: u64,
-    pub name: String,
-    pub columns: Vec<usize>,
-    pub parent: Oid,
-    /// Pairs with `columns`. These are ids, so that the parent may drop other columns on its own.
-    pub parent_columns: Vec<ColumnId>,
-    pub match_full: bool,
-    pub on_delete: Action,
-    pub on_update: Action,
-    pub comment: Option<String>,
-}
-
-/// What happens to the rows that refer to a key when that key goes away.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(clippy::enum_variant_names, reason = "NO ACTION is SQL's name for it")]
-pub enum Action {
-    NoAction,
-    Restrict,
-    Cascade,
-    SetNull,
-    SetDefault,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -139,8 +62,102 @@ pub struct Sequence {
     pub min: i64,
     pub max: i64,
     pub cycle: bool,
+    /// Only remembered.
+    pub cache: i64,
+    /// The column with which it is dropped.
     pub owner: Option<(Oid, ColumnId)>,
     pub comment: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct View {
+    pub oid: Oid,
+    pub schema: String,
+    pub name: String,
+    /// Those of its row type, and of arrays of that.
+    pub type_oids: (u32, u32),
+    /// A column's id is its position.
+    pub columns: Vec<Column>,
+    pub query: Source,
+    /// WITH CHECK OPTION is `check_option`, as `local` or `cascaded`.
+    pub options: Options,
+    pub comment: Option<String>,
+}
+
+/// An enum, a composite type or a domain.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UserType {
+    pub name: TypeName,
+    /// What a column of this type has.
+    pub data_type: FullType,
+    pub domain: Option<DomainRules>,
+    pub comment: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DomainRules {
+    /// What it was declared over, which may be another domain.
+    pub base: FullType,
+    pub not_null: bool,
+    pub default: Option<Source>,
+    /// In order of name. Each reads `value`.
+    pub checks: Vec<Check>,
+}
+
+/// A function in LANGUAGE sql.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Routine {
+    pub oid: Oid,
+    pub schema: String,
+    pub name: String,
+    /// Inputs and outputs, as they were written. The columns of RETURNS TABLE come last.
+    pub arguments: Vec<Argument>,
+    /// Several outputs make an unnamed row type.
+    pub result: FullType,
+    pub returns_set: bool,
+    pub is_strict: bool,
+    pub volatility: Volatility,
+    pub body: RoutineBody,
+    /// `security`, `leakproof`, `parallel`, `cost` and `rows`, which are only remembered.
+    pub options: Options,
+    /// What SET clauses give to settings during a call.
+    pub settings: Options,
+    pub comment: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum RoutineBody {
+    /// Statements in a string, whose names are looked up when it is called.
+    Text(String),
+    /// `RETURN expression`.
+    Return(Source),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Argument {
+    pub name: Option<String>,
+    pub mode: ArgumentMode,
+    pub data_type: FullType,
+    pub default: Option<Source>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ArgumentMode {
+    In,
+    Out,
+    InOut,
+    Variadic,
+    Table,
+}
+
+impl ArgumentMode {
+    pub fn is_input(self) -> bool {
+        matches!(self, Self::In | Self::InOut | Self::Variadic)
+    }
+
+    pub fn is_output(self) -> bool {
+        matches!(self, Self::Out | Self::InOut | Self::Table)
+    }
 }
 
 impl Object {
@@ -148,95 +165,64 @@ impl Object {
         match self {
             Object::Table(table) => table.oid,
             Object::Sequence(sequence) => sequence.oid,
-        }
-    }
-}
-
-impl Column {
-    pub fn new(id: ColumnId, name: String, data_type: FullType) -> Column {
-        Column { id, name, data_type, not_null: false, default: None, missing: Value::Null, comment: None }
-    }
-}
-
-impl Table {
-    /// A table without columns.
-    pub fn new(oid: Oid, schema: String, name: String, space: SpaceId) -> Table {
-        Table {
-            oid,
-            schema,
-            name,
-            space,
-            lineage: space,
-            columns: Vec::new(),
-            next_column_id: ColumnId(0),
-            indexes: Vec::new(),
-            checks: Vec::new(),
-            foreign_keys: Vec::new(),
-            comment: None,
+            Object::View(view) => view.oid,
+            Object::Schema(schema) => schema.oid,
+            Object::Type(user_type) => Oid(user_type.name.oid.into()),
+            Object::Function(routine) => routine.oid,
         }
     }
 
-    /// Leads to the rows that have changed their key. Ids have 32 bits, so no other space has this one.
-    pub fn forwarding_space(&self) -> SpaceId {
-        SpaceId(self.space.0 | 1 << 32)
+    /// Its schema and its name. A schema is in none.
+    pub fn address(&self) -> (Option<&str>, &str) {
+        match self {
+            Object::Table(table) => (Some(&table.schema), &table.name),
+            Object::Sequence(sequence) => (Some(&sequence.schema), &sequence.name),
+            Object::View(view) => (Some(&view.schema), &view.name),
+            Object::Schema(schema) => (None, &schema.name),
+            Object::Type(user_type) => (Some(&user_type.name.schema), &user_type.name.name),
+            Object::Function(routine) => (Some(&routine.schema), &routine.name),
+        }
     }
 
-    /// The position of the column with this name.
-    pub fn column_position(&self, name: &str) -> Option<usize> {
-        self.columns.iter().position(|column| column.name == name)
+    /// What messages call it.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Object::Table(_) => "table",
+            Object::Sequence(_) => "sequence",
+            Object::View(_) => "view",
+            Object::Schema(_) => "schema",
+            Object::Type(_) => "type",
+            Object::Function(_) => "function",
+        }
     }
 
-    pub fn position_of(&self, id: ColumnId) -> Option<usize> {
-        self.columns.binary_search_by_key(&id, |column| column.id).ok()
+    /// The columns of a table or a view.
+    pub fn columns(&self) -> &[Column] {
+        match self {
+            Object::Table(table) => &table.columns,
+            Object::View(view) => &view.columns,
+            _ => &[],
+        }
     }
 
-    pub fn primary_key(&self) -> Option<&Index> {
-        self.indexes.iter().find(|index| index.is_primary())
-    }
-
-    /// The indexes that have entries of their own.
-    pub fn secondary_indexes(&self) -> impl Iterator<Item = &Index> {
-        self.indexes.iter().filter(|index| !index.is_primary())
-    }
-
-    /// The first unique index on exactly these columns, in any order: what a foreign key can refer to.
-    pub fn unique_index_on(&self, columns: &[ColumnId]) -> Option<&Index> {
-        self.indexes.iter().find(|index| {
-            let indexed = || index.positions().map(|position| self.columns[position].id);
-            index.is_unique()
-                && index.columns.len() == columns.len()
-                && columns.iter().all(|wanted| indexed().any(|id| id == *wanted))
+    /// The type that it is, or that its rows have.
+    pub fn data_type(&self) -> Result<Option<FullType>> {
+        Ok(match self {
+            Object::Table(table) => Some(table.row_type()?.into()),
+            Object::View(view) => Some(view.row_type()?.into()),
+            Object::Type(user_type) => Some(user_type.data_type),
+            _ => None,
         })
     }
 
-    pub fn constraint_names(&self) -> impl Iterator<Item = &str> {
-        let keys = self.indexes.iter().filter(|index| index.is_constraint()).map(|index| index.name.as_str());
-        let checks = self.checks.iter().map(|check| check.name.as_str());
-        keys.chain(checks).chain(self.foreign_keys.iter().map(|key| key.name.as_str()))
-    }
-}
-
-impl Index {
-    pub fn is_primary(&self) -> bool {
-        self.kind == IndexKind::PrimaryKey
-    }
-
-    pub fn is_unique(&self) -> bool {
-        self.kind != IndexKind::Plain
-    }
-
-    pub fn is_constraint(&self) -> bool {
-        matches!(self.kind, IndexKind::PrimaryKey | IndexKind::UniqueConstraint)
-    }
-
-    pub fn positions(&self) -> impl Iterator<Item = usize> + Clone {
-        self.columns.iter().map(|column| column.position)
-    }
-}
-
-impl IndexColumn {
-    pub fn order(self) -> Order {
-        Order { descending: self.descending, nulls_first: self.nulls_first }
+    /// The OIDs of that type and of its array.
+    pub fn type_oids(&self) -> Option<(u32, u32)> {
+        match self {
+            Object::Table(table) => Some(table.type_oids),
+            Object::View(view) => Some(view.type_oids),
+            Object::Type(user_type) => Some((user_type.name.oid, user_type.name.array_oid)),
+            _ => None,
+        }
     }
 }
 
@@ -249,5 +235,26 @@ impl Sequence {
     pub fn counter(&self) -> quire_storage::Sequence {
         let Sequence { counter: id, start, increment, min, max, cycle, .. } = *self;
         quire_storage::Sequence { id, start, increment, min, max, cycle }
+    }
+}
+
+impl View {
+    pub fn row_type(&self) -> Result<Type> {
+        row_type(&self.schema, &self.name, self.type_oids, &self.columns)
+    }
+}
+
+impl Routine {
+    pub fn inputs(&self) -> impl Iterator<Item = &Argument> + Clone {
+        self.arguments.iter().filter(|argument| argument.mode.is_input())
+    }
+
+    pub fn is_polymorphic(&self) -> bool {
+        self.inputs().any(|argument| argument.data_type.base.is_polymorphic())
+    }
+
+    /// What tells it from other functions of its name.
+    pub fn signature(&self) -> Vec<FullType> {
+        self.inputs().map(|argument| argument.data_type).collect()
     }
 }

@@ -1,26 +1,32 @@
 //! Name lookup: from what a statement says to what it means, by way of the search path.
+//!
+//! Inside SQL that the catalog stores, names go by what they stood for when it was written: see `source`.
 
+use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quire_storage::{LockMode, SpaceId, Transaction};
 
-use super::{Catalog, Named, Oid, Table, VirtualTable};
+use super::{
+    Binding, Catalog, Named, Namespace, Object, Oid, Routine, RoutineBody, SearchPath, Source, TEMPORARY,
+    Table, View, VirtualTable,
+};
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
+use crate::parse::too_deep;
 use crate::session::Connection;
-use crate::types::Format;
+use crate::types::{Format, FullType};
 
-/// The only schema that can hold stored objects.
-const PUBLIC: &str = "public";
-/// The schemas that hold only virtual tables and functions.
-const SYSTEM_SCHEMAS: [&str; 3] = ["pg_catalog", "information_schema", "quire"];
+/// How deeply views, domains and inlined functions may rest on one another.
+const MAX_NESTED_SOURCES: usize = 100;
 
 /// What can stand in a FROM clause. A sequence is a virtual table of one row.
 #[derive(Clone, Debug)]
 pub enum Relation {
     Table(Arc<Table>),
+    View(Arc<View>),
     Virtual(Arc<VirtualTable>),
 }
 
@@ -30,9 +36,15 @@ pub type Reads = BTreeMap<Oid, Option<LockMode>>;
 /// All that binding and planning may ask of a session.
 pub struct Names<'a> {
     catalog: Arc<Catalog>,
-    connection: &'a Connection,
-    storage: &'a Transaction,
+    /// Absent where only stored SQL is bound.
+    session: Option<(&'a Connection, &'a Transaction)>,
     format: &'a Format,
+    /// The stored SQL that is being bound, innermost last.
+    sources: RefCell<Vec<Source>>,
+    /// The functions whose bodies are being bound.
+    routines: RefCell<Vec<Oid>>,
+    /// What the names outside stored SQL have stood for.
+    bindings: RefCell<Vec<Binding>>,
     needs_snapshot: Cell<bool>,
     reads: RefCell<Reads>,
     estimates: RefCell<BTreeMap<SpaceId, u64>>,
@@ -40,21 +52,151 @@ pub struct Names<'a> {
 
 impl<'a> Names<'a> {
     pub fn new(catalog: Arc<Catalog>, connection: &'a Connection, storage: &'a Transaction) -> Self {
-        let format = connection.settings.format();
         Names {
-            catalog,
-            connection,
-            storage,
-            format,
-            needs_snapshot: Cell::new(false),
-            reads: RefCell::default(),
-            estimates: RefCell::default(),
+            session: Some((connection, storage)),
+            ..Names::detached(catalog, connection.settings.format())
         }
     }
 
-    /// The same names, for SQL that was written under other settings.
-    pub fn with_format<'b>(&'b self, format: &'b Format) -> Names<'b> {
-        Names { format, ..Names::new(self.catalog.clone(), self.connection, self.storage) }
+    /// Names for binding a table's stored expressions outside any session.
+    pub fn detached(catalog: Arc<Catalog>, format: &'a Format) -> Self {
+        let (sources, routines, bindings, needs_snapshot, reads, estimates) = Default::default();
+        Names {
+            catalog,
+            session: None,
+            format,
+            sources,
+            routines,
+            bindings,
+            needs_snapshot,
+            reads,
+            estimates,
+        }
+    }
+
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.catalog
+    }
+
+    /// Does `bind` with names meaning what they did to `source`, whose positions mean nothing to the client.
+    pub fn within<T>(&self, source: &Source, bind: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.sources.borrow().len() == MAX_NESTED_SOURCES {
+            return Err(too_deep());
+        }
+        self.sources.borrow_mut().push(source.clone());
+        let outcome = bind();
+        self.sources.borrow_mut().pop();
+        outcome.map_err(|mut error| {
+            error.position = None;
+            error
+        })
+    }
+
+    /// Does `bind` with names meaning what they do in a function's body.
+    pub fn within_routine<T>(&self, routine: &Routine, bind: impl FnOnce() -> Result<T>) -> Result<T> {
+        // Names in a string go by the search path, whatever called it. They are no part of the caller.
+        let (outer, noted) = (self.sources.take(), self.bindings.take());
+        self.routines.borrow_mut().push(routine.oid);
+        let outcome = match &routine.body {
+            RoutineBody::Return(source) => self.within(source, bind),
+            RoutineBody::Text(_) => bind(),
+        };
+        self.routines.borrow_mut().pop();
+        (*self.sources.borrow_mut(), *self.bindings.borrow_mut()) = (outer, noted);
+        outcome
+    }
+
+    /// Whether to put this function's body in place of a call would go round in a circle, or too deep.
+    pub fn is_inside(&self, routine: Oid) -> bool {
+        self.routines.borrow().contains(&routine) || self.routines.borrow().len() == MAX_NESTED_SOURCES
+    }
+
+    /// `sql`, which has just been bound, in the form in which it is stored.
+    pub fn source(&self, sql: String) -> Source {
+        Source {
+            sql,
+            literals: self.format.literal_style(),
+            bindings: self.bindings.take(),
+            columns: Vec::new(),
+        }
+    }
+
+    /// Inside stored SQL, what a name stood for. Outside, `None`.
+    fn recall(&self, namespace: Namespace, schema: Option<&str>, name: &str) -> Option<Vec<Binding>> {
+        Some(self.sources.borrow().last()?.bound(namespace, schema, name).cloned().collect())
+    }
+
+    /// Notes what a name has been taken for.
+    pub fn note(&self, namespace: Namespace, schema: Option<&str>, name: &str, oid: Oid) {
+        let mut bindings = self.bindings.borrow_mut();
+        let is_known = |known: &Binding| {
+            (known.namespace, known.schema.as_deref(), &*known.name, known.oid)
+                == (namespace, schema, name, oid)
+        };
+        if self.sources.borrow().is_empty() && !bindings.iter().any(is_known) {
+            let columns = self
+                .catalog
+                .object(oid)
+                .filter(|_| namespace == Namespace::Relation)
+                .map_or(&[][..], Object::columns);
+            let columns = columns.iter().map(|column| (column.id, column.name.clone())).collect();
+            bindings.push(Binding {
+                namespace,
+                schema: schema.map(str::to_owned),
+                name: name.to_owned(),
+                oid,
+                columns,
+                used: Vec::new(),
+            });
+        }
+    }
+
+    fn search_path(&self) -> SearchPath {
+        let session = self.session.filter(|_| self.sources.borrow().is_empty());
+        session.map_or_else(SearchPath::default, |(connection, _)| connection.search_path().clone())
+    }
+
+    /// A type that the catalog defines, or that of a table's rows.
+    pub fn user_type(&self, schema: Option<&str>, name: &str) -> Result<Option<FullType>> {
+        let object = match self.recall(Namespace::Type, schema, name) {
+            Some(bindings) => bindings.first().and_then(|binding| self.catalog.object(binding.oid)),
+            None => self.search_path().find_type(&self.catalog, schema, name),
+        };
+        let Some(object) = object else { return Ok(None) };
+        self.note(Namespace::Type, schema, name, object.oid());
+        self.needs_snapshot.set(true);
+        object.data_type()
+    }
+
+    /// The functions that a name may stand for, those earlier on the path first. The caller notes its choice.
+    pub fn routines(&self, schema: Option<&str>, name: &str) -> Vec<Arc<Routine>> {
+        let path = self.search_path();
+        let schemas = path.candidates(schema).filter(|candidate| schema.is_some() || *candidate != TEMPORARY);
+        let found: Vec<_> = match self.recall(Namespace::Function, schema, name) {
+            Some(bindings) => {
+                bindings.iter().filter_map(|binding| self.catalog.routine(binding.oid)).cloned().collect()
+            }
+            None => schemas.flat_map(|schema| self.catalog.routines_named(schema, name)).cloned().collect(),
+        };
+        self.needs_snapshot.set(self.needs_snapshot() || !found.is_empty());
+        found
+    }
+
+    /// What the name of a stored relation stands for, as in a `regclass`.
+    pub fn named(&self, schema: Option<&str>, name: &str) -> Option<Named<'_>> {
+        let named = match self.recall(Namespace::Relation, schema, name) {
+            Some(bindings) => match self.catalog.relation(bindings.first()?.oid)? {
+                Named::Table(table)
+                    if let Some(index) = table.indexes.iter().position(|index| index.name == name) =>
+                {
+                    Named::Index(table, index)
+                }
+                other => other,
+            },
+            None => self.search_path().find(&self.catalog, schema, name)?,
+        };
+        self.note(Namespace::Relation, schema, name, named.object_oid());
+        Some(named)
     }
 
     /// Resolves the name of a relation that is to be read.
@@ -63,10 +205,18 @@ impl<'a> Names<'a> {
         if !matches!(&relation, Relation::Virtual(table) if !table.needs_snapshot()) {
             self.needs_snapshot.set(true);
         }
-        if let Relation::Table(table) = &relation {
-            self.reads.borrow_mut().entry(table.oid).or_default();
+        match &relation {
+            Relation::Table(table) => self.note_dependency(table.oid),
+            Relation::View(view) => self.note_dependency(view.oid),
+            Relation::Virtual(_) => {}
         }
         Ok(relation)
+    }
+
+    /// Notes an object that DDL must leave alone until the statement's transaction ends.
+    pub fn note_dependency(&self, oid: Oid) {
+        self.needs_snapshot.set(true);
+        self.reads.borrow_mut().entry(oid).or_default();
     }
 
     pub fn note_row_locks(&self, table: &Table, mode: LockMode) {
@@ -83,16 +233,29 @@ impl<'a> Names<'a> {
 
     /// Resolves a name, with no intent to read what it names.
     pub fn find(&self, schema: Option<&str>, name: &str) -> Result<Relation> {
-        for candidate in self.connection.search_path().candidates(schema) {
-            let found = match self.catalog.named(candidate, name) {
-                Some(Named::Table(table)) => return Ok(Relation::Table(table.clone())),
-                Some(Named::Sequence(sequence)) => Some(VirtualTable::of_sequence(sequence)),
-                Some(Named::Index(..)) => {
-                    return Err(Error::new(SqlState::WRONG_OBJECT_TYPE, format!("\"{name}\" is an index")));
-                }
-                None => VirtualTable::find(self.connection.engine.host(), candidate, name)?,
+        let stored = |named| match named {
+            Named::Table(table) => Ok(Relation::Table(table.clone())),
+            Named::View(view) => Ok(Relation::View(view.clone())),
+            Named::Sequence(sequence) => Ok(Relation::Virtual(Arc::new(VirtualTable::of_sequence(sequence)))),
+            Named::Index(..) => {
+                Err(Error::new(SqlState::WRONG_OBJECT_TYPE, format!("\"{name}\" is an index")))
+            }
+        };
+        if let Some(binding) = self.recall(Namespace::Relation, schema, name).and_then(|mut all| all.pop()) {
+            let named = self.catalog.relation(binding.oid).ok_or_else(|| undefined_relation(schema, name))?;
+            return match binding.recall(named) {
+                Some(Object::Table(table)) => Ok(Relation::Table(table)),
+                Some(Object::View(view)) => Ok(Relation::View(view)),
+                _ => stored(named),
             };
-            if let Some(table) = found {
+        }
+        for candidate in self.search_path().candidates(schema) {
+            if let Some(named) = self.catalog.named(candidate, name) {
+                self.note(Namespace::Relation, schema, name, named.object_oid());
+                return stored(named);
+            } else if let Some((connection, _)) = self.session
+                && let Some(table) = VirtualTable::find(connection.engine.host(), candidate, name)?
+            {
                 return Ok(Relation::Virtual(Arc::new(table)));
             }
         }
@@ -129,7 +292,7 @@ impl<'a> Names<'a> {
     }
 
     pub fn database(&self) -> &str {
-        &self.connection.database.name
+        self.session.map_or("", |(connection, _)| &connection.database.name)
     }
 
     pub fn estimate_rows(&self, table: &Table) -> u64 {
@@ -137,12 +300,12 @@ impl<'a> Names<'a> {
             .estimates
             .borrow_mut()
             .entry(table.space)
-            .or_insert_with(|| self.storage.latest().estimate_rows(table.space))
+            .or_insert_with(|| self.session.map_or(0, |(_, storage)| storage.estimate_rows(table.space)))
     }
 
     /// The session that the statement is planned for.
     pub fn session(&self) -> Option<(&'a Connection, &'a Transaction)> {
-        Some((self.connection, self.storage))
+        self.session
     }
 
     /// The sizes that have been asked for so far.
@@ -150,59 +313,16 @@ impl<'a> Names<'a> {
         self.estimates.borrow().iter().map(|(space, rows)| (*space, *rows)).collect()
     }
 
-    /// The settings under which literals are read.
     pub fn format(&self) -> &Format {
         self.format
     }
-}
 
-/// The schemas in which an unqualified name is looked for. Some may not exist.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct SearchPath(Arc<[String]>);
-
-impl SearchPath {
-    pub fn new(schemas: Vec<String>) -> SearchPath {
-        SearchPath(schemas.into())
-    }
-
-    /// The schemas to try for a name, in order. `pg_catalog` comes first unless the path places it.
-    pub fn candidates<'a>(&'a self, schema: Option<&'a str>) -> impl Iterator<Item = &'a str> {
-        let implicit = (!self.0.iter().any(|listed| listed == "pg_catalog")).then_some("pg_catalog");
-        let listed = if schema.is_some() { &[] } else { &self.0[..] };
-        schema.or(implicit).into_iter().chain(listed.iter().map(String::as_str))
-    }
-
-    pub fn find<'c>(&self, catalog: &'c Catalog, schema: Option<&str>, name: &str) -> Option<Named<'c>> {
-        self.candidates(schema).find_map(|schema| catalog.named(schema, name))
-    }
-
-    /// The first schema on the path that exists.
-    pub fn current_schema(&self) -> Option<&str> {
-        self.0.iter().map(String::as_str).find(|schema| Self::check_schema(schema).is_ok())
-    }
-
-    pub fn check_schema(schema: &str) -> Result<()> {
-        if schema == PUBLIC || SYSTEM_SCHEMAS.contains(&schema) {
-            return Ok(());
+    /// The settings under which literals are read.
+    pub fn literal_format(&self) -> Cow<'_, Format> {
+        match self.sources.borrow().last() {
+            Some(source) => Cow::Owned(self.format.with_literal_style(&source.literals)),
+            None => Cow::Borrowed(self.format),
         }
-        Err(Error::new(SqlState::INVALID_SCHEMA_NAME, format!("schema \"{schema}\" does not exist")))
-    }
-
-    /// The schema in which to create an object of this name.
-    pub fn creation_schema(&self, schema: Option<&str>, name: &str) -> Result<String> {
-        let schema = schema.or(self.current_schema()).ok_or_else(|| {
-            Error::new(SqlState::INVALID_SCHEMA_NAME, "no schema has been selected to create in")
-        })?;
-        if schema == "pg_temp" {
-            return Err(Error::unsupported("a temporary relation"));
-        }
-        Self::check_schema(schema)?;
-        if schema != PUBLIC {
-            let message = format!("permission denied to create \"{schema}.{name}\"");
-            return Err(Error::new(SqlState::INSUFFICIENT_PRIVILEGE, message)
-                .with_detail("System catalog modifications are currently disallowed."));
-        }
-        Ok(schema.to_owned())
     }
 }
 

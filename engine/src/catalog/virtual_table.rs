@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Index, Sequence, Table, database, transaction_views};
+use super::{Catalog, Index, Object, SearchPath, Sequence, Table, database, transaction_views};
 use crate::context::Context;
 use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
@@ -25,7 +25,7 @@ const MISSING_CATALOGS: &str = "\
     seclabels sequence sequences settings shadow shdepend shdescription shmem_allocations shseclabel \
     statistic statistic_ext statistic_ext_data stats stats_ext stats_ext_exprs subscription \
     subscription_rel tablespace timezone_abbrevs timezone_names transform trigger ts_config \
-    ts_config_map ts_dict ts_parser ts_template type user user_mapping user_mappings views";
+    ts_config_map ts_dict ts_parser ts_template type user user_mapping user_mappings";
 
 const PG_TABLES: &[(&str, Type)] = &[
     ("schemaname", Type::Name),
@@ -43,6 +43,12 @@ const PG_INDEXES: &[(&str, Type)] = &[
     ("indexname", Type::Name),
     ("tablespace", Type::Name),
     ("indexdef", Type::Text),
+];
+const PG_VIEWS: &[(&str, Type)] = &[
+    ("schemaname", Type::Name),
+    ("viewname", Type::Name),
+    ("viewowner", Type::Name),
+    ("definition", Type::Text),
 ];
 const PG_DATABASE: &[(&str, Type)] = &[
     ("oid", Type::Oid),
@@ -77,6 +83,8 @@ enum Source {
     Databases,
     Tables,
     Indexes,
+    Views,
+
     LockWaits,
     Prepared,
     Sequence(Arc<Sequence>),
@@ -93,6 +101,7 @@ impl VirtualTable {
         let (columns, source) = match (schema, name) {
             ("pg_catalog", "pg_tables") => (PG_TABLES, Source::Tables),
             ("pg_catalog", "pg_indexes") => (PG_INDEXES, Source::Indexes),
+            ("pg_catalog", "pg_views") => (PG_VIEWS, Source::Views),
             ("pg_catalog", "pg_database") => (PG_DATABASE, Source::Databases),
             ("pg_catalog", "pg_prepared_xacts") => (transaction_views::PREPARED, Source::Prepared),
             ("quire", "lock_waits") => (transaction_views::LOCK_WAITS, Source::LockWaits),
@@ -146,13 +155,23 @@ impl VirtualTable {
             }
             Source::Indexes => {
                 let catalog = cx.catalog()?;
-                let tables = catalog.tables();
-                Ok(tables
-                    .flat_map(|table| table.indexes.iter().map(|index| index_row(table, index)))
-                    .collect())
+                let indexes =
+                    catalog.tables().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
+                indexes
+                    .map(|(table, index)| index_row(&catalog, cx.connection.search_path(), table, index))
+                    .collect()
+            }
+            Source::Views => {
+                let (catalog, mut rows) = (cx.catalog()?, Vec::new());
+                for object in catalog.objects() {
+                    let Object::View(view) = object else { continue };
+                    let query = view.query.current_query(&catalog, cx.connection.search_path())?;
+                    rows.push([&view.schema, &view.name, SUPERUSER, &query].map(Value::text).to_vec());
+                }
+                Ok(rows)
             }
             Source::Sequence(sequence) => {
-                let (value, is_called) = cx.transaction.storage.last_value(&sequence.counter())?;
+                let (value, is_called) = crate::session::sequences::position(cx, sequence)?;
                 Ok(vec![vec![value.into(), Value::Int(0), is_called.into()]])
             }
         }
@@ -196,7 +215,7 @@ fn table_row(table: &Table, is_parent: bool) -> Vec<Value> {
     ]
 }
 
-fn index_row(table: &Table, index: &Index) -> Vec<Value> {
+fn index_row(catalog: &Catalog, path: &SearchPath, table: &Table, index: &Index) -> Result<Vec<Value>> {
     let columns = index.columns.iter().map(|column| {
         let order = match (column.descending, column.nulls_first) {
             (false, false) => "",
@@ -204,7 +223,12 @@ fn index_row(table: &Table, index: &Index) -> Vec<Value> {
             (true, true) => " DESC",
             (true, false) => " DESC NULLS LAST",
         };
-        format!("{}{order}", quote_identifier(&table.columns[column.position].name))
+        Ok(match column.expression() {
+            Some(number) => {
+                format!("({}){order}", index.expressions[number].0.current_expression(catalog, path)?)
+            }
+            None => format!("{}{order}", quote_identifier(&table.columns[column.position].name)),
+        })
     });
     let definition = format!(
         "CREATE {}INDEX {} ON {}.{} USING btree ({})",
@@ -212,8 +236,8 @@ fn index_row(table: &Table, index: &Index) -> Vec<Value> {
         quote_identifier(&index.name),
         quote_identifier(&table.schema),
         quote_identifier(&table.name),
-        columns.collect::<Vec<_>>().join(", "),
+        columns.collect::<Result<Vec<_>>>()?.join(", "),
     );
     let names = [&table.schema, &table.name, &index.name].map(Value::text);
-    names.into_iter().chain([Value::Null, definition.into()]).collect()
+    Ok(names.into_iter().chain([Value::Null, definition.into()]).collect())
 }

@@ -10,11 +10,11 @@ use super::BINARY_SIGNATURE;
 use super::fields::Fields;
 use super::options::{Header, Options, Style};
 use super::records::{Records, bad_format};
-use crate::bind::{Binder, Clause, Parameters};
+use crate::bind::{self, Binder, Clause, Parameters};
 use crate::catalog::{Column, Table};
 use crate::client::Client;
 use crate::context::Context;
-use crate::ddl::{self, Found};
+use crate::ddl;
 use crate::dml::{Changer, Filler, Rules};
 use crate::error::{Error, Result, SqlState};
 use crate::exec::Evaluator;
@@ -38,10 +38,20 @@ pub fn copy_from(
     let targets = super::listed_columns(&table, columns)?;
     let names = cx.names()?;
     let mut binder = Binder::new(&names, sql, Parameters::None);
-    let filler = Filler::new(&mut binder, &table, targets.clone())?;
+    let filler = Filler::new(&mut binder, &table, targets.iter().copied().map(Some).collect())?;
     binder.enter_table(&table, None);
     let filter = filter.map(|filter| binder.condition(filter, Clause::CopyWhere)).transpose()?;
     let filter = filter.map(|filter| plan::formula(&mut binder, vec![filter])).transpose()?;
+    let in_domains: Vec<_> = targets
+        .iter()
+        .copied()
+        .filter(|position| table.columns[*position].data_type.domain.is_some())
+        .collect();
+    let domain_checks = in_domains
+        .iter()
+        .map(|position| bind::domain::constrain_column(&mut binder, *position))
+        .collect::<Result<_>>()?;
+    let domain_checks = Evaluator::new(&plan::formula(&mut binder, domain_checks)?);
     let rules = Rules::new(&names, table.clone())?;
 
     let mut loader = Loader {
@@ -49,6 +59,7 @@ pub fn copy_from(
         defaults: filler.evaluator(),
         filler,
         filter: filter.as_ref().map(Evaluator::new),
+        domain_checks: (domain_checks, in_domains.len()),
         staged_lines: VecDeque::new(),
         forgotten_count: 0,
     };
@@ -73,13 +84,14 @@ pub fn copy_from(
 fn lock_table(cx: &mut Context, name: &ast::ObjectName) -> Result<Arc<Table>> {
     cx.take_snapshot()?;
     let name = ddl::qualify(cx, name)?;
-    cx.transaction.require_writable("COPY FROM")?;
+
     let found = ddl::lock_existing(cx, &name, LockMode::RowExclusive)?;
     cx.forgo_snapshot();
-    if let Found::Sequence(sequence) = &found {
+    cx.transaction.require_writable_object(found.object.oid(), "COPY FROM")?;
+    if found.object.kind() != "table" {
         return Err(Error::new(
             SqlState::WRONG_OBJECT_TYPE,
-            format!("cannot copy to sequence \"{}\"", sequence.name),
+            format!("cannot copy to {} \"{}\"", found.object.kind(), name.name),
         ));
     }
     found.into_table()
@@ -91,6 +103,8 @@ struct Loader {
     filler: Filler,
     defaults: Evaluator,
     filter: Option<Evaluator>,
+    /// One expression for each column that is of a domain, and how many that is.
+    domain_checks: (Evaluator, usize),
     /// The line of each row that is staged, so that a duplicate found later can be blamed on it.
     staged_lines: VecDeque<u64>,
     /// How many rows came before those.
@@ -115,14 +129,18 @@ impl Loader {
 
     /// The whole row, checked, unless the WHERE clause leaves it out.
     fn complete(&mut self, cx: &mut Context, values: &mut Vec<Value>) -> Result<Option<Vec<Value>>> {
-        let row = self.filler.fill(cx, &mut self.defaults, values.drain(..))?;
+        let mut row = self.filler.fill(cx, &mut self.defaults, values.drain(..))?;
+        if let (checks, count @ 1..) = &mut self.domain_checks {
+            checks.load(&row);
+            (0..*count).try_for_each(|index| checks.evaluate(index, cx).map(drop))?;
+        }
         if let Some(filter) = &mut self.filter {
             filter.load(&row);
             if !filter.evaluate(0, cx)?.is_true() {
                 return Ok(None);
             }
         }
-        self.changer.check(cx, &row).map(|()| Some(row))
+        self.changer.complete(cx, &mut row).map(|()| Some(row))
     }
 
     fn flush(&mut self, cx: &mut Context, source: &Source) -> Result<()> {

@@ -9,13 +9,15 @@ mod options;
 mod output;
 mod records;
 
+use std::sync::Arc;
+
 use sqlparser::ast;
 
 use crate::catalog::Table;
 use crate::client::Client;
 use crate::context::Context;
-use crate::dml::target_columns;
-use crate::error::Result;
+use crate::dml::Destination;
+use crate::error::{Error, Result, SqlState};
 use crate::parse::{Copy, CopySource};
 
 /// What a binary stream starts with.
@@ -41,9 +43,19 @@ pub fn run(cx: &mut Context, sql: &str, copy: &Copy, client: &mut dyn Client) ->
 }
 
 /// The positions of the columns that are to be copied. PostgreSQL gives these errors no position in the text.
-fn listed_columns(table: &Table, names: &[ast::Ident]) -> Result<Vec<usize>> {
-    target_columns(table, &names.iter().collect::<Vec<_>>()).map_err(|mut error| {
+fn listed_columns(table: &Arc<Table>, names: &[ast::Ident]) -> Result<Vec<usize>> {
+    let listed = Destination::of_table(table.clone()).positions(&names.iter().collect::<Vec<_>>());
+    let mut positions = listed.map_err(|mut error| {
         error.position = None;
         error
-    })
+    })?;
+    let computed = positions.extract_if(.., |position| table.columns[*position].is_computed()).last();
+    match computed.filter(|_| !names.is_empty()) {
+        Some(position) => {
+            let message = format!("column \"{}\" is a generated column", table.columns[position].name);
+            Err(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message)
+                .with_detail("Generated columns cannot be used in COPY."))
+        }
+        None => Ok(positions),
+    }
 }

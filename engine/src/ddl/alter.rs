@@ -1,177 +1,202 @@
-//! ALTER TABLE, and renaming.
+//! ALTER: finds the object and hands it to who can change it. The actions of ALTER TABLE are carried out here.
+
+use std::sync::Arc;
 
 use quire_storage::LockMode;
-use sqlparser::ast::{self, AlterColumnOperation as ColumnChange, AlterTableOperation as Change};
 
+use super::dependency::{Item, Part as Piece};
 use super::edit::TableEdit;
 use super::lookup::{self, Found};
-use super::syntax::{self, Constraint};
 use super::{
-    check_owner, constraint, expression, foreign_syntax, name_parts, qualify, sequence, skip_or_fail,
+    check_owner, column, constraint, drop, function, options, rename, retype, sequence, skip_or_fail, types,
+    undefined_column, view,
 };
+use crate::catalog::{Object, Table};
 use crate::context::Context;
+use crate::dml::deferred;
 use crate::error::{Error, Result, SqlState};
+use crate::parse::definition::{
+    AlterAction, Alteration, ColumnChange, Constraint, ConstraintKind, Kind, Part, Target,
+};
 
-pub fn table(cx: &mut Context, sql: &str, statement: &ast::AlterTable) -> Result<()> {
-    let ast::AlterTable {
-        name,
-        if_exists,
-        only: _,
-        operations,
-        location: None,
-        on_cluster: None,
-        table_type: None,
-        end_token: _,
-    } = statement
-    else {
-        return Err(foreign_syntax("ALTER TABLE"));
+pub fn object(
+    cx: &mut Context,
+    sql: &str,
+    kind: Kind,
+    target: &Target,
+    if_exists: bool,
+    change: &Alteration,
+) -> Result<()> {
+    let found = match lookup::lock_target(cx, kind, target, lock_mode(change))? {
+        Ok(found) => found,
+        Err(missing) => return skip_or_fail(cx, if_exists, missing),
     };
-    let name = qualify(cx, name)?;
-    let Some(found) = lookup::lock(cx, &name, LockMode::AccessExclusive)? else {
-        return skip_or_fail(cx, *if_exists, lookup::missing(&name));
-    };
-    // These two apply to indexes and sequences as well.
-    match &operations[..] {
-        [Change::RenameTable { table_name: ast::RenameTableNameKind::To(new) }] => {
-            return rename(cx, found, new);
-        }
-        [Change::OwnerTo { new_owner }] => return check_new_owner(new_owner),
-        _ => {}
+    // ALTER TABLE takes any relation, and so does ALTER INDEX to rename it.
+    if kind != Kind::Table && !matches!((kind, change), (Kind::Index, Alteration::Rename(_))) {
+        found.require(kind)?;
     }
-    let mut edit = TableEdit::of(found.into_table()?);
-    if let [Change::RenameColumn { old_column_name, new_column_name }] = &operations[..] {
-        edit.rename_column(&old_column_name.value, &new_column_name.value)?;
-    } else if let [Change::RenameConstraint { old_name, new_name }] = &operations[..] {
-        constraint::rename(cx, &mut edit.table, &old_name.value, &new_name.value)?;
-    } else {
-        let mut changes: Vec<_> = operations.iter().collect();
-        changes.sort_by_key(|change| phase(change));
-        let mut constraints = Vec::new();
-        for change in changes {
-            apply(cx, sql, &mut edit, change, &mut constraints)?;
+    match (change, &found.object) {
+        (Alteration::Rename(name), _) => rename::object(cx, found, name),
+        (Alteration::RenamePart(part, name), _) => rename::part(cx, found, part, name),
+        (Alteration::SetSchema(schema), _) => rename::set_schema(cx, found, schema),
+        (Alteration::Sequence(options), Object::Sequence(old)) => sequence::alter(cx, old, options),
+        (Alteration::Function(attributes), Object::Function(old)) => function::alter(cx, old, attributes),
+        (Alteration::AddLabel { .. } | Alteration::RenameLabel(..), Object::Type(old)) => {
+            types::alter_enum(cx, old, change)
         }
-        constraint::add_all(cx, sql, &mut edit, constraints)?;
+        (Alteration::Actions(actions), Object::Table(old)) if found.index.is_none() => {
+            table(cx, sql, old, actions)
+        }
+        (Alteration::Actions(actions), _) => {
+            actions.iter().try_for_each(|action| other(cx, sql, &found, action))
+        }
+        _ => Err(inapplicable(&found)),
     }
-    edit.finish(cx)
 }
 
-/// As in PostgreSQL, one statement's drops come first and its new columns next, in whatever order written.
-fn phase(change: &Change) -> u8 {
+/// The least is one that keeps other DDL off the object's row in the catalog.
+fn lock_mode(change: &Alteration) -> LockMode {
+    let of_action = |action: &AlterAction| match action {
+        AlterAction::ValidateConstraint(_)
+        | AlterAction::Options(_)
+        | AlterAction::Hint
+        | AlterAction::AlterColumn(_, ColumnChange::Hint) => LockMode::ShareUpdateExclusive,
+        AlterAction::AddConstraint(Constraint { kind: ConstraintKind::Reference(_), .. }) => {
+            LockMode::ShareRowExclusive
+        }
+        _ => LockMode::AccessExclusive,
+    };
     match change {
-        Change::DropColumn { .. }
-        | Change::DropConstraint { .. }
-        | Change::AlterColumn { op: ColumnChange::DropDefault | ColumnChange::DropNotNull, .. } => 0,
-        Change::AddColumn { .. } => 1,
-        _ => 2,
+        Alteration::Actions(actions) => {
+            actions.iter().map(of_action).max().unwrap_or(LockMode::AccessExclusive)
+        }
+        Alteration::AddLabel { .. } => LockMode::ShareUpdateExclusive,
+        _ => LockMode::AccessExclusive,
     }
 }
 
-/// Makes one change. Constraints to be added are only gathered.
+pub fn inapplicable(found: &Found) -> Error {
+    let message =
+        format!("this ALTER action cannot be performed on {} \"{}\"", found.kind().word(), found.name());
+    Error::new(SqlState::WRONG_OBJECT_TYPE, message)
+}
+
+/// An action on anything but a table.
+fn other(cx: &mut Context, sql: &str, found: &Found, action: &AlterAction) -> Result<()> {
+    // An earlier action may have changed it.
+    let latest = cx.transaction.latest_catalog()?.object(found.object.oid()).cloned();
+    match (action, latest, found.index) {
+        (AlterAction::Owner(role), ..) => check_owner(role),
+        (_, Some(Object::Type(domain)), _) if domain.domain.is_some() => {
+            types::alter_domain(cx, sql, &domain, action)
+        }
+        (AlterAction::Options(changes), Some(Object::View(old)), _) => view::set_options(cx, &old, changes),
+        (AlterAction::AlterColumn(_, ColumnChange::Default(_)), Some(Object::View(_)), _) => {
+            Err(Error::unsupported("a default on a view"))
+        }
+        (AlterAction::Options(changes), Some(Object::Table(table)), Some(index)) => {
+            let mut edit = TableEdit::of(table);
+            options::change(&mut edit.table.indexes[index].options, changes);
+            options::checked(Kind::Index, &edit.table.indexes[index].options)?;
+            edit.finish(cx)
+        }
+        (AlterAction::Hint | AlterAction::AlterColumn(_, ColumnChange::Hint), _, Some(_)) => Ok(()),
+        _ => Err(inapplicable(found)),
+    }
+}
+
+/// As in PostgreSQL, drops come first, then changes of type and then new columns, in whatever order written.
+fn phase(action: &AlterAction) -> u8 {
+    use ColumnChange::{Default, DropExpression, DropIdentity, NotNull, Type};
+    match action {
+        AlterAction::AlterColumn(
+            _,
+            Default(None) | NotNull(false) | DropExpression { .. } | DropIdentity { .. },
+        ) => 0,
+        AlterAction::AlterColumn(_, Type { .. }) => 1,
+        AlterAction::AddColumn { .. } => 2,
+        _ => 3,
+    }
+}
+
+fn table(cx: &mut Context, sql: &str, table: &Arc<Table>, actions: &[AlterAction]) -> Result<()> {
+    deferred::refuse_if_pending(cx, table, "ALTER TABLE")?;
+    let mut table = table.clone();
+    for action in actions {
+        if let AlterAction::Drop { part, if_exists, cascade } = action {
+            match find_part(&table, part) {
+                Ok(part) => drop::items(cx, &[Item { object: table.oid, part }], *cascade)?,
+                Err(missing) => skip_or_fail(cx, *if_exists, missing)?,
+            }
+            table = cx.transaction.latest_catalog()?.table(table.oid).cloned().unwrap_or(table);
+        }
+    }
+    let (mut edit, mut constraints, mut actions) =
+        (TableEdit::of(table.clone()), Vec::new(), Vec::from_iter(actions));
+    actions.sort_by_key(|action| phase(action));
+    actions.iter().try_for_each(|action| apply(cx, sql, &mut edit, action, &mut constraints))?;
+    constraint::add_all(cx, sql, &mut edit, constraints)?;
+    for action in &actions {
+        match action {
+            AlterAction::ValidateConstraint(name) => constraint::validate(&mut edit, name)?,
+            AlterAction::AlterConstraint(name, deferral) => {
+                constraint::set_deferral(&mut edit.table, name, *deferral)?
+            }
+            _ => {}
+        }
+    }
+    edit.finish(cx)?;
+    if actions.iter().any(|action| phase(action) == 1) {
+        retype::check_references(cx, &table)
+    } else {
+        Ok(())
+    }
+}
+
+fn find_part(table: &Table, part: &Part) -> Result<Piece> {
+    match part {
+        Part::Column(name) => {
+            let position = table.column_position(name).ok_or_else(|| undefined_column(&table.name, name))?;
+            Ok(Piece::Column(table.columns[position].id))
+        }
+        Part::Constraint(name) => {
+            let found = table.constraints().find(|(known, ..)| known == name);
+            found.map(|(_, oid, _)| Piece::Constraint(oid)).ok_or_else(|| constraint::undefined(table, name))
+        }
+    }
+}
+
+/// Makes one change to the columns or the options. Constraints to be added are only gathered.
 fn apply<'a>(
     cx: &mut Context,
     sql: &str,
     edit: &mut TableEdit,
-    change: &'a Change,
-    constraints: &mut Vec<Constraint<'a>>,
+    action: &'a AlterAction,
+    constraints: &mut Vec<&'a Constraint>,
 ) -> Result<()> {
-    let is_cascade = |behavior: &Option<_>| *behavior == Some(ast::DropBehavior::Cascade);
-    match change {
-        Change::AddColumn { column_keyword: _, if_not_exists, column_def, column_position: None } => {
-            if let Err(duplicate) = edit.check_column_name(&column_def.name.value) {
+    match action {
+        AlterAction::AddColumn { column: definition, if_not_exists } => {
+            if let Err(duplicate) = edit.check_column_name(&definition.name) {
                 return skip_or_fail(cx, *if_not_exists, duplicate);
             }
-            let column = syntax::column(sql, &edit.table.name, column_def, constraints)?;
-            edit.add_column(cx, sql, &column)
-        }
-        Change::DropColumn { has_column_keyword: _, column_names, if_exists, drop_behavior } => {
-            let [name] = &column_names[..] else { return Err(foreign_syntax("DROP COLUMN")) };
-            match edit.position(&name.value) {
-                Ok(position) => edit.drop_column(cx, position, is_cascade(drop_behavior)),
-                Err(missing) => skip_or_fail(cx, *if_exists, missing),
+            let position = column::add(cx, sql, edit, definition)?;
+            if let Some(expression) = &definition.computed {
+                column::compute(cx, sql, edit, position, expression)?;
             }
+            constraints.extend(&definition.constraints);
+            column::fill(cx, edit, position)?;
         }
-        Change::AlterColumn { column_name, op } => alter_column(cx, sql, edit, &column_name.value, op),
-        Change::AddConstraint { constraint, not_valid } => {
-            constraints.push(Constraint { validate: !not_valid, ..syntax::table_constraint(constraint)? });
-            Ok(())
+        AlterAction::AlterColumn(name, change) => column::alter(cx, sql, edit, name, change)?,
+        AlterAction::AddConstraint(constraint) => constraints.push(constraint),
+        AlterAction::Owner(role) => check_owner(role)?,
+        AlterAction::Options(changes) => {
+            options::change(&mut edit.table.options, changes);
+            edit.table.options = options::checked(Kind::Table, &edit.table.options)?;
         }
-        Change::DropConstraint { name, .. } | Change::ValidateConstraint { name }
-            if edit.table.constraint_names().all(|known| known != name.value) =>
-        {
-            let skip = matches!(change, Change::DropConstraint { if_exists: true, .. });
-            skip_or_fail(cx, skip, constraint::undefined(&edit.table, &name.value))
-        }
-        Change::DropConstraint { if_exists: _, name, drop_behavior } => {
-            constraint::drop(cx, &mut edit.table, &name.value, is_cascade(drop_behavior))
-        }
-        Change::ValidateConstraint { name } => {
-            edit.unproven.push(name.value.clone());
-            Ok(())
-        }
-        Change::OwnerTo { new_owner } => check_new_owner(new_owner),
-        Change::SetOptionsParens { options } => syntax::check_storage_parameters(options),
-        Change::ResetOptions { options: _ } | Change::SetLogged | Change::SetUnlogged => Ok(()),
-        Change::RenameTable { .. } | Change::RenameColumn { .. } | Change::RenameConstraint { .. } => {
-            Err(foreign_syntax("ALTER TABLE"))
-        }
-        other => Err(Error::unsupported(format_args!("ALTER TABLE ... {other}"))),
-    }
-}
-
-fn alter_column(
-    cx: &mut Context,
-    sql: &str,
-    edit: &mut TableEdit,
-    name: &str,
-    change: &ColumnChange,
-) -> Result<()> {
-    let position = edit.position(name)?;
-    let is_key = edit.table.primary_key().is_some_and(|key| key.positions().any(|other| other == position));
-    let column = &mut edit.table.columns[position];
-    match change {
-        ColumnChange::SetNotNull => column.not_null = true,
-        ColumnChange::DropNotNull if is_key => {
-            let message = format!("column \"{name}\" is in a primary key");
-            return Err(Error::new(SqlState::INVALID_TABLE_DEFINITION, message));
-        }
-        ColumnChange::DropNotNull => column.not_null = false,
-        ColumnChange::SetDefault { value } => column.default = expression::default(cx, sql, value, column)?,
-        ColumnChange::DropDefault => column.default = None,
-        ColumnChange::SetDataType { .. } => return Err(Error::unsupported("changing the type of a column")),
-        ColumnChange::AddGenerated { .. } => return Err(Error::unsupported("an identity column")),
-        ColumnChange::GenericOptions { .. } => return Err(Error::unsupported("OPTIONS on a column")),
+        AlterAction::Drop { .. }
+        | AlterAction::ValidateConstraint(_)
+        | AlterAction::AlterConstraint(..)
+        | AlterAction::Hint => {}
     }
     Ok(())
-}
-
-fn check_new_owner(owner: &ast::Owner) -> Result<()> {
-    match owner {
-        ast::Owner::Ident(role) => check_owner(&role.value),
-        ast::Owner::CurrentRole | ast::Owner::CurrentUser | ast::Owner::SessionUser => Ok(()),
-    }
-}
-
-/// ALTER INDEX ... RENAME TO, which in PostgreSQL takes any kind of relation.
-pub fn rename_named(cx: &mut Context, old: &ast::ObjectName, new: &ast::ObjectName) -> Result<()> {
-    let old = qualify(cx, old)?;
-    let found = lookup::lock_existing(cx, &old, LockMode::AccessExclusive)?;
-    rename(cx, found, new)
-}
-
-fn rename(cx: &mut Context, found: Found, new: &ast::ObjectName) -> Result<()> {
-    let [new] = name_parts(new)?[..] else { return Err(foreign_syntax("RENAME TO")) };
-    match found {
-        Found::Table(table) => {
-            lookup::claim_or_fail(cx, &table.schema, new, None)?;
-            let mut edit = TableEdit::of(table);
-            edit.table.name = new.to_owned();
-            edit.finish(cx)
-        }
-        Found::Index(table, index) => {
-            let mut edit = TableEdit::of(table);
-            constraint::rename_index(cx, &mut edit.table, index, new)?;
-            edit.finish(cx)
-        }
-        Found::Sequence(found) => sequence::rename(cx, &found, new),
-    }
 }

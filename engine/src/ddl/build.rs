@@ -1,7 +1,7 @@
 //! Makes a table's stored rows agree with its edited definition.
 //!
 //! One pass over the latest rows does all that is needed, and most edits need none. A changed primary key, or
-//! a column that must be filled row by row, moves the table and all its indexes to new spaces. New spaces are
+//! a column that must be filled or converted row by row, moves the table and all its indexes to new spaces. New spaces are
 //! private until commit, so nothing in them is locked.
 
 use std::sync::Arc;
@@ -10,30 +10,36 @@ use bytes::Bytes;
 use quire_storage::{Direction, Key, LockMode, SpaceId, WriteKind};
 
 use super::edit::{TableEdit, UNBUILT};
-use crate::catalog::{Check, ColumnId, ForeignKey, Index, Table};
+use crate::catalog::{Check, ColumnId, ForeignKey, Index, Oid, Table};
 use crate::context::Context;
 use crate::dml::{Link, compile_checks};
 use crate::error::{Error, Result, SqlState};
 use crate::exec::Evaluator;
 use crate::functions::CallContext;
+use crate::plan::Formula;
 use crate::session::concurrent_change;
 use crate::table::row::{self, Identity};
-use crate::table::{Reader, describe_key, key};
+use crate::table::{Indexer, Reader, count_entries, key};
 use crate::types::Value;
 
 /// Returns the definition, with every space in place.
 pub fn apply(cx: &mut Context, edit: TableEdit) -> Result<Arc<Table>> {
-    let TableEdit { mut table, original, fills, unproven } = edit;
-    let source = Reader::of_all_columns(Arc::new(table.clone()));
+    let TableEdit { mut table, original, conversions, fills, unproven } = edit;
+    let rewrites = !conversions.is_empty() || !fills.is_empty();
+    let mut stored = table.clone();
+    for column in &mut stored.columns {
+        let old = original.iter().flat_map(|original| &original.columns).find(|old| old.id == column.id);
+        column.data_type = old.map_or(column.data_type, |old| old.data_type);
+    }
+    let source = Reader::of_all_columns(Arc::new(stored));
     let key_of = |table: &Table| {
         table
             .primary_key()
             .map(|key| key.positions().map(|at| table.columns[at].id).collect::<Vec<ColumnId>>())
     };
-    let moves =
-        original.as_ref().is_some_and(|original| !fills.is_empty() || key_of(original) != key_of(&table));
+    let moves = original.as_ref().is_some_and(|original| rewrites || key_of(original) != key_of(&table));
     let built = if moves { move_to_new_spaces(cx, &mut table)? } else { place_indexes(cx, &mut table)? };
-    if !fills.is_empty() {
+    if rewrites {
         table.lineage = table.space;
     }
     let table = Arc::new(table);
@@ -44,20 +50,25 @@ pub fn apply(cx: &mut Context, edit: TableEdit) -> Result<Arc<Table>> {
     let needs_proof = |position: &usize| {
         let column = &table.columns[*position];
         let is_filled = original.position_of(column.id).is_none() && !column.missing.is_null();
-        column.not_null && !was_not_null(column.id) && !is_filled
+        column.not_null && (rewrites || !was_not_null(column.id) && !is_filled)
     };
-    let checks: Vec<_> = table.checks.iter().filter(|check| unproven.contains(&check.name)).collect();
-    let conditions = compile_checks(&cx.names()?, &table, checks.iter().copied())?;
+    let checks: Vec<_> = table.checks.iter().filter(|check| unproven.contains(&check.oid)).collect();
+    let conditions = compile_checks(&cx.latest_names()?, &table, checks.iter().copied())?;
+    let evaluators = |formulas: &[(ColumnId, Formula)]| {
+        formulas
+            .iter()
+            .filter_map(|(id, formula)| Some((table.position_of(*id)?, Evaluator::new(formula))))
+            .collect()
+    };
     let mut pass = Pass {
         table: &table,
         moves,
-        fills: fills
-            .iter()
-            .filter_map(|(id, fill)| Some((table.position_of(*id)?, Evaluator::new(fill))))
-            .collect(),
+        conversions: evaluators(&conversions),
+        fills: evaluators(&fills),
         not_null: (0..table.columns.len()).filter(needs_proof).collect(),
         checks: checks.into_iter().zip(conditions.iter().map(Evaluator::new)).collect(),
-        indexes: built.iter().map(|index| &table.indexes[*index]).collect(),
+        indexer: Indexer::new(&cx.transaction.latest_catalog()?, &table)?,
+        indexes: built,
         buffer: Vec::new(),
     };
     if moves || !pass.indexes.is_empty() {
@@ -66,7 +77,7 @@ pub fn apply(cx: &mut Context, edit: TableEdit) -> Result<Arc<Table>> {
     if moves || pass.not_null.len() + pass.checks.len() + pass.indexes.len() > 0 {
         pass.run(cx, &source)?;
     }
-    for key in table.foreign_keys.iter().filter(|key| unproven.contains(&key.name)) {
+    for key in table.foreign_keys.iter().filter(|key| unproven.contains(&key.oid)) {
         prove_foreign_key(cx, &table, key)?;
     }
     for space in spaces(&original).filter(|old| spaces(&table).all(|kept| kept != *old)) {
@@ -81,13 +92,16 @@ pub fn spaces(table: &Table) -> impl Iterator<Item = SpaceId> {
         .chain(table.secondary_indexes().map(|index| index.space))
 }
 
-pub fn create_space(cx: &mut Context) -> Result<SpaceId> {
+pub fn create_space(cx: &mut Context, table: Oid) -> Result<SpaceId> {
+    if table.is_temporary() {
+        return Ok(SpaceId(cx.new_oid(true)?.0));
+    }
     Ok(cx.connection.interrupts.wait(cx.waiter, None, cx.transaction.storage.create_space())??)
 }
 
 /// Gives the table and its indexes empty spaces. Returns which of the indexes have entries of their own.
 pub fn move_to_new_spaces(cx: &mut Context, table: &mut Table) -> Result<Vec<usize>> {
-    table.space = create_space(cx)?;
+    table.space = create_space(cx, table.oid)?;
     table.indexes.iter_mut().for_each(|index| index.space = UNBUILT);
     place_indexes(cx, table)
 }
@@ -99,7 +113,7 @@ fn place_indexes(cx: &mut Context, table: &mut Table) -> Result<Vec<usize>> {
         if index.is_primary() {
             index.space = table.space;
         } else if index.space == UNBUILT {
-            index.space = create_space(cx)?;
+            index.space = create_space(cx, table.oid)?;
             placed.push(number);
         }
     }
@@ -125,10 +139,12 @@ fn require_snapshot_is_latest(cx: &mut Context, table: &Arc<Table>) -> Result<()
 struct Pass<'a> {
     table: &'a Table,
     moves: bool,
+    conversions: Vec<(usize, Evaluator)>,
     fills: Vec<(usize, Evaluator)>,
     not_null: Vec<usize>,
     checks: Vec<(&'a Check, Evaluator)>,
-    indexes: Vec<&'a Index>,
+    indexer: Indexer,
+    indexes: Vec<usize>,
     buffer: Vec<u8>,
 }
 
@@ -138,16 +154,24 @@ impl Pass<'_> {
             source.scan_in(&cx.transaction.storage, &cx.transaction.latest_view(), Direction::Forward);
         let mut values = Vec::new();
         while scan.next(cx, &mut values)? {
+            self.conversions.iter_mut().for_each(|(_, conversion)| conversion.load(&values));
+            for (position, conversion) in &mut self.conversions {
+                values[*position] = conversion.evaluate(0, cx)?;
+            }
             for (position, fill) in &mut self.fills {
+                fill.load(&values);
                 values[*position] = fill.evaluate(0, cx)?;
             }
             self.prove(cx, &values)?;
             let row_key = if self.moves { self.write_row(cx, &values)? } else { scan.locator().key };
-            for index in &self.indexes {
-                let entry = key::of_entry(index, &values, &row_key)?;
-                self.require_unique(cx, index, &entry, &values)?;
+            for number in self.indexes.iter().copied() {
+                let Some(entry) = self.indexer.entry(number, &values, &row_key)? else { continue };
+                let index = &self.table.indexes[number];
+                if let Some(claim) = entry.claimed() {
+                    self.require_unique(cx, number, claim, &values)?;
+                }
                 let after = Some(Bytes::copy_from_slice(&row_key));
-                cx.transaction.storage.write(index.space, WriteKind::Derived, &entry, None, after)?;
+                cx.transaction.storage.write(index.space, WriteKind::Derived, &entry.key, None, after)?;
             }
             values.clear();
         }
@@ -177,9 +201,9 @@ impl Pass<'_> {
     }
 
     fn write_row(&mut self, cx: &mut Context, values: &[Value]) -> Result<Key> {
-        let row_key = match self.table.primary_key() {
+        let row_key = match self.table.indexes.iter().position(Index::is_primary) {
             Some(primary) => {
-                let row_key = key::of_row(primary, values)?;
+                let row_key = key::of_row(&self.table.indexes[primary], values)?;
                 self.require_unique(cx, primary, &row_key, values).map(|()| row_key)?
             }
             None => Key::from_slice(&cx.transaction.storage.new_row_id()),
@@ -190,13 +214,17 @@ impl Pass<'_> {
         Ok(row_key)
     }
 
-    fn require_unique(&self, cx: &Context, index: &Index, key: &[u8], values: &[Value]) -> Result<()> {
-        if !key::is_exclusive(index, values) || cx.transaction.storage.get_latest(index.space, key)?.is_none()
-        {
+    fn require_unique(&self, cx: &Context, number: usize, key: &[u8], values: &[Value]) -> Result<()> {
+        let (index, storage) = (&self.table.indexes[number], &cx.transaction.storage);
+        let is_taken = if index.is_deferrable() {
+            count_entries(storage, index, key)? > 0
+        } else {
+            storage.get_latest(index.space, key)?.is_some()
+        };
+        if !is_taken {
             return Ok(());
         }
-        let key =
-            describe_key(self.table, index.positions(), index.positions().map(|at| &values[at]), cx.format());
+        let key = self.indexer.describe(number, values, cx.format())?;
         Err(Error::new(
             SqlState::UNIQUE_VIOLATION,
             format!("could not create unique index \"{}\"", index.name),
@@ -208,7 +236,7 @@ impl Pass<'_> {
 }
 
 /// Checks every row against the parent, whose lock keeps writers off and so stands in for locks on its rows.
-fn prove_foreign_key(cx: &mut Context, table: &Arc<Table>, key: &ForeignKey) -> Result<()> {
+pub fn prove_foreign_key(cx: &mut Context, table: &Arc<Table>, key: &ForeignKey) -> Result<()> {
     cx.lock_object(key.parent, LockMode::ShareRowExclusive)?;
     let catalog = cx.transaction.catalog_for_locked(key.parent)?;
     let parent = catalog.table(key.parent).filter(|parent| parent.oid != table.oid).unwrap_or(table);

@@ -1,61 +1,87 @@
 //! COMMENT ON.
 
+use std::sync::Arc;
+
 use quire_storage::LockMode;
-use sqlparser::ast;
 
-use super::edit::TableEdit;
-use super::lookup::{Found, lock_existing};
-use super::{constraint, qualify, qualify_column, sequence};
-use crate::catalog::{SearchPath, Sequence};
+use super::lookup::{self, Found};
+use super::{save, undefined_column};
+use crate::catalog::{Check, Object};
 use crate::context::Context;
-use crate::error::{Error, Result};
-use crate::parse::CommentTarget;
+use crate::error::{Error, Result, SqlState};
+use crate::parse::definition::{Kind, Part, Target};
 
-/// Keeps other DDL off an object, and lets writers be.
-const MODE: LockMode = LockMode::ShareUpdateExclusive;
-
-pub fn set(cx: &mut Context, target: &CommentTarget, text: Option<String>) -> Result<()> {
-    let comment = text.filter(|text| !text.is_empty());
-    let mut edit;
-    let slot = match target {
-        // The schemas are built in, and have no row to keep a comment in.
-        CommentTarget::Schema(name) => return SearchPath::check_schema(name),
-        CommentTarget::Database(_) => return Err(Error::internal("a database is not an object within one")),
-        CommentTarget::Relation { kind, name } => match lock(cx, name)? {
-            found if found.kind() != *kind => return Err(found.is_not(kind)),
-            Found::Sequence(old) => return sequence::save(cx, Sequence { comment, ..Sequence::clone(&old) }),
-            Found::Table(table) => {
-                edit = TableEdit::of(table);
-                &mut edit.table.comment
-            }
-            Found::Index(table, index) => {
-                edit = TableEdit::of(table);
-                &mut edit.table.indexes[index].comment
-            }
-        },
-        CommentTarget::Column(name) => {
-            let (table, column) =
-                qualify_column(cx, name)?.ok_or_else(|| Error::syntax("column name must be qualified"))?;
-            edit = TableEdit::of(lock_existing(cx, &table, MODE)?.into_table()?);
-            let position = edit.position(column)?;
-            &mut edit.table.columns[position].comment
-        }
-        CommentTarget::Constraint { name, table } => {
-            edit = TableEdit::of(lock(cx, table)?.into_table()?);
-            let missing = constraint::undefined_for(&edit.table, name);
-            let keys = edit.table.indexes.iter_mut().filter(|index| index.is_constraint());
-            let mut slots = keys
-                .map(|key| (&key.name, &mut key.comment))
-                .chain(edit.table.checks.iter_mut().map(|check| (&check.name, &mut check.comment)))
-                .chain(edit.table.foreign_keys.iter_mut().map(|key| (&key.name, &mut key.comment)));
-            slots.find(|(known, _)| *known == name).ok_or(missing)?.1
-        }
-    };
-    *slot = comment;
-    edit.finish(cx)
+pub fn set(
+    cx: &mut Context,
+    kind: Kind,
+    target: &Target,
+    part: Option<&Part>,
+    text: &Option<String>,
+) -> Result<()> {
+    // This keeps other DDL off an object, and lets writers be.
+    let found = lookup::lock_target(cx, kind, target, LockMode::ShareUpdateExclusive)??;
+    if !matches!((found.kind(), part), (Kind::View, Some(Part::Column(_)))) {
+        found.require(kind)?;
+    }
+    let (name, Found { mut object, index }) = (found.name().to_owned(), found);
+    let slot = slot(&mut object, index, part).ok_or_else(|| match part {
+        Some(Part::Constraint(own)) => Error::new(
+            SqlState::UNDEFINED_OBJECT,
+            format!("constraint \"{own}\" for {} \"{name}\" does not exist", kind.word()),
+        ),
+        Some(Part::Column(own)) => undefined_column(&name, own),
+        None => Error::internal("an object has no comment"),
+    })?;
+    *slot = text.clone().filter(|text| !text.is_empty());
+    save(cx, object)
 }
 
-fn lock(cx: &mut Context, name: &ast::ObjectName) -> Result<Found> {
-    let name = qualify(cx, name)?;
-    lock_existing(cx, &name, MODE)
+fn slot<'a>(
+    object: &'a mut Object,
+    index: Option<usize>,
+    part: Option<&Part>,
+) -> Option<&'a mut Option<String>> {
+    let of_check = |check: &'a mut Check| (&check.name, &mut check.comment);
+    let (name, mut slots): (_, Vec<_>) = match (object, part) {
+        (Object::Table(table), None) => {
+            let table = Arc::make_mut(table);
+            return Some(index.map_or(&mut table.comment, |index| &mut table.indexes[index].comment));
+        }
+        (Object::Sequence(sequence), _) => return Some(&mut Arc::make_mut(sequence).comment),
+        (Object::Schema(schema), _) => return Some(&mut Arc::make_mut(schema).comment),
+        (Object::Function(routine), _) => return Some(&mut Arc::make_mut(routine).comment),
+        (Object::View(view), None) => return Some(&mut Arc::make_mut(view).comment),
+        (Object::Type(user_type), None) => return Some(&mut Arc::make_mut(user_type).comment),
+        (Object::Type(domain), Some(Part::Column(name) | Part::Constraint(name))) => {
+            (name, Arc::make_mut(domain).domain.as_mut()?.checks.iter_mut().map(of_check).collect())
+        }
+        (Object::View(view), Some(Part::Column(name) | Part::Constraint(name))) => (
+            name,
+            Arc::make_mut(view)
+                .columns
+                .iter_mut()
+                .map(|column| (&column.name, &mut column.comment))
+                .collect(),
+        ),
+        (Object::Table(table), Some(Part::Column(name))) => (
+            name,
+            Arc::make_mut(table)
+                .columns
+                .iter_mut()
+                .map(|column| (&column.name, &mut column.comment))
+                .collect(),
+        ),
+        (Object::Table(table), Some(Part::Constraint(name))) => {
+            let table = Arc::make_mut(table);
+            let keys = table
+                .indexes
+                .iter_mut()
+                .filter(|index| index.is_constraint())
+                .map(|key| (&key.name, &mut key.constraint_comment));
+            let references = table.foreign_keys.iter_mut().map(|key| (&key.name, &mut key.comment));
+            (name, keys.chain(references).chain(table.checks.iter_mut().map(of_check)).collect())
+        }
+    };
+    slots.retain(|(known, _)| *known == name);
+    slots.pop().map(|(_, slot)| slot)
 }

@@ -1,122 +1,177 @@
-//! CREATE TABLE and CREATE INDEX.
+//! CREATE SCHEMA, CREATE TABLE and CREATE TABLE AS.
+
+use std::sync::Arc;
 
 use quire_storage::LockMode;
 use sqlparser::ast;
-use sqlparser::ast::helpers::stmt_create_table::CreateTableBuilder;
 
 use super::edit::TableEdit;
-use super::lookup::{self, duplicate_relation};
-use super::{build, constraint, foreign_syntax, name_parts, qualify, refuse, skip_or_fail, syntax};
-use crate::catalog::{IndexColumn, IndexKind, Oid, Table};
+use super::naming::{self, Address};
+use super::{
+    build, check_owner, column, constraint, expression, index, lookup, options, qualify, save, sequence,
+    skip_or_fail,
+};
+use crate::catalog::{Check, Column, Index, Object, Schema, Source, Table};
 use crate::context::Context;
+use crate::dml::{Changer, Rules};
 use crate::error::{Error, Result, SqlState};
-use crate::parse::{Place, checked_name, on_large_stack};
+use crate::parse::Statement;
+use crate::parse::definition::{Element, Kind, NewTable};
+use crate::session::start_inner;
+use crate::types::Type;
 
-pub fn table(cx: &mut Context, sql: &str, statement: &ast::CreateTable) -> Result<()> {
-    on_large_stack(|| check_clauses(statement))?;
-    if let Some(first) = statement.name.0.first().and_then(|part| part.as_ident()) {
-        checked_name(sql, first)?;
+pub fn schema(cx: &mut Context, name: &str, if_not_exists: bool, owner: Option<&str>) -> Result<()> {
+    owner.map_or(Ok(()), check_owner)?;
+    match naming::claim_schema(cx, name) {
+        Err(error) if error.state == SqlState::DUPLICATE_SCHEMA => {
+            return skip_or_fail(cx, if_not_exists, error);
+        }
+        outcome => outcome?,
     }
-    let name = qualify(cx, &statement.name)?;
-    let schema = cx.connection.search_path().creation_schema(name.schema.as_deref(), &name.name);
-    let schema = schema.map_err(|error| error.at(Place::of_name(&statement.name).resolve(sql)))?;
-    if !lookup::claim(cx, &schema, &name.name, None)? {
-        return skip_or_fail(cx, statement.if_not_exists, duplicate_relation(&name.name));
+    let schema = Schema { oid: cx.new_oid(false)?, name: name.to_owned(), comment: None };
+    save(cx, Object::Schema(Arc::new(schema)))
+}
+
+/// A table without columns, unless IF NOT EXISTS has skipped it.
+fn start(
+    cx: &mut Context,
+    NewTable { relation, options, on_commit }: &NewTable,
+) -> Result<Option<TableEdit>> {
+    let Some(address) = Address::of_relation(cx, relation)? else { return Ok(None) };
+    let (oid, type_oids) = (address.new_oid(cx)?, address.new_type_oids(cx)?);
+    if on_commit.is_some() && !oid.is_temporary() {
+        return Err(Error::new(
+            SqlState::INVALID_TABLE_DEFINITION,
+            "ON COMMIT can only be used on temporary tables",
+        ));
     }
-    let mut edit =
-        TableEdit::of_new(Table::new(Oid(cx.next_id()?), schema, name.name, build::create_space(cx)?));
-    let mut constraints = Vec::new();
-    for definition in &statement.columns {
-        let column = syntax::column(sql, &edit.table.name, definition, &mut constraints)?;
-        edit.add_column(cx, sql, &column)?;
+    let table = Table::new(oid, address.schema, address.name, build::create_space(cx, oid)?);
+    let (on_commit, options) = (on_commit.unwrap_or_default(), options::checked(Kind::Table, options)?);
+    Ok(Some(TableEdit::of_new(Table { type_oids, on_commit, options, ..table })))
+}
+
+pub fn table(cx: &mut Context, sql: &str, table: &NewTable, elements: &[Element]) -> Result<()> {
+    let Some(mut edit) = start(cx, table)? else { return Ok(()) };
+    let (mut constraints, mut computed) = (Vec::new(), Vec::new());
+    for element in elements {
+        match element {
+            Element::Column(definition) => {
+                let position = column::add(cx, sql, &mut edit, definition)?;
+                computed.extend(definition.computed.as_ref().map(|expression| (position, expression)));
+                constraints.extend(&definition.constraints);
+            }
+            Element::Constraint(constraint) => constraints.push(constraint),
+            Element::Like(source, included) => copy_like(cx, &mut edit, source, included)?,
+        }
     }
-    for written in &statement.constraints {
-        constraints.push(syntax::table_constraint(written)?);
-    }
+    computed
+        .into_iter()
+        .try_for_each(|(position, expression)| column::compute(cx, sql, &mut edit, position, expression))?;
     constraint::add_all(cx, sql, &mut edit, constraints)?;
     edit.finish(cx)
 }
 
-fn check_clauses(statement: &ast::CreateTable) -> Result<()> {
-    refuse(statement.temporary || statement.on_commit.is_some(), "CREATE TEMPORARY TABLE")?;
-    refuse(statement.query.is_some(), "CREATE TABLE AS")?;
-    refuse(statement.like.is_some(), "CREATE TABLE (LIKE ...)")?;
-    refuse(statement.inherits.is_some(), "inheritance")?;
-    refuse(statement.partition_by.is_some() || statement.partition_of.is_some(), "partitioning")?;
-    match &statement.table_options {
-        ast::CreateTableOptions::None => {}
-        ast::CreateTableOptions::With(options) => syntax::check_storage_parameters(options)?,
-        options => return Err(Error::unsupported(format_args!("CREATE TABLE ... {options}"))),
+fn copy_like(
+    cx: &mut Context,
+    edit: &mut TableEdit,
+    name: &ast::ObjectName,
+    included: &[&str],
+) -> Result<()> {
+    let name = qualify(cx, name)?;
+    let found = lookup::lock_existing(cx, &name, LockMode::AccessShare)?;
+    if !matches!(found.kind(), Kind::Table | Kind::View) {
+        return Err(Error::new(
+            SqlState::WRONG_OBJECT_TYPE,
+            format!("relation \"{}\" is invalid in LIKE clause", name.name),
+        ));
     }
-    // The tree has some sixty fields. It must equal one that is rebuilt from those that are handled.
-    let handled = CreateTableBuilder::new(statement.name.clone())
-        .if_not_exists(statement.if_not_exists)
-        .unlogged(statement.unlogged)
-        .columns(statement.columns.clone())
-        .constraints(statement.constraints.clone())
-        .table_options(statement.table_options.clone());
-    if handled.build() == *statement { Ok(()) } else { Err(foreign_syntax("CREATE TABLE")) }
+    let (columns, first, first_id) =
+        (found.object.columns(), edit.table.columns.len(), edit.table.next_column_id.0);
+    let comment = |comment: &Option<String>| comment.clone().filter(|_| included.contains(&"comments"));
+    let renumber = |source: &Source| {
+        let positions =
+            source.columns.iter().filter_map(|id| columns.iter().position(|column| column.id == *id));
+        Source {
+            columns: positions.map(|position| crate::catalog::ColumnId(first_id + position as u16)).collect(),
+            ..source.clone()
+        }
+    };
+    for model in columns {
+        let position = column::append(edit, &model.name, model.data_type)?;
+        let Column { not_null, collation, default, generated, comment: own_comment, .. } =
+            &mut edit.table.columns[position];
+        (*not_null, *collation, *own_comment) =
+            (model.not_null, model.collation.clone(), comment(&model.comment));
+        match model.generated {
+            Some(when) if model.is_identity() && included.contains(&"identity") => {
+                let options = sequence::options_of(&*sequence::of_identity(cx, model)?);
+                column::add_identity(cx, edit, position, when, &options)?;
+            }
+            _ if !model.is_identity()
+                && included.contains(if model.is_computed() { &"generated" } else { &"defaults" }) =>
+            {
+                (*default, *generated) = (model.default.as_ref().map(renumber), model.generated);
+            }
+            _ => {}
+        }
+    }
+    let Object::Table(model) = &found.object else { return Ok(()) };
+    for check in model.checks.iter().filter(|_| included.contains(&"constraints")) {
+        constraint::check_unused(&edit.table, &check.name)?;
+        let (oid, name, condition) = (edit.new_oid(cx)?, check.name.clone(), renumber(&check.condition));
+        constraint::add_check(
+            &mut edit.table.checks,
+            Check { oid, name, condition, is_valid: true, comment: comment(&check.comment) },
+        );
+    }
+    for index in model.indexes.iter().filter(|_| included.contains(&"indexes")) {
+        let (predicate, comment, constraint_comment) = (
+            index.predicate.as_ref().map(renumber),
+            comment(&index.comment),
+            comment(&index.constraint_comment),
+        );
+        let mut index = Index { predicate, comment, constraint_comment, ..index.clone() };
+        index.expressions.iter_mut().for_each(|(source, _)| *source = renumber(source));
+        let keys = index.columns.iter_mut().filter(|column| column.expression().is_none());
+        keys.map(|column| &mut column.position)
+            .chain(&mut index.included)
+            .for_each(|position| *position += first);
+        index::add(cx, edit, None, index)?;
+    }
+    Ok(())
 }
 
-pub fn index(cx: &mut Context, statement: &ast::CreateIndex) -> Result<()> {
-    let ast::CreateIndex {
-        name,
-        table_name,
-        using,
-        columns,
-        unique,
-        // Readers are never held up, and writers always are.
-        concurrently: _,
-        r#async,
-        if_not_exists,
-        include,
-        nulls_distinct,
-        // Storage hints.
-        with: _,
-        predicate,
-        index_options,
-        alter_options,
-    } = statement;
-    let name = name.as_ref().map(name_parts).transpose()?.unwrap_or_default();
-    if *r#async || name.len() > 1 || columns.is_empty() || index_options.len() + alter_options.len() > 0 {
-        return Err(foreign_syntax("CREATE INDEX"));
+/// Returns how many rows it has filled the table with, if it has.
+pub fn table_as(
+    cx: &mut Context,
+    (sql, query, parameters): (&str, &Statement, &[Type]),
+    table: &NewTable,
+    names: &[String],
+    with_data: bool,
+) -> Result<Option<u64>> {
+    // The query's names are resolved before the table has its own.
+    let Some(mut edit) = start(cx, table)? else { return Ok(None) };
+    let mut results = start_inner(cx, sql, query, parameters)?;
+    let outputs = results
+        .columns
+        .clone()
+        .ok_or_else(|| Error::new(SqlState::WRONG_OBJECT_TYPE, "prepared statement is not a SELECT"))?;
+    if names.len() > outputs.len() {
+        return Err(Error::syntax("too many column names were specified"));
     }
-    if let Some(method) = using.as_ref().filter(|method| **method != ast::IndexType::BTree) {
-        return Err(Error::unsupported(format_args!("an index USING {method}")));
+    for (number, output) in outputs.iter().enumerate() {
+        let name = names.get(number).unwrap_or(&output.name);
+        expression::require_storable(cx, output.data_type, name)?;
+        expression::hold_type(cx, output.data_type)?;
+        column::append(&mut edit, name, output.data_type)?;
     }
-    refuse(!include.is_empty(), "INCLUDE")?;
-    refuse(*nulls_distinct == Some(false), "NULLS NOT DISTINCT")?;
-    refuse(predicate.is_some(), "a partial index")?;
-
-    // PostgreSQL's SHARE would let two of these rewrite the table's one catalog row at once.
-    let table_name = qualify(cx, table_name)?;
-    let mut edit =
-        TableEdit::of(lookup::lock_existing(cx, &table_name, LockMode::ShareRowExclusive)?.into_table()?);
-    let columns = columns.iter().map(|column| index_column(&edit.table, column)).collect::<Result<_>>()?;
-    let kind = if *unique { IndexKind::Unique } else { IndexKind::Plain };
-    match constraint::add_index(cx, &mut edit.table, name.first().copied(), kind, columns) {
-        Err(error) if error.state == SqlState::DUPLICATE_TABLE => skip_or_fail(cx, *if_not_exists, error),
-        outcome => outcome.and_then(|()| edit.finish(cx)),
+    let table = build::apply(cx, edit)?;
+    let rules = Rules::new(&cx.latest_names()?, table.clone())?;
+    let (mut changer, mut row) = (Changer::of_new_table(cx, &rules), Vec::new());
+    while with_data && results.next_into(cx, &mut row)? {
+        changer.stage(cx, None, Some(std::mem::take(&mut row)))?;
     }
-}
-
-fn index_column(table: &Table, column: &ast::IndexColumn) -> Result<IndexColumn> {
-    let ast::IndexColumn { column: ast::OrderByExpr { expr, options, with_fill }, operator_class } = column;
-    let ast::Expr::Identifier(name) = expr else {
-        return Err(Error::unsupported("an index on an expression"));
-    };
-    if let Some(class) = operator_class {
-        // These sort by bytes, as every index here does.
-        let is_bytewise = name_parts(class)?.last().is_some_and(|name| name.ends_with("_pattern_ops"));
-        refuse(!is_bytewise, &format!("operator class {class}"))?;
-    }
-    let descending = match (&options.sort, with_fill) {
-        (None | Some(ast::OrderBySort::Asc), None) => false,
-        (Some(ast::OrderBySort::Desc), None) => true,
-        _ => return Err(foreign_syntax("CREATE INDEX")),
-    };
-    let missing =
-        || Error::new(SqlState::UNDEFINED_COLUMN, format!("column \"{}\" does not exist", name.value));
-    let position = table.column_position(&name.value).ok_or_else(missing)?;
-    Ok(IndexColumn { position, descending, nulls_first: options.nulls_first.unwrap_or(descending) })
+    changer.flush(cx)?;
+    save(cx, Object::Table(table))?;
+    Ok(with_data.then(|| changer.applied()))
 }

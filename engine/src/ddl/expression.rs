@@ -1,161 +1,149 @@
-//! The expressions that the catalog stores as SQL: defaults and checks.
-//!
-//! They are put in a form that means the same in every session. A sequence is named with its schema, and a
-//! column without its table. Renaming either rewrites the text.
+//! Checks the expressions and the types that a definition is written with, and holds on to what they name.
 
-use std::convert::Infallible;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use quire_storage::LockMode;
-use sqlparser::ast::{self, Expr, visit_expressions_mut};
+use sqlparser::ast::{self, Expr};
 
-use super::lookup::{Found, lock_existing};
-use crate::bind::{Binder, Clause, Parameters};
-use crate::catalog::{Column, Table};
+use super::{name_parts, refuse};
+use crate::bind::{self, Binder, Clause, Parameters};
+use crate::catalog::{Column, Source, Table};
 use crate::context::Context;
-use crate::error::Result;
-use crate::functions::{QualifiedName, quote_literal};
-use crate::parse::{on_large_stack, parse_expression};
+use crate::error::{Error, Result, SqlState};
+use crate::functions::{quote_identifier, quote_literal};
+use crate::parse::definition::Expression;
+use crate::parse::{Rewriter, column_mentions, parse_expression, position};
 use crate::plan;
-use crate::types::{Format, Type};
+use crate::types::{Category, Format, FullType};
 
-/// Checks a DEFAULT clause, and gives it as it is to be stored. DEFAULT NULL is no default.
-pub fn default(cx: &mut Context, sql: &str, written: &Expr, column: &Column) -> Result<Option<String>> {
-    let names = cx.names()?;
-    let mut binder = Binder::new(&names, sql, Parameters::None);
-    let bound = binder.assignment(written, column, Clause::Default)?;
-    // A literal that depends on the clock or on the time zone is read once, here.
-    if (!binder.is_reusable() || column.data_type.base == Type::TimestampTz)
-        && let Some(value) =
-            plan::formula(&mut binder, vec![bound])?.constant(0).filter(|value| !value.is_null())
-    {
-        return Ok(Some(quote_literal(&value.to_text(&Format::default()))));
-    }
-    if matches!(written, Expr::Value(literal) if literal.value == ast::Value::Null) {
-        return Ok(None);
-    }
-    let mut stored = on_large_stack(|| written.clone());
-    visit_sequence_names(&mut stored, |name| {
-        // The lock keeps the sequence from going before the default that needs it is seen.
-        match lock_existing(cx, &name, LockMode::AccessShare)? {
-            Found::Sequence(sequence) => Ok(sequence.full_name()),
-            other => Err(other.is_not("sequence")),
-        }
-    })?;
-    Ok(Some(print(&stored)))
-}
-
-/// The default of a serial column.
-pub fn next_value_of(sequence: &QualifiedName) -> String {
-    format!("nextval({}::regclass)", quote_literal(&sequence.to_string()))
-}
-
-pub fn uses_sequence(default: &str, sequence: &QualifiedName) -> Result<bool> {
-    let mut is_used = false;
-    if default.contains("val") {
-        visit_sequence_names(&mut parse_expression(default)?, |name| {
-            is_used |= name == *sequence;
-            Ok(name)
-        })?;
-    }
-    Ok(is_used)
-}
-
-pub fn rename_sequence(default: &str, old: &QualifiedName, new: &QualifiedName) -> Result<String> {
-    let mut expression = parse_expression(default)?;
-    visit_sequence_names(&mut expression, |name| Ok(if name == *old { new.clone() } else { name }))?;
-    Ok(print(&expression))
-}
-
-/// Replaces each sequence that a sequence function names by a literal.
-fn visit_sequence_names(
-    expression: &mut Expr,
-    mut replace: impl FnMut(QualifiedName) -> Result<QualifiedName>,
-) -> Result<()> {
-    let flow = visit_expressions_mut(expression, |part| {
-        let Some(literal) = sequence_literal(part) else { return ControlFlow::Continue(()) };
-        let Some(text) = literal.clone().into_string() else { return ControlFlow::Continue(()) };
-        *literal = match QualifiedName::parse(&text).and_then(&mut replace).map(|name| name.to_string()) {
-            Ok(name) if name.contains('\'') => ast::Value::EscapedStringLiteral(name),
-            Ok(name) => ast::Value::SingleQuotedString(name),
-            Err(error) => return ControlFlow::Break(error),
-        };
-        ControlFlow::Continue(())
-    });
-    flow.break_value().map_or(Ok(()), Err)
-}
-
-fn sequence_literal(expression: &mut Expr) -> Option<&mut ast::Value> {
-    let Expr::Function(ast::Function { name, args: ast::FunctionArguments::List(list), .. }) = expression
-    else {
-        return None;
-    };
-    let ("nextval" | "currval" | "setval") = name.0.last()?.as_ident()?.value.as_str() else { return None };
-    let ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(argument)) = list.args.first_mut()? else {
-        return None;
-    };
-    let argument = match argument {
-        Expr::Cast { expr, data_type: ast::DataType::Regclass, .. } => &mut **expr,
-        other => other,
-    };
-    match argument {
-        Expr::Value(literal) => Some(&mut literal.value),
-        _ => None,
-    }
-}
-
-/// Checks a CHECK clause. Gives it as it is to be stored, and the names of the columns that it reads.
-pub fn condition(
+/// Binds by the latest catalog, and locks all that was named so that it stays. `text` is to be stored.
+pub fn bind<T>(
     cx: &mut Context,
     sql: &str,
-    written: &Expr,
+    text: &str,
+    work: impl Fn(&mut Binder) -> Result<T>,
+) -> Result<(Source, T)> {
+    loop {
+        let names = cx.latest_names()?;
+        let output = work(&mut Binder::new(&names, sql, Parameters::None))?;
+        let (source, seen) = (names.source(text.to_owned()), names.catalog().clone());
+        source.bindings.iter().try_for_each(|binding| cx.lock_object(binding.oid, LockMode::AccessShare))?;
+        let latest = cx.transaction.latest_catalog()?;
+        if source.bindings.iter().all(|binding| seen.object(binding.oid) == latest.object(binding.oid)) {
+            return Ok((source, output));
+        }
+    }
+}
+
+pub fn data_type(cx: &mut Context, sql: &str, written: &ast::DataType) -> Result<FullType> {
+    bind(cx, sql, "", |binder| bind::data_type(binder.names(), written)).map(|(_, data_type)| data_type)
+}
+
+/// The type of a column or of a field.
+pub fn storable_type(cx: &mut Context, sql: &str, written: &ast::DataType, column: &str) -> Result<FullType> {
+    let data_type = data_type(cx, sql, written)?;
+    require_storable(cx, data_type, column).map(|()| data_type)
+}
+
+pub fn require_storable(cx: &Context, data_type: FullType, column: &str) -> Result<()> {
+    if !data_type.base.is_storable() {
+        let message = format!("column \"{column}\" has pseudo-type {}", data_type.base);
+        return Err(Error::new(SqlState::INVALID_TABLE_DEFINITION, message));
+    }
+    // A stored record could not follow its table's columns as they come and go.
+    let catalog = cx.transaction.latest_catalog()?;
+    let definer = crate::catalog::definer(&catalog, data_type);
+    refuse(definer.is_some_and(|definer| definer.kind() != "type"), "storing a value of a table's row type")
+}
+
+/// Text always sorts by its bytes, as it does in these collations.
+pub fn collation(written: Option<&ast::ObjectName>, data_type: FullType) -> Result<Option<String>> {
+    let Some(written) = written else { return Ok(None) };
+    if data_type.base.element().unwrap_or(data_type.base).category() != Category::String {
+        let message = format!("collations are not supported by type {}", data_type.base);
+        return Err(Error::new(SqlState::DATATYPE_MISMATCH, message));
+    }
+    match name_parts(written)?.pop() {
+        Some("default") => Ok(None),
+        Some(name @ ("C" | "POSIX" | "C.utf8" | "ucs_basic")) => Ok(Some(name.to_owned())),
+        _ => Err(Error::unsupported(format_args!("collation {written}"))),
+    }
+}
+
+/// DEFAULT NULL is no default, unless it overrides a domain's.
+pub fn default(cx: &mut Context, sql: &str, written: &Expression, column: &Column) -> Result<Option<Source>> {
+    let (source, fixed) = bind(cx, sql, &written.text, |binder| {
+        let bound = binder.assignment(&written.tree, column, Clause::Default)?;
+        // A literal that depends on the clock is read once, here.
+        let formula = (!binder.is_reusable()).then(|| plan::formula(binder, vec![bound])).transpose()?;
+        Ok(formula.and_then(|formula| formula.constant(0).filter(|value| !value.is_null()).cloned()))
+    })?;
+    let is_null = matches!(&*written.tree, Expr::Value(literal) if literal.value == ast::Value::Null);
+    Ok(match fixed {
+        Some(value) => Some(Source { sql: quote_literal(&value.to_text(&Format::default())), ..source }),
+        None => (!is_null || column.data_type.domain.is_some()).then_some(source),
+    })
+}
+
+/// An expression over a table's row, and its type. Only a check may depend on anything else.
+pub fn over_row(
+    cx: &mut Context,
+    sql: &str,
+    written: &Expression,
     table: &Table,
-) -> Result<(String, Vec<String>)> {
-    let names = cx.names()?;
-    let mut binder = Binder::new(&names, sql, Parameters::None);
-    binder.enter_table(&Arc::new(table.clone()), None);
-    binder.condition(written, Clause::Check)?;
-    let (mut stored, mut columns) = (on_large_stack(|| written.clone()), Vec::new());
-    visit_columns(&mut stored, |column| {
-        if table.column_position(&column.value).is_some() && !columns.contains(&column.value) {
-            columns.push(column.value.clone());
+    clause: Clause,
+) -> Result<(Source, FullType)> {
+    let entered = Arc::new(table.clone());
+    let (mut source, (bound, data_type)) = bind(cx, sql, &written.text, |binder| {
+        binder.enter_table(&entered, None);
+        binder.expression(&written.tree, clause)
+    })?;
+    let mutable = match clause {
+        Clause::IndexExpression => "functions in index expression must be marked IMMUTABLE",
+        Clause::IndexPredicate => "functions in index predicate must be marked IMMUTABLE",
+        _ => "generation expression is not immutable",
+    };
+    if clause != Clause::Check && !bound.is_immutable() {
+        return Err(Error::new(SqlState::INVALID_OBJECT_DEFINITION, mutable));
+    }
+    let mut rewriter = Rewriter::new(&written.text);
+    for parts in column_mentions(&parse_expression(&written.text)?) {
+        let Some(own) = parts.last() else { continue };
+        match table.column_position(&own.value).map(|at| table.columns[at].id) {
+            Some(id) if !source.columns.contains(&id) => source.columns.push(id),
+            None => refuse(own.value == table.name, "a whole row in a stored expression")?,
+            Some(_) => {}
         }
-    });
-    Ok((print(&stored), columns))
+        if parts.len() > 1 {
+            rewriter.replace(
+                position(&parts[0]),
+                2 * parts.len() - 1,
+                quote_identifier(&own.value).to_string(),
+            );
+        }
+    }
+    Ok((Source { sql: rewriter.finish(), ..source }, data_type))
 }
 
-pub fn uses_column(condition: &str, name: &str) -> Result<bool> {
-    let mut is_used = false;
-    visit_columns(&mut parse_expression(condition)?, |column| is_used |= column.value == name);
-    Ok(is_used)
+pub fn rename_column(source: &mut Source, old: &str, new: &str) -> Result<()> {
+    let mut rewriter = Rewriter::new(&source.sql);
+    for name in
+        column_mentions(&parse_expression(&source.sql)?).iter().flatten().filter(|name| name.value == old)
+    {
+        rewriter.replace(position(name), 1, quote_identifier(new).to_string());
+    }
+    source.sql = rewriter.finish();
+    Ok(())
 }
 
-pub fn rename_column(condition: &str, old: &str, new: &str) -> Result<String> {
-    let mut expression = parse_expression(condition)?;
-    visit_columns(&mut expression, |column| {
-        if column.value == old {
-            *column = ast::Ident::with_quote('"', new);
-        }
-    });
-    Ok(print(&expression))
-}
-
-/// Visits each column's name, and removes any table's name from before it.
-fn visit_columns(expression: &mut Expr, mut visit: impl FnMut(&mut ast::Ident)) {
-    let ControlFlow::<Infallible>::Continue(()) = visit_expressions_mut(expression, |part| {
-        if let Expr::CompoundIdentifier(names) = part
-            && let Some(column) = names.pop()
-        {
-            *part = Expr::Identifier(ast::Ident::with_quote('"', column.value));
-        }
-        if let Expr::Identifier(column) = part {
-            visit(column);
-        }
-        ControlFlow::Continue(())
-    });
-}
-
-fn print(expression: &Expr) -> String {
-    on_large_stack(|| expression.to_string())
+/// Keeps a type that came from a query, and not by its name, from being dropped.
+pub fn hold_type(cx: &mut Context, data_type: FullType) -> Result<()> {
+    let definer = |cx: &Context| {
+        Ok::<_, Error>(
+            crate::catalog::definer(&*cx.transaction.latest_catalog()?, data_type).map(|object| object.oid()),
+        )
+    };
+    let Some(oid) = definer(cx)? else { return Ok(()) };
+    cx.lock_object(oid, LockMode::AccessShare)?;
+    definer(cx)?.map(drop).ok_or_else(|| crate::session::concurrent_change("DDL"))
 }

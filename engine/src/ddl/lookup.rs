@@ -1,152 +1,179 @@
-//! Locking objects by name, and taking names.
-//!
-//! A name has no row of its own, only a lock. Whoever is to give an object a name locks it, and then finds it
-//! absent from the latest catalog, exactly as with a unique key.
+//! Locking objects by name. The name may come to stand for something else during the wait.
 
 use std::sync::Arc;
 
-use quire_storage::{Lock, LockMode, Resource, SpaceId};
+use quire_storage::LockMode;
 
-use crate::catalog::{Named, Object, Oid, SearchPath, Sequence, Table, undefined_relation};
+use super::{expression, qualify};
+use crate::catalog::{Catalog, Named, Object, Oid, SYSTEM_SCHEMAS, TEMPORARY, Table, undefined_relation};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
-use crate::types::text::MAX_NAME_BYTES;
+use crate::parse::definition::{Kind, Target};
+use crate::types::{FullType, Typmod};
 
-/// The latest definition of something that is locked. An index is locked through its table.
-pub enum Found {
-    Table(Arc<Table>),
-    Index(Arc<Table>, usize),
-    Sequence(Arc<Sequence>),
+/// The latest definition of something that is locked.
+pub struct Found {
+    pub object: Object,
+    /// An index is locked through its table.
+    pub index: Option<usize>,
 }
 
 impl Found {
-    pub fn kind(&self) -> &'static str {
-        match self {
-            Found::Table(_) => "table",
-            Found::Index(..) => "index",
-            Found::Sequence(_) => "sequence",
+    pub fn kind(&self) -> Kind {
+        match &self.object {
+            Object::Table(_) if self.index.is_some() => Kind::Index,
+            Object::Table(_) => Kind::Table,
+            Object::Sequence(_) => Kind::Sequence,
+            Object::View(_) => Kind::View,
+            Object::Schema(_) => Kind::Schema,
+            Object::Type(user_type) if user_type.domain.is_some() => Kind::Domain,
+            Object::Type(_) => Kind::Type,
+            Object::Function(_) => Kind::Function,
         }
     }
 
     pub fn name(&self) -> &str {
-        match self {
-            Found::Table(table) => &table.name,
-            Found::Index(table, index) => &table.indexes[*index].name,
-            Found::Sequence(sequence) => &sequence.name,
+        match (&self.object, self.index) {
+            (Object::Table(table), Some(index)) => &table.indexes[index].name,
+            (object, _) => object.address().1,
         }
     }
 
-    pub fn oid(&self) -> Oid {
-        match self {
-            Found::Table(table) | Found::Index(table, _) => table.oid,
-            Found::Sequence(sequence) => sequence.oid,
+    /// Fails unless a command for this kind of object applies. A domain is a type too.
+    pub fn require(&self, kind: Kind) -> Result<()> {
+        if self.kind() == kind || (self.kind(), kind) == (Kind::Domain, Kind::Type) {
+            return Ok(());
         }
-    }
-
-    /// The error for a command that wanted another kind of object.
-    pub fn is_not(&self, kind: &str) -> Error {
-        Error::new(SqlState::WRONG_OBJECT_TYPE, format!("\"{}\" is not {}", self.name(), with_article(kind)))
+        Err(Error::new(
+            SqlState::WRONG_OBJECT_TYPE,
+            format!("\"{}\" is not {}", self.name(), with_article(kind)),
+        ))
     }
 
     pub fn into_table(self) -> Result<Arc<Table>> {
-        match self {
-            Found::Table(table) => Ok(table),
-            other => Err(other.is_not("table")),
-        }
+        self.require(Kind::Table)?;
+        let Object::Table(table) = self.object else { return Err(Error::internal("a table is none")) };
+        Ok(table)
     }
 }
 
-pub fn with_article(kind: &str) -> String {
-    format!("{} {kind}", if kind == "index" { "an" } else { "a" })
+pub fn with_article(kind: Kind) -> String {
+    format!("{} {}", if kind == Kind::Index { "an" } else { "a" }, kind.word())
 }
 
-/// Locks what a name stands for. The name may come to stand for something else during the wait.
-pub fn lock(cx: &mut Context, name: &QualifiedName, mode: LockMode) -> Result<Option<Found>> {
+/// The inner error says that there is no such object.
+pub fn lock_target(cx: &mut Context, kind: Kind, target: &Target, mode: LockMode) -> Result<Result<Found>> {
+    let (name, mut signature) = (qualify(cx, &target.name)?, target.arguments.as_ref().map(|_| Vec::new()));
+    for written in target.arguments.iter().flatten() {
+        match expression::data_type(cx, "", written) {
+            Ok(data_type) => {
+                signature.get_or_insert_default().push(FullType { typmod: Typmod::NONE, ..data_type })
+            }
+            Err(error) if error.state == SqlState::UNDEFINED_OBJECT => return Ok(Err(error)),
+            Err(error) => return Err(error),
+        }
+    }
+    lock(cx, kind, &name, signature.as_deref(), mode)
+}
+
+/// Locks a relation of any kind.
+pub fn lock_existing(cx: &mut Context, name: &QualifiedName, mode: LockMode) -> Result<Found> {
+    lock(cx, Kind::Table, name, None, mode)?
+}
+
+fn lock(
+    cx: &mut Context,
+    kind: Kind,
+    name: &QualifiedName,
+    signature: Option<&[FullType]>,
+    mode: LockMode,
+) -> Result<Result<Found>> {
     let mut locked = None;
     loop {
-        let catalog = cx.transaction.latest_catalog()?;
-        let found = match cx.connection.search_path().find(&catalog, name.schema.as_deref(), &name.name) {
-            None => return Ok(None),
-            Some(Named::Table(table)) => Found::Table(table.clone()),
-            Some(Named::Index(table, index)) => Found::Index(table.clone(), index),
-            Some(Named::Sequence(sequence)) => Found::Sequence(sequence.clone()),
+        let found = match find(cx, &*cx.transaction.latest_catalog()?, kind, name, signature) {
+            Err(error)
+                if matches!(error.state, SqlState::AMBIGUOUS_FUNCTION | SqlState::INSUFFICIENT_PRIVILEGE) =>
+            {
+                return Err(error);
+            }
+            Err(missing) => return Ok(Err(missing)),
+            Ok(found) => found,
         };
-        if locked == Some(found.oid()) {
-            return cx.transaction.catalog_for_locked(found.oid()).map(|_| Some(found));
+        let oid = found.object.oid();
+        if locked.replace(oid) == Some(oid) {
+            return cx.transaction.catalog_for_locked(oid).map(|_| Ok(found));
         }
-        cx.lock_object(found.oid(), mode)?;
-        locked = Some(found.oid());
+        cx.lock_object(oid, mode)?;
     }
 }
 
-pub fn lock_existing(cx: &mut Context, name: &QualifiedName, mode: LockMode) -> Result<Found> {
-    lock(cx, name, mode)?.ok_or_else(|| missing(name))
+fn find(
+    cx: &Context,
+    catalog: &Catalog,
+    kind: Kind,
+    name: &QualifiedName,
+    signature: Option<&[FullType]>,
+) -> Result<Found> {
+    let (path, schema) = (cx.connection.search_path(), name.schema.as_deref());
+    schema.map_or(Ok(()), |schema| catalog.check_schema(schema))?;
+    let (object, index) = match kind {
+        Kind::Schema if name.name == TEMPORARY || SYSTEM_SCHEMAS.contains(&name.name.as_str()) => {
+            return Err(Error::new(
+                SqlState::INSUFFICIENT_PRIVILEGE,
+                format!("schema \"{}\" is built in", name.name),
+            ));
+        }
+        Kind::Schema => (catalog.check_schema(&name.name).map(|()| catalog.schema_named(&name.name))?, None),
+        Kind::Type | Kind::Domain => (path.find_type(catalog, schema, &name.name), None),
+        Kind::Function => (catalog.object(find_function(cx, catalog, name, signature)?), None),
+        _ => {
+            let named = path
+                .find(catalog, schema, &name.name)
+                .ok_or_else(|| undefined_relation(schema, &name.name))?;
+            (
+                catalog.object(named.object_oid()),
+                if let Named::Index(_, index) = named { Some(index) } else { None },
+            )
+        }
+    };
+    let missing = || Error::new(SqlState::UNDEFINED_OBJECT, format!("type \"{name}\" does not exist"));
+    Ok(Found { object: object.ok_or_else(missing)?.clone(), index })
 }
 
-/// The error for a name that stands for nothing.
-pub fn missing(name: &QualifiedName) -> Error {
-    let schema = name.schema.as_deref();
-    let missing_schema = schema.and_then(|schema| SearchPath::check_schema(schema).err());
-    missing_schema.unwrap_or_else(|| undefined_relation(schema, &name.name))
+fn find_function(
+    cx: &Context,
+    catalog: &Catalog,
+    name: &QualifiedName,
+    signature: Option<&[FullType]>,
+) -> Result<Oid> {
+    let schemas = cx.connection.search_path().candidates(name.schema.as_deref());
+    let mut overloads = schemas.flat_map(|schema| catalog.routines_named(schema, &name.name));
+    let Some(signature) = signature else {
+        return match (overloads.next(), overloads.next()) {
+            (Some(only), None) => Ok(only.oid),
+            (None, _) => Err(Error::new(
+                SqlState::UNDEFINED_FUNCTION,
+                format!("could not find a function named \"{name}\""),
+            )),
+            _ => Err(Error::new(
+                SqlState::AMBIGUOUS_FUNCTION,
+                format!("function name \"{name}\" is not unique"),
+            )
+            .with_hint("Specify the argument list to select the function unambiguously.")),
+        };
+    };
+    overloads.find(|routine| routine.signature() == signature).map(|routine| routine.oid).ok_or_else(|| {
+        let types: Vec<_> = signature.iter().map(ToString::to_string).collect();
+        Error::new(
+            SqlState::UNDEFINED_FUNCTION,
+            format!("function {name}({}) does not exist", types.join(", ")),
+        )
+    })
 }
 
 /// Locks an object for a change, and returns its latest definition unless it was dropped during the wait.
 pub fn lock_oid(cx: &mut Context, oid: Oid) -> Result<Option<Object>> {
     cx.lock_object(oid, LockMode::AccessExclusive)?;
     Ok(cx.transaction.catalog_for_locked(oid)?.object(oid).cloned())
-}
-
-/// Locks a name and says whether it is free. `edited` stands in for the catalog's version of that table.
-pub fn claim(cx: &mut Context, schema: &str, name: &str, edited: Option<&Table>) -> Result<bool> {
-    let is_free = |cx: &Context| -> Result<bool> {
-        let has_name =
-            |table: &Table| table.name == name || table.indexes.iter().any(|index| index.name == name);
-        Ok(match (cx.transaction.latest_catalog()?.named(schema, name), edited) {
-            (_, Some(edited)) if has_name(edited) => false,
-            (Some(Named::Index(table, _)), Some(edited)) => table.oid == edited.oid,
-            (named, _) => named.is_none(),
-        })
-    };
-    if !is_free(cx)? {
-        return Ok(false);
-    }
-    let key = [b"n", schema.as_bytes(), b"\0", name.as_bytes()].concat();
-    cx.lock(&[Lock { resource: Resource::Key(SpaceId::CATALOG, key.into()), mode: LockMode::UPDATE }])?;
-    is_free(cx)
-}
-
-pub fn claim_or_fail(cx: &mut Context, schema: &str, name: &str, edited: Option<&Table>) -> Result<()> {
-    if claim(cx, schema, name, edited)? { Ok(()) } else { Err(duplicate_relation(name)) }
-}
-
-pub fn duplicate_relation(name: &str) -> Error {
-    Error::new(SqlState::DUPLICATE_TABLE, format!("relation \"{name}\" already exists"))
-}
-
-/// The first of `table_columns_label`, `table_columns_label1` and so on that `accept` takes.
-pub fn choose_name(
-    table: &str,
-    columns: &[&str],
-    label: &str,
-    mut accept: impl FnMut(&str) -> Result<bool>,
-) -> Result<String> {
-    let columns = columns.join("_");
-    let (mut name, mut attempt) = (compose(table, &columns, label), 0u64);
-    while !accept(&name)? {
-        attempt += 1;
-        name = compose(table, &columns, &format!("{label}{attempt}"));
-    }
-    Ok(name)
-}
-
-/// Joins the parts, shortening the longer of the first two until the whole fits.
-fn compose(table: &str, columns: &str, label: &str) -> String {
-    let room = MAX_NAME_BYTES - label.len() - if columns.is_empty() { 1 } else { 2 };
-    let table_bytes = table.len().min(room.saturating_sub(columns.len()).max(room.div_ceil(2)));
-    let table = &table[..table.floor_char_boundary(table_bytes)];
-    match &columns[..columns.floor_char_boundary(room - table_bytes)] {
-        "" => format!("{table}_{label}"),
-        columns => format!("{table}_{columns}_{label}"),
-    }
 }

@@ -1,14 +1,16 @@
 //! CREATE, ALTER, DROP and TRUNCATE.
 //!
 //! DDL is ordinary writes to the catalog, inside the client's transaction. It locks each object that it
-//! changes and each name that it takes (`lookup`), and then works on the *latest* state, not on a snapshot.
-//! Writers hold a conflicting lock on their table, so while DDL has one the table's rows stand still.
+//! changes (`lookup`), each name that it takes (`naming`) and, in ACCESS SHARE mode, each object that it comes to
+//! depend on (`expression`). It then works on the *latest* state, not on a snapshot. Writers hold a conflicting
+//! lock on their table, so while DDL has one the table's rows stand still.
 //!
 //! A statement gathers its changes to a table in a `TableEdit`, and `build` then makes the stored rows agree
 //! with them in one pass. Readers at other nodes go on reading the spaces that their snapshot knows.
 
 mod alter;
 mod build;
+mod column;
 mod comment;
 mod constraint;
 mod create;
@@ -17,86 +19,102 @@ mod dependency;
 mod drop;
 mod edit;
 mod expression;
+mod function;
+mod index;
 mod lookup;
+mod naming;
+mod options;
+mod rename;
+mod retype;
 mod sequence;
-mod syntax;
+mod truncate;
+mod types;
+mod view;
 
-use sqlparser::ast::{self, ObjectType};
+use sqlparser::ast;
 
-pub use self::lookup::{Found, lock_existing};
-use crate::catalog::Table;
+pub use self::drop::drop_objects;
+pub use self::lookup::lock_existing;
+pub use self::truncate::empty;
+use crate::catalog::Object;
+use crate::client::CommandTag;
 use crate::context::Context;
 use crate::engine::SUPERUSER;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::functions::QualifiedName;
-use crate::parse::Statement;
+use crate::parse::definition::Definition;
+use crate::types::Type;
 
-/// Runs a statement on the objects of the session's database, and returns its command tag.
-pub fn run(cx: &mut Context, sql: &str, statement: &Statement) -> Result<&'static str> {
-    match statement {
-        Statement::Standard(standard) => run_standard(cx, sql, standard),
-        Statement::CreateSequence { name, if_not_exists, options } => {
-            perform(cx, "CREATE SEQUENCE", |cx| sequence::create(cx, name, *if_not_exists, options))
-        }
-        Statement::AlterSequence { name, if_exists, change } => {
-            perform(cx, "ALTER SEQUENCE", |cx| sequence::alter(cx, name, *if_exists, change))
-        }
-        Statement::Comment { target, text } => {
-            perform(cx, "COMMENT", |cx| comment::set(cx, target, text.clone()))
-        }
-        _ => Err(Error::internal("not a statement that defines objects")),
-    }
-}
-
-fn run_standard(cx: &mut Context, sql: &str, statement: &ast::Statement) -> Result<&'static str> {
-    match statement {
-        ast::Statement::CreateTable(table) => perform(cx, "CREATE TABLE", |cx| create::table(cx, sql, table)),
-        ast::Statement::CreateIndex(index) => perform(cx, "CREATE INDEX", |cx| create::index(cx, index)),
-        ast::Statement::AlterTable(alteration) => {
-            perform(cx, "ALTER TABLE", |cx| alter::table(cx, sql, alteration))
-        }
-        ast::Statement::AlterIndex {
-            name,
-            operation: ast::AlterIndexOperation::RenameIndex { index_name },
-        } => perform(cx, "ALTER INDEX", |cx| alter::rename_named(cx, name, index_name)),
-        ast::Statement::Truncate(truncation) => {
-            perform(cx, "TRUNCATE TABLE", |cx| drop::truncate(cx, truncation))
-        }
-        ast::Statement::Drop {
-            object_type,
-            if_exists,
-            names,
-            cascade,
-            restrict: _,
-            purge: false,
-            temporary: false,
-            table: None,
-        } => {
-            let (command, kind) = match object_type {
-                ObjectType::Table => ("DROP TABLE", "table"),
-                ObjectType::Index => ("DROP INDEX", "index"),
-                ObjectType::Sequence => ("DROP SEQUENCE", "sequence"),
-                other => return Err(Error::unsupported(format_args!("DROP {other}"))),
-            };
-            perform(cx, command, |cx| drop::objects(cx, kind, names, *if_exists, *cascade))
-        }
-        ast::Statement::Drop { .. } => Err(foreign_syntax("DROP")),
-        other => {
-            let text = other.to_string();
-            Err(Error::unsupported(text.split(' ').take(2).collect::<Vec<_>>().join(" ")))
-        }
-    }
-}
-
-fn perform(
-    cx: &mut Context,
-    command: &'static str,
-    work: impl FnOnce(&mut Context) -> Result<()>,
-) -> Result<&'static str> {
+/// Runs a statement on the objects of the session's database. `parameters` are the types of those in `cx`.
+pub fn run(cx: &mut Context, sql: &str, definition: &Definition, parameters: &[Type]) -> Result<CommandTag> {
+    let command = command(definition);
     cx.transaction.require_writable(command)?;
     // Brings this node up to date, so that a name which is missing here is missing everywhere.
     cx.take_snapshot()?;
-    work(cx).map(|()| command)
+    match definition {
+        Definition::CreateSchema { name, if_not_exists, owner } => {
+            create::schema(cx, name, *if_not_exists, owner.as_deref())
+        }
+        Definition::CreateTable { table, elements } => create::table(cx, sql, table, elements),
+        Definition::CreateTableAs { table, columns, query, with_data } => {
+            let rows = create::table_as(cx, (sql, query, parameters), table, columns, *with_data)?;
+            return Ok(rows.map_or(CommandTag::new(command), |rows| CommandTag::counted("SELECT", rows)));
+        }
+        Definition::CreateIndex(index) => index::create(cx, sql, index),
+        Definition::CreateView { view, replace, columns, options, query } => {
+            view::create(cx, sql, view, *replace, columns, options, query)
+        }
+        Definition::CreateSequence { sequence, options } => sequence::create(cx, sequence, options),
+        Definition::CreateEnum { name, labels } => types::create_enum(cx, name, labels),
+        Definition::CreateComposite { name, fields } => types::create_composite(cx, sql, name, fields),
+        Definition::CreateDomain { name, column } => types::create_domain(cx, sql, name, column),
+        Definition::CreateFunction(function) => function::create(cx, sql, function),
+        Definition::Alter { kind, target, if_exists, change } => {
+            alter::object(cx, sql, *kind, target, *if_exists, change)
+        }
+        Definition::Drop { kind, targets, if_exists, cascade, concurrently: _ } => {
+            drop::named(cx, *kind, targets, *if_exists, *cascade)
+        }
+        Definition::Truncate { tables, restart, cascade } => truncate::tables(cx, tables, *restart, *cascade),
+        Definition::Comment { kind, target, part, text } => {
+            comment::set(cx, *kind, target, part.as_ref(), text)
+        }
+        Definition::Reindex(target) => index::rebuild(cx, target.as_ref()),
+    }?;
+    Ok(CommandTag::new(command))
+}
+
+pub fn command(definition: &Definition) -> &'static str {
+    match definition {
+        Definition::CreateSchema { .. } => "CREATE SCHEMA",
+        Definition::CreateTable { .. } => "CREATE TABLE",
+        Definition::CreateTableAs { .. } => "CREATE TABLE AS",
+        Definition::CreateIndex(_) => "CREATE INDEX",
+        Definition::CreateView { .. } => "CREATE VIEW",
+        Definition::CreateSequence { .. } => "CREATE SEQUENCE",
+        Definition::CreateEnum { .. } | Definition::CreateComposite { .. } => "CREATE TYPE",
+        Definition::CreateDomain { .. } => "CREATE DOMAIN",
+        Definition::CreateFunction(_) => "CREATE FUNCTION",
+        Definition::Alter { kind, .. } => kind.words()[1],
+        Definition::Drop { kind, .. } => kind.words()[2],
+        Definition::Truncate { .. } => "TRUNCATE TABLE",
+        Definition::Comment { .. } => "COMMENT",
+        Definition::Reindex(_) => "REINDEX",
+    }
+}
+
+/// Stores an object that is locked or new.
+fn save(cx: &mut Context, object: Object) -> Result<()> {
+    let is_on_temporary = || -> Result<bool> {
+        Ok(dependency::needs(&*cx.transaction.latest_catalog()?, &object)
+            .iter()
+            .any(|need| need.on.object.is_temporary()))
+    };
+    refuse(
+        !object.oid().is_temporary() && is_on_temporary()?,
+        "a permanent object that depends on a temporary one",
+    )?;
+    cx.transaction.write_object(object.oid(), Some(&object))
 }
 
 pub fn name_parts(name: &ast::ObjectName) -> Result<Vec<&str>> {
@@ -106,17 +124,6 @@ pub fn name_parts(name: &ast::ObjectName) -> Result<Vec<&str>> {
 
 pub fn qualify(cx: &mut Context, name: &ast::ObjectName) -> Result<QualifiedName> {
     cx.names()?.qualify(&name_parts(name)?)
-}
-
-/// Splits `table.column`, where the table's name may be qualified.
-fn qualify_column<'a>(
-    cx: &mut Context,
-    name: &'a ast::ObjectName,
-) -> Result<Option<(QualifiedName, &'a str)>> {
-    match name_parts(name)?.split_last() {
-        Some((column, table @ [_, ..])) => Ok(Some((cx.names()?.qualify(table)?, column))),
-        _ => Ok(None),
-    }
 }
 
 /// Fails with 0A000 if a statement uses `feature`.
@@ -129,13 +136,15 @@ pub fn foreign_syntax(place: &str) -> Error {
     Error::syntax(format!("syntax error in {place}: it has a clause that PostgreSQL does not"))
 }
 
-pub fn undefined_column(table: &Table, name: &str) -> Error {
-    let message = format!("column \"{name}\" of relation \"{}\" does not exist", table.name);
-    Error::new(SqlState::UNDEFINED_COLUMN, message)
+pub fn undefined_column(relation: &str, name: &str) -> Error {
+    Error::new(
+        SqlState::UNDEFINED_COLUMN,
+        format!("column \"{name}\" of relation \"{relation}\" does not exist"),
+    )
 }
 
 fn check_owner(role: &str) -> Result<()> {
-    if [SUPERUSER, "current_user", "current_role", "session_user"].contains(&role) {
+    if [SUPERUSER, "current_user", "current_role", "session_user", "pg_database_owner"].contains(&role) {
         return Ok(());
     }
     Err(Error::new(SqlState::UNDEFINED_OBJECT, format!("role \"{role}\" does not exist")))
@@ -146,8 +155,8 @@ fn skip_or_fail(cx: &mut Context, skip: bool, error: Error) -> Result<()> {
     if !skip {
         return Err(error);
     }
-    let is_duplicate = matches!(error.state, SqlState::DUPLICATE_TABLE | SqlState::DUPLICATE_COLUMN);
-    let state = if is_duplicate { error.state } else { SqlState::SUCCESSFUL_COMPLETION };
+    let state =
+        if error.message.ends_with("already exists") { error.state } else { SqlState::SUCCESSFUL_COMPLETION };
     cx.notice(Notice::new(state, format!("{}, skipping", error.message)));
     Ok(())
 }

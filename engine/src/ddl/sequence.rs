@@ -1,105 +1,168 @@
-//! CREATE SEQUENCE and ALTER SEQUENCE, and the sequences of serial columns.
+//! CREATE SEQUENCE and ALTER SEQUENCE, and the sequences of serial and identity columns.
 
 use std::sync::Arc;
 
 use quire_storage::LockMode;
 use sqlparser::ast;
 
-use super::dependency::{Dependency, change_definition};
-use super::lookup::{self, Found, choose_name, duplicate_relation};
-use super::{check_owner, expression, qualify, qualify_column, skip_or_fail, undefined_column};
-use crate::bind;
-use crate::catalog::{Column, ColumnId, Object, Oid, Sequence, Table};
+use super::dependency::{self, Item};
+use super::naming::{self, Address, choose_name};
+use super::{expression, lookup, name_parts, undefined_column};
+use crate::catalog::{Catalog, Column, ColumnId, Object, Oid, Sequence, Source, Table};
 use crate::context::Context;
-use crate::error::{Error, Result};
-use crate::functions::QualifiedName;
-use crate::parse::{SequenceChange, SequenceOptions};
+use crate::error::{Error, Result, SqlState};
+use crate::parse::definition::{NewRelation, SequenceOptions};
+use crate::session::sequences;
 use crate::types::Type;
 
-pub fn create(
-    cx: &mut Context,
-    name: &ast::ObjectName,
-    if_not_exists: bool,
-    options: &SequenceOptions,
-) -> Result<()> {
-    let name = qualify(cx, name)?;
-    let schema = cx.connection.search_path().creation_schema(name.schema.as_deref(), &name.name)?;
-    if !lookup::claim(cx, &schema, &name.name, None)? {
-        return skip_or_fail(cx, if_not_exists, duplicate_relation(&name.name));
+pub fn create(cx: &mut Context, relation: &NewRelation, options: &SequenceOptions) -> Result<()> {
+    if options.name.is_some() {
+        return Err(Error::syntax("invalid sequence option SEQUENCE NAME"));
     }
-    let mut sequence = with_defaults(cx, schema, name.name, Type::Int8)?;
-    // A bound that is not given follows from the type and the direction.
-    let options = SequenceOptions {
-        min: options.min.or(Some(None)),
-        max: options.max.or(Some(None)),
-        ..options.clone()
-    };
-    apply_options(cx, &mut sequence, &options)?;
-    sequence.start =
-        options.start.unwrap_or(if sequence.increment > 0 { sequence.min } else { sequence.max });
-    check_within_bounds(&sequence, "START", sequence.start)?;
-    if let Some(Some(value)) = options.restart {
-        set_position(cx, &sequence, (value, false))?;
-    }
+    let Some(address) = Address::of_relation(cx, relation)? else { return Ok(()) };
+    let sequence = define(cx, address, Type::Int8, options)?;
     save(cx, sequence)
 }
 
-/// Creates the sequence of a serial column, and returns its name.
-pub fn create_serial(cx: &mut Context, table: &Table, column: &Column) -> Result<QualifiedName> {
-    let claim = |name: &str| lookup::claim(cx, &table.schema, name, Some(table));
-    let name = choose_name(&table.name, &[&column.name], "seq", claim)?;
-    let mut sequence = with_defaults(cx, table.schema.clone(), name, column.data_type.base)?;
-    sequence.owner = Some((table.oid, column.id));
-    let name = sequence.full_name();
-    save(cx, sequence).map(|()| name)
+/// Creates the sequence of a serial or an identity column, and returns the default that draws on it.
+pub fn create_owned(
+    cx: &mut Context,
+    table: &Table,
+    column: &Column,
+    options: &SequenceOptions,
+) -> Result<Source> {
+    if options.data_type.is_some() || options.owned_by.is_some() {
+        return Err(Error::syntax("conflicting or redundant options"));
+    }
+    let name = match options.name.as_ref().map(name_parts).transpose()?.and_then(|mut parts| parts.pop()) {
+        Some(name) => {
+            naming::claim_or_fail(cx, &table.schema, name, Some(table)).map(|()| name.to_owned())?
+        }
+        None => choose_name(&table.name, &[&column.name], "seq", |name| {
+            naming::claim(cx, &table.schema, name, Some(table))
+        })?,
+    };
+    let sequence =
+        define(cx, Address { schema: table.schema.clone(), name }, column.data_type.base, options)?;
+    let default = Source::next_value_of(sequence.oid, sequence.full_name());
+    save(cx, Sequence { owner: Some((table.oid, column.id)), ..sequence }).map(|()| default)
 }
 
-fn with_defaults(cx: &mut Context, schema: String, name: String, data_type: Type) -> Result<Sequence> {
-    Ok(Sequence {
-        oid: Oid(cx.next_id()?),
-        schema,
-        name,
-        counter: cx.next_id()?,
+fn define(
+    cx: &mut Context,
+    address: Address,
+    data_type: Type,
+    options: &SequenceOptions,
+) -> Result<Sequence> {
+    let mut sequence = Sequence {
+        oid: address.new_oid(cx)?,
+        counter: address.new_oid(cx)?.0,
+        schema: address.schema,
+        name: address.name,
         data_type,
         start: 1,
         increment: 1,
         min: 1,
         max: data_type.integer_range().1,
         cycle: false,
+        cache: 1,
         owner: None,
         comment: None,
-    })
+    };
+    // A bound that is not given follows from the type and the direction.
+    let bounded = SequenceOptions {
+        min: options.min.or(Some(None)),
+        max: options.max.or(Some(None)),
+        ..options.clone()
+    };
+    apply_options(cx, &mut sequence, None, &bounded)?;
+    sequence.start =
+        options.start.unwrap_or(if sequence.increment > 0 { sequence.min } else { sequence.max });
+    check_within_bounds(&sequence, "START", sequence.start)?;
+    if let Some(Some(value)) = options.restart {
+        set_position(cx, &sequence, (value, false))?;
+    }
+    Ok(sequence)
 }
 
-pub fn save(cx: &mut Context, sequence: Sequence) -> Result<()> {
-    cx.transaction.write_object(sequence.oid, Some(&Object::Sequence(Arc::new(sequence))))
+/// The options that would make another like it.
+pub fn options_of(sequence: &Sequence) -> SequenceOptions {
+    let Sequence { start, increment, min, max, cycle, cache, .. } = *sequence;
+    let (min, max) = (Some(Some(min)), Some(Some(max)));
+    SequenceOptions {
+        start: Some(start),
+        increment: Some(increment),
+        min,
+        max,
+        cycle: Some(cycle),
+        cache: Some(cache),
+        ..SequenceOptions::default()
+    }
 }
 
-pub fn alter(
+fn save(cx: &mut Context, sequence: Sequence) -> Result<()> {
+    super::save(cx, Object::Sequence(Arc::new(sequence)))
+}
+
+/// Locks the sequence of an identity column.
+pub fn of_identity(cx: &mut Context, column: &Column) -> Result<Arc<Sequence>> {
+    let oid = column.default.iter().flat_map(|default| &default.bindings).next().map(|binding| binding.oid);
+    match oid.map(|oid| lookup::lock_oid(cx, oid)).transpose()?.flatten() {
+        Some(Object::Sequence(sequence)) => Ok(sequence),
+        _ => Err(Error::internal("an identity column has no sequence")),
+    }
+}
+
+/// The identity column that a sequence serves, if any.
+pub fn identity_of(catalog: &Catalog, sequence: &Sequence) -> Option<(Oid, ColumnId)> {
+    let (table, id) = sequence.owner?;
+    let column =
+        catalog.object(table)?.columns().iter().find(|column| column.id == id && column.is_identity())?;
+    column.default.as_ref()?.bindings.iter().any(|binding| binding.oid == sequence.oid).then_some((table, id))
+}
+
+/// Drops the sequence of a column of `table` that ceases to be an identity.
+pub fn remove_identity(cx: &mut Context, sequence: &Sequence, table: Oid) -> Result<()> {
+    let catalog = cx.transaction.latest_catalog()?;
+    let others = catalog.objects().filter(|object| object.oid() != table);
+    if others
+        .flat_map(|object| dependency::needs(&catalog, object))
+        .any(|need| need.on == Item::whole(sequence.oid))
+    {
+        let message = format!("cannot drop sequence {} because other objects depend on it", sequence.name);
+        return Err(Error::new(SqlState::DEPENDENT_OBJECTS_STILL_EXIST, message));
+    }
+    remove(cx, sequence)
+}
+
+pub fn alter(cx: &mut Context, old: &Sequence, options: &SequenceOptions) -> Result<()> {
+    if options.owned_by.is_some() && identity_of(&*cx.transaction.latest_catalog()?, old).is_some() {
+        return Err(Error::new(
+            SqlState::FEATURE_NOT_SUPPORTED,
+            "cannot change ownership of identity sequence",
+        ));
+    }
+    change(cx, old, None, options)
+}
+
+pub fn retype(cx: &mut Context, old: &Sequence, data_type: Type) -> Result<()> {
+    change(cx, old, Some(data_type), &SequenceOptions::default())
+}
+
+fn change(
     cx: &mut Context,
-    name: &ast::ObjectName,
-    if_exists: bool,
-    change: &SequenceChange,
+    old: &Sequence,
+    data_type: Option<Type>,
+    options: &SequenceOptions,
 ) -> Result<()> {
-    let name = qualify(cx, name)?;
-    let old = match lookup::lock(cx, &name, LockMode::AccessExclusive)? {
-        Some(Found::Sequence(sequence)) => sequence,
-        Some(other) => return Err(other.is_not("sequence")),
-        None => return skip_or_fail(cx, if_exists, lookup::missing(&name)),
-    };
-    let options = match change {
-        SequenceChange::Owner(role) => return check_owner(role),
-        SequenceChange::Rename(new) => return rename(cx, &old, new),
-        SequenceChange::Options(options) => options,
-    };
-    let mut sequence = Sequence::clone(&old);
-    apply_options(cx, &mut sequence, options)?;
+    let mut sequence = old.clone();
+    apply_options(cx, &mut sequence, data_type, options)?;
     sequence.start = options.start.unwrap_or(sequence.start);
     check_within_bounds(&sequence, "START", sequence.start)?;
     if options.restart.is_some() || sequence.counter() != old.counter() {
         let position = match options.restart {
             Some(value) => (value.unwrap_or(sequence.start), false),
-            None => cx.transaction.storage.last_value(&old.counter())?,
+            None => sequences::position(cx, old)?,
         };
         replace_counter(cx, &mut sequence)?;
         set_position(cx, &sequence, position)?;
@@ -108,14 +171,29 @@ pub fn alter(
 }
 
 /// Applies all the options but START and RESTART.
-fn apply_options(cx: &mut Context, sequence: &mut Sequence, options: &SequenceOptions) -> Result<()> {
-    let SequenceOptions { data_type, increment, min, max, start: _, restart: _, cache, cycle, owned_by } =
-        options;
+fn apply_options(
+    cx: &mut Context,
+    sequence: &mut Sequence,
+    new_type: Option<Type>,
+    options: &SequenceOptions,
+) -> Result<()> {
+    let SequenceOptions {
+        data_type,
+        increment,
+        min,
+        max,
+        start: _,
+        restart: _,
+        cache,
+        cycle,
+        owned_by,
+        name: _,
+    } = options;
     let invalid = |message: &str| Err(Error::invalid_parameter(message));
     let (old_least, old_greatest) = sequence.data_type.integer_range();
-    sequence.data_type = data_type
-        .as_ref()
-        .map_or(Ok(sequence.data_type), |name| bind::data_type(name).map(|full| full.base))?;
+    let written = data_type.as_ref().map(|written| expression::data_type(cx, "", written)).transpose()?;
+    sequence.data_type = written.map(|full| full.base).or(new_type).unwrap_or(sequence.data_type);
+    sequence.cache = cache.unwrap_or(sequence.cache);
     sequence.increment = increment.unwrap_or(sequence.increment);
     sequence.cycle = cycle.unwrap_or(sequence.cycle);
     if !sequence.data_type.is_integer() {
@@ -143,18 +221,24 @@ fn apply_options(cx: &mut Context, sequence: &mut Sequence, options: &SequenceOp
         return invalid(&format!("CACHE ({cache}) must be greater than zero"));
     }
     if let Some(owner) = owned_by {
-        sequence.owner = owner.as_ref().map(|column| lock_owner(cx, column)).transpose()?;
+        sequence.owner = owner.as_ref().map(|column| lock_owner(cx, &sequence.schema, column)).transpose()?;
     }
     Ok(())
 }
 
-fn lock_owner(cx: &mut Context, name: &ast::ObjectName) -> Result<(Oid, ColumnId)> {
-    let Some((table, column)) = qualify_column(cx, name)? else {
+fn lock_owner(cx: &mut Context, schema: &str, name: &ast::ObjectName) -> Result<(Oid, ColumnId)> {
+    let parts = name_parts(name)?;
+    let Some((column, table @ [_, ..])) = parts.split_last() else {
         return Err(Error::syntax("invalid OWNED BY option")
             .with_hint("Specify OWNED BY table.column or OWNED BY NONE."));
     };
+    let table = cx.names()?.qualify(table)?;
     let table = lookup::lock_existing(cx, &table, LockMode::AccessShare)?.into_table()?;
-    let position = table.column_position(column).ok_or_else(|| undefined_column(&table, column))?;
+    if table.schema != schema {
+        let message = "sequence must be in same schema as table it is linked to";
+        return Err(Error::new(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, message));
+    }
+    let position = table.column_position(column).ok_or_else(|| undefined_column(&table.name, column))?;
     Ok((table.oid, table.columns[position].id))
 }
 
@@ -171,25 +255,22 @@ fn check_within_bounds(sequence: &Sequence, option: &str, value: i64) -> Result<
 fn set_position(cx: &mut Context, sequence: &Sequence, (value, is_called): (i64, bool)) -> Result<()> {
     check_within_bounds(sequence, "RESTART", value)?;
     if (value, is_called) != (sequence.start, false) {
-        cx.wait(cx.transaction.storage.set_value(&sequence.counter(), value, is_called))??;
+        sequences::set_position(cx, sequence, value, is_called)?;
     }
     Ok(())
 }
 
 fn replace_counter(cx: &mut Context, sequence: &mut Sequence) -> Result<()> {
-    cx.transaction.storage.drop_sequence(sequence.counter)?;
-    sequence.counter = cx.next_id()?;
+    drop_counter(cx, sequence)?;
+    sequence.counter = cx.new_oid(sequence.oid.is_temporary())?.0;
     Ok(())
 }
 
-/// Locks the sequences that belong to a table that is locked, or to one of its columns.
-pub fn lock_owned(cx: &mut Context, table: Oid, column: Option<ColumnId>) -> Result<Vec<Arc<Sequence>>> {
-    let is_wanted =
-        |sequence: &Sequence| sequence.owner.is_some_and(|owner| owner == (table, column.unwrap_or(owner.1)));
+/// Locks the sequences that belong to a table that is locked.
+pub fn lock_owned(cx: &mut Context, table: Oid) -> Result<Vec<Arc<Sequence>>> {
+    let is_wanted = |sequence: &Sequence| sequence.owner.is_some_and(|(owner, _)| owner == table);
     let mut owned = Vec::new();
-    for sequence in
-        cx.transaction.latest_catalog()?.sequences_of(table).filter(|sequence| is_wanted(sequence))
-    {
+    for sequence in cx.transaction.latest_catalog()?.sequences_of(table) {
         // It may be given away during the wait.
         if let Some(Object::Sequence(sequence)) = lookup::lock_oid(cx, sequence.oid)?
             && is_wanted(&sequence)
@@ -208,21 +289,14 @@ pub fn restart(cx: &mut Context, mut sequence: Sequence) -> Result<()> {
 
 /// Drops a sequence that is locked, and on which nothing depends any more.
 pub fn remove(cx: &mut Context, sequence: &Sequence) -> Result<()> {
-    cx.transaction.storage.drop_sequence(sequence.counter)?;
+    drop_counter(cx, sequence)?;
     cx.transaction.write_object(sequence.oid, None)
 }
 
-/// Renames a sequence that is locked, in its own definition and in the defaults that use it.
-pub fn rename(cx: &mut Context, old: &Sequence, name: &str) -> Result<()> {
-    lookup::claim_or_fail(cx, &old.schema, name, None)?;
-    let new = Sequence { name: name.to_owned(), ..old.clone() };
-    for Dependency { table, .. } in Dependency::on_sequence(cx, old, None)? {
-        change_definition(cx, table, |table| {
-            for default in table.columns.iter_mut().filter_map(|column| column.default.as_mut()) {
-                *default = expression::rename_sequence(default, &old.full_name(), &new.full_name())?;
-            }
-            Ok(())
-        })?;
+fn drop_counter(cx: &mut Context, sequence: &Sequence) -> Result<()> {
+    if sequence.oid.is_temporary() {
+        Ok(())
+    } else {
+        Ok(cx.transaction.storage.drop_sequence(sequence.counter)?)
     }
-    save(cx, new)
 }

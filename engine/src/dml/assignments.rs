@@ -2,9 +2,8 @@
 
 use sqlparser::ast;
 
-use super::statement::{column_name, column_position};
+use super::destination::{Destination, is_default, only_name, refuse_value};
 use crate::bind::{Binder, Clause};
-use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::exec::Evaluator;
@@ -18,16 +17,27 @@ pub struct Assignments {
 }
 
 impl Assignments {
-    pub fn new(binder: &mut Binder, table: &Table, written: &[ast::Assignment]) -> Result<Assignments> {
+    pub fn new(
+        binder: &mut Binder,
+        destination: &Destination,
+        written: &[ast::Assignment],
+    ) -> Result<Assignments> {
+        let table = &destination.table;
         let (mut columns, mut values, mut partial) = (Vec::new(), Vec::new(), Vec::new());
         for ast::Assignment { target, value } in written {
             let names = match target {
                 ast::AssignmentTarget::ColumnName(name) => std::slice::from_ref(name),
                 ast::AssignmentTarget::Tuple(names) => names,
             };
-            let positions = names.iter().map(|name| column_position(table, column_name(table, name)?));
+            let positions = names.iter().map(|name| destination.position(only_name(name)?));
             let positions = positions.collect::<Result<Vec<_>>>()?;
             let targets: Vec<_> = positions.iter().map(|position| &table.columns[*position]).collect();
+            for (number, column) in targets.iter().enumerate() {
+                let own = if let ast::Expr::Tuple(items) = value { items.get(number) } else { Some(value) };
+                if !own.is_some_and(is_default) {
+                    refuse_value(column, |name| format!("column \"{name}\" can only be updated to DEFAULT"))?;
+                }
+            }
             // Parts of one column may be assigned to one after another.
             let earlier =
                 columns.iter().position(|column| positions == [*column] && partial.contains(column));

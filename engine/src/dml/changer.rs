@@ -1,17 +1,17 @@
 //! One statement's changes to one table.
 
 use super::foreign_keys::{self, Obligation};
-use super::rules::Rules;
+use super::rules::{Evaluators, Rules};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::exec::Evaluator;
+
 use crate::table::{StoredRow, Writer};
 use crate::types::Value;
 
 /// Takes changes to a table on which the caller holds a ROW EXCLUSIVE lock.
 pub struct Changer {
     rules: Rules,
-    checks: Vec<Evaluator>,
+    evaluators: Evaluators,
     writer: Writer,
     obligations: Vec<Obligation>,
 }
@@ -23,17 +23,22 @@ impl Changer {
             Some(_) => cx.transaction.catalog_for_locked(rules.table.oid)?,
             None => cx.catalog()?,
         };
-        Ok(Changer::with_obligations(rules, Obligation::of_table(&catalog, &rules.table)))
+        Ok(Changer::with_obligations(cx, rules, Obligation::of_table(&catalog, &rules.table)))
     }
 
-    pub(super) fn with_obligations(rules: &Rules, obligations: Vec<Obligation>) -> Changer {
-        let writer = Writer::new(rules.table.clone());
-        Changer { rules: rules.clone(), checks: rules.evaluators(), writer, obligations }
+    /// For a table that is not in the catalog yet, and has no constraints.
+    pub fn of_new_table(cx: &mut Context, rules: &Rules) -> Changer {
+        Changer::with_obligations(cx, rules, Vec::new())
     }
 
-    /// Checks NOT NULL and CHECK, as must be done before a row is staged.
-    pub fn check(&mut self, cx: &mut Context, row: &[Value]) -> Result<()> {
-        self.rules.check(cx, &mut self.checks, row)
+    pub(super) fn with_obligations(cx: &mut Context, rules: &Rules, obligations: Vec<Obligation>) -> Changer {
+        let writer = Writer::new(cx, rules.indexer.clone());
+        Changer { rules: rules.clone(), evaluators: rules.evaluators(), writer, obligations }
+    }
+
+    /// As [`Rules::complete`], which must be done before a row is staged.
+    pub fn complete(&mut self, cx: &mut Context, row: &mut [Value]) -> Result<()> {
+        self.rules.complete(cx, &mut self.evaluators, row)
     }
 
     /// As [`Writer::stage`].
@@ -58,10 +63,15 @@ impl Changer {
         self.flush(cx).err().unwrap_or(error)
     }
 
-    /// Ends the statement: checks the foreign keys, and carries out their actions.
+    /// Checks the foreign and the deferrable keys and carries out their actions, unless the statement has more
+    /// changes to come.
     pub fn finish(self, cx: &mut Context) -> Result<()> {
         let obligations = self.into_obligations(cx)?;
-        foreign_keys::discharge(cx, obligations)
+        match &mut cx.frame.obligations {
+            Some(gathered) => gathered.extend(obligations),
+            None => foreign_keys::discharge(cx, obligations)?,
+        }
+        Ok(())
     }
 
     pub(super) fn into_obligations(mut self, cx: &mut Context) -> Result<Vec<Obligation>> {

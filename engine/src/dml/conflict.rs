@@ -6,36 +6,49 @@
 
 use std::collections::BTreeSet;
 
+use std::sync::Arc;
+
 use quire_storage::{Key, Lock, LockMode, Resource, Span, Stored};
 use sqlparser::ast;
 
 use super::assignments::Assignments;
+use super::destination::Destination;
 use super::rules::Rules;
-use crate::bind::{Binder, Clause, companion};
-use crate::catalog::{Index, Table};
+use crate::bind::{Binder, Clause, Parameters, companion};
+use crate::catalog::{IndexKind, Table};
 use crate::context::Context;
 use crate::ddl::{foreign_syntax, name_parts, refuse};
 use crate::error::{Error, Result, SqlState};
 use crate::exec::Evaluator;
-use crate::parse::position;
+use crate::expr::{self, Expr, Operation, Slot};
+use crate::parse::{conflict_key, position};
 use crate::plan::{self, Formula};
 use crate::session::concurrent_change;
-use crate::table::{StoredRow, key};
+use crate::table::{Entry, Indexer, StoredRow};
 use crate::types::Value;
 
 pub struct OnConflict {
-    /// The unique indexes in which a conflict is no error.
-    arbiters: Vec<Index>,
+    /// The unique indexes in which a conflict is no error, by number.
+    arbiters: Vec<usize>,
     /// DO UPDATE's SET and WHERE.
     update: Option<(Assignments, Option<Formula>)>,
 }
 
 impl OnConflict {
-    pub fn new(binder: &mut Binder, table: &Table, clause: &ast::OnInsert) -> Result<OnConflict> {
+    pub fn new(
+        binder: &mut Binder,
+        sql: &str,
+        destination: &Destination,
+        clause: &ast::OnInsert,
+    ) -> Result<OnConflict> {
         let ast::OnInsert::OnConflict(ast::OnConflict { conflict_target, action }) = clause else {
             return Err(foreign_syntax("INSERT"));
         };
-        let arbiters = arbiters(table, conflict_target.as_ref())?;
+        refuse(
+            destination.view.is_some() && conflict_target.is_some(),
+            "ON CONFLICT with a target on a view",
+        )?;
+        let arbiters = arbiters(binder, sql, &destination.table, conflict_target.as_ref())?;
         let ast::OnConflictAction::DoUpdate(ast::DoUpdate { assignments, selection }) = action else {
             return Ok(OnConflict { arbiters, update: None });
         };
@@ -46,7 +59,7 @@ impl OnConflict {
             .with_hint("For example, ON CONFLICT (column_name)."));
         }
         companion::with_excluded(binder, |binder| {
-            let assignments = Assignments::new(binder, table, assignments)?;
+            let assignments = Assignments::new(binder, destination, assignments)?;
             let filter =
                 selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
             let filter = filter.map(|filter| plan::formula(binder, vec![filter])).transpose()?;
@@ -55,33 +68,91 @@ impl OnConflict {
     }
 }
 
-fn arbiters(table: &Table, target: Option<&ast::ConflictTarget>) -> Result<Vec<Index>> {
-    let unique = table.indexes.iter().filter(|index| index.is_unique());
-    let found = match target {
-        None => return Ok(unique.cloned().collect()),
+fn arbiters(
+    binder: &Binder,
+    sql: &str,
+    table: &Arc<Table>,
+    target: Option<&ast::ConflictTarget>,
+) -> Result<Vec<usize>> {
+    let unique = (0..table.indexes.len()).filter(|number| table.indexes[*number].kind != IndexKind::Plain);
+    let found: Vec<_> = match target {
+        None => unique.collect(),
         Some(ast::ConflictTarget::Columns { columns, predicate }) => {
-            refuse(predicate.is_some(), "ON CONFLICT for a partial index")?;
-            let find = |name: &ast::Ident| {
-                let message = format!("column \"{}\" does not exist", name.value);
-                let missing = Error::new(SqlState::UNDEFINED_COLUMN, message).at(position(name));
-                table.column_position(&name.value).ok_or(missing)
+            let (keys, conditions) = inference(binder, sql, table, columns, predicate.as_ref())?;
+            let indexer = Indexer::new(binder.names().catalog(), table)?;
+            let fits = |number: &usize| {
+                let (index, formulas) = (&table.indexes[*number], indexer.formulas(*number));
+                let own = index.columns.iter().map(|key| {
+                    key.expression().map_or(Expr::Slot(Slot(key.position)), |at| formulas.keys[at].clone())
+                });
+                let (own, required) = (
+                    own.collect::<Vec<_>>(),
+                    formulas.predicate.clone().map(Expr::into_conjuncts).unwrap_or_default(),
+                );
+                own.iter().all(|key| keys.contains(key))
+                    && keys.iter().all(|key| own.contains(key))
+                    && required.iter().all(|one| implies(&conditions, one))
             };
-            let wanted = columns.iter().map(find).collect::<Result<BTreeSet<_>>>()?;
-            unique.filter(|index| index.positions().collect::<BTreeSet<_>>() == wanted).cloned().collect()
+            unique.filter(fits).collect()
         }
         Some(ast::ConflictTarget::OnConstraint(name)) => {
             let [name] = name_parts(name)?[..] else { return Err(foreign_syntax("ON CONFLICT")) };
-            if table.constraint_names().all(|known| known != name) {
+            if !table.has_constraint(name) {
                 let message = format!("constraint \"{name}\" for table \"{}\" does not exist", table.name);
                 return Err(Error::new(SqlState::UNDEFINED_OBJECT, message));
             }
-            unique.filter(|index| index.is_constraint() && index.name == name).cloned().collect()
+            unique
+                .filter(|number| {
+                    table.indexes[*number].is_constraint() && table.indexes[*number].name == name
+                })
+                .collect()
         }
     };
-    let message = "there is no unique or exclusion constraint matching the ON CONFLICT specification";
-    Some(found)
-        .filter(|found: &Vec<_>| !found.is_empty())
-        .ok_or(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message))
+    if found.is_empty() && target.is_some() {
+        let message = "there is no unique or exclusion constraint matching the ON CONFLICT specification";
+        return Err(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message));
+    } else if found.iter().any(|number| table.indexes[*number].is_deferrable()) {
+        let message =
+            "ON CONFLICT does not support deferrable unique constraints/exclusion constraints as arbiters";
+        return Err(Error::new(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, message));
+    }
+    Ok(found)
+}
+
+/// The target's keys and the parts of its WHERE clause, in the form that an [`Indexer`] has its own.
+fn inference(
+    outer: &Binder,
+    sql: &str,
+    table: &Arc<Table>,
+    keys: &[ast::Ident],
+    predicate: Option<&ast::Expr>,
+) -> Result<(Vec<Expr>, Vec<Expr>)> {
+    let mut binder = Binder::new(outer.names(), sql, Parameters::None);
+    binder.enter_table(table, outer.definitions().entered.as_ref().map(|entered| entered.alias.as_str()));
+    let mut bind = |tree: &ast::Expr, clause| {
+        let (bound, _) = binder.expression(tree, clause)?;
+        binder.with_stack(|binder| expr::fold(&bound, &[], binder.names().format()))
+    };
+    let keys = keys.iter().map(|name| match conflict_key(name)? {
+        Some(key) if key.descending || key.nulls_first => Err(Error::new(
+            SqlState::INVALID_COLUMN_REFERENCE,
+            "ASC/DESC is not allowed in ON CONFLICT clause",
+        )
+        .at(position(name))),
+        Some(key) => bind(&key.expression.tree, Clause::IndexExpression).map_err(|mut error| {
+            error.position = Some(position(name));
+            error
+        }),
+        None => bind(&ast::Expr::Identifier(name.clone()), Clause::IndexExpression),
+    });
+    let keys = keys.collect::<Result<_>>()?;
+    let predicate = predicate.map(|tree| bind(tree, Clause::IndexPredicate)).transpose()?;
+    Ok((keys, predicate.map(Expr::into_conjuncts).unwrap_or_default()))
+}
+
+fn implies(conditions: &[Expr], required: &Expr) -> bool {
+    conditions.contains(required)
+        || matches!(required, Expr::Apply(Operation::Or, terms) if terms.iter().any(|term| conditions.contains(term)))
 }
 
 /// One statement's use of its ON CONFLICT clause.
@@ -89,8 +160,8 @@ pub struct Arbiter<'a> {
     clause: &'a OnConflict,
     rules: &'a Rules,
     update: Option<(&'a Assignments, Evaluator, Option<Evaluator>)>,
-    /// The arbiter's keys of the rows that DO UPDATE's statement has written.
-    written: BTreeSet<Key>,
+    /// The arbiters' keys of the rows that DO UPDATE's statement has written.
+    written: BTreeSet<(usize, Key)>,
 }
 
 /// The row to replace, if any, and the row to write.
@@ -120,22 +191,27 @@ impl<'a> Arbiter<'a> {
             }
         };
         if self.update.is_some() {
-            let first = self.keys(&change.1)?.into_iter().next();
-            self.written.extend(first.map(|(_, key)| key));
+            self.written.extend(self.keys(&change.1)?);
         }
         Ok(Some(change))
     }
 
     /// The row's key in each arbiter in which it could conflict.
-    fn keys(&self, row: &[Value]) -> Result<Vec<(&'a Index, Key)>> {
-        let exclusive = self.clause.arbiters.iter().filter(|index| key::is_exclusive(index, row));
-        exclusive.map(|index| Ok((index, key::of_entry(index, row, &[])?))).collect()
+    fn keys(&self, row: &[Value]) -> Result<Vec<(usize, Key)>> {
+        let mut keys = Vec::new();
+        for number in self.clause.arbiters.iter().copied() {
+            if let Some(Entry { key, claim: Some(_) }) = self.rules.indexer.entry(number, row, &[])? {
+                keys.push((number, key));
+            }
+        }
+        Ok(keys)
     }
 
     /// The row in the way, locked if it is to be updated. If there is none, the proposed keys are locked.
     fn find_conflict(&self, cx: &mut Context, proposed: &[Value]) -> Result<Option<StoredRow>> {
         let (space, keys) = (self.rules.table.space, self.keys(proposed)?);
-        if keys.iter().any(|(_, key)| self.written.contains(key)) {
+        let space_of = |number: &usize| self.rules.table.indexes[*number].space;
+        if keys.iter().any(|key| self.written.contains(key)) {
             let message = "ON CONFLICT DO UPDATE command cannot affect row a second time";
             return Err(Error::new(SqlState::CARDINALITY_VIOLATION, message).with_hint(
                 "Ensure that no rows proposed for insertion within the same command have duplicate constrained values.",
@@ -147,7 +223,7 @@ impl<'a> Arbiter<'a> {
         };
         loop {
             let before = cx.transaction.storage.savepoint();
-            cx.lock(&keys.iter().map(|(index, key)| lock(index.space, key)).collect::<Vec<_>>())?;
+            cx.lock(&keys.iter().map(|(index, key)| lock(space_of(index), key)).collect::<Vec<_>>())?;
             let Some((row_key, _)) = self.holder(cx, &keys)? else { return Ok(None) };
             cx.transaction.storage.rollback_to(before);
             if self.update.is_some() {
@@ -155,7 +231,7 @@ impl<'a> Arbiter<'a> {
             }
             if cx.transaction.storage.is_serializable() {
                 for (space, key) in
-                    keys.iter().map(|(index, key)| (index.space, key)).chain([(space, &row_key)])
+                    keys.iter().map(|(index, key)| (space_of(index), key)).chain([(space, &row_key)])
                 {
                     cx.declare_read(space, Span::of_key(key), true)?;
                 }
@@ -178,9 +254,10 @@ impl<'a> Arbiter<'a> {
     }
 
     /// The latest row that has one of these keys, with its own key.
-    fn holder(&self, cx: &Context, keys: &[(&Index, Key)]) -> Result<Option<(Key, Stored)>> {
+    fn holder(&self, cx: &Context, keys: &[(usize, Key)]) -> Result<Option<(Key, Stored)>> {
         let (storage, latest) = (&cx.transaction.storage, cx.transaction.latest_view());
-        for (index, key) in keys {
+        for (number, key) in keys {
+            let index = &self.rules.table.indexes[*number];
             let Some(found) = storage.get(&latest, index.space, key)? else { continue };
             if index.is_primary() {
                 return Ok(Some((key.clone(), found)));

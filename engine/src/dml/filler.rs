@@ -11,17 +11,22 @@ use crate::types::Value;
 /// Makes whole rows of the values given for some columns, with defaults for the others.
 pub struct Filler {
     width: usize,
-    given: Vec<usize>,
+    /// The column that each given value is for, unless it is to be ignored.
+    given: Vec<Option<usize>>,
     /// The other columns that have defaults, and those defaults.
     defaulted: Vec<usize>,
     defaults: Formula,
 }
 
 impl Filler {
-    pub fn new(binder: &mut Binder, table: &Table, given: Vec<usize>) -> Result<Filler> {
+    pub fn new(binder: &mut Binder, table: &Table, given: Vec<Option<usize>>) -> Result<Filler> {
         let width = table.columns.len();
-        let is_defaulted =
-            |position: &usize| table.columns[*position].default.is_some() && !given.contains(position);
+        let is_defaulted = |position: &usize| {
+            let column = &table.columns[*position];
+            (column.default.is_some() || column.data_type.domain.is_some())
+                && !column.is_computed()
+                && !given.contains(&Some(*position))
+        };
         let defaulted: Vec<_> = (0..width).filter(is_defaulted).collect();
         let defaults = defaulted
             .iter()
@@ -43,7 +48,9 @@ impl Filler {
     ) -> Result<Vec<Value>> {
         let mut row = vec![Value::Null; self.width];
         for (position, value) in self.given.iter().zip(given) {
-            row[*position] = value;
+            if let Some(position) = position {
+                row[*position] = value;
+            }
         }
         for (index, position) in self.defaulted.iter().enumerate() {
             row[*position] = defaults.evaluate(index, cx)?;

@@ -1,4 +1,4 @@
-//! Enforcing foreign keys, when a statement ends.
+//! Enforcing foreign keys and deferrable unique keys, when a statement ends.
 //!
 //! Two rules keep them under concurrency. A child takes a KEY SHARE lock on the key that it refers to, and
 //! then finds it in the latest state. A parent that gives up a key has an UPDATE lock on it, and then looks
@@ -17,12 +17,13 @@ use indexmap::IndexSet;
 use quire_storage::{Lock, LockMode, Resource, Span};
 
 use super::changer::Changer;
+use super::deferred::{self, Subject};
 use super::filler::Filler;
 use super::link::{Child, Link};
 use super::rules::Rules;
 use super::targets::{lock_all, lock_rows};
 use crate::bind::{Binder, Parameters};
-use crate::catalog::{Action, Catalog, Oid, Table};
+use crate::catalog::{Action, Catalog, Deferral, Oid, Table};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::exec::Spool;
@@ -33,41 +34,65 @@ use crate::types::Value;
 /// How many of the keys to be verified are remembered, so that a repeat is not verified again.
 const RECENT_KEYS: usize = 1 << 14;
 
-/// What changes to one table have left to be done about one foreign key.
+/// What changes to one table have left to be done about one constraint.
 pub struct Obligation {
-    child: Arc<Table>,
-    /// Which of the child's foreign keys.
-    key_index: usize,
+    subject: Subject,
     /// Where the key's columns are in the changed table.
     positions: Vec<usize>,
     duty: Duty,
 }
 
 enum Duty {
-    /// Children have taken these keys, which must exist.
+    /// Rows have taken these keys, which must exist in the parent or, if the constraint is a key, be unique.
     Verify { earlier: Spool<Vec<Value>>, recent: IndexSet<Vec<Value>, FixedState> },
-    /// Parents have given up these keys, for others or (`None`) by being deleted.
-    Release { changes: Spool<(Vec<Value>, Option<Vec<Value>>)>, deletes: bool },
+    /// Parents have given up these keys, for others or (`None`) by being deleted. `action` overrides the key's.
+    Release { changes: Spool<(Vec<Value>, Option<Vec<Value>>)>, action: Option<Action>, deletes: bool },
 }
 
 impl Obligation {
-    /// An empty obligation for each foreign key that refers to the table, and then for each that it has.
+    /// An empty obligation for each deferrable key, each foreign key that refers to the table, and each that it has.
     pub fn of_table(catalog: &Catalog, table: &Arc<Table>) -> Vec<Obligation> {
-        let incoming = catalog.references_to(table.oid).filter_map(|(child, key)| {
-            Some(Obligation {
-                child: child.clone(),
-                key_index: child.foreign_keys.iter().position(|other| other.name == key.name)?,
-                positions: key.parent_columns.iter().filter_map(|id| table.position_of(*id)).collect(),
-                duty: Duty::Release { changes: Spool::default(), deletes: false },
-            })
+        let incoming = catalog.references_to(table.oid).map(|(child, key)| {
+            let positions = key.parent_columns.iter().filter_map(|id| table.position_of(*id)).collect();
+            (child.oid, key.oid, key.deferral, true, positions)
         });
-        let outgoing = table.foreign_keys.iter().enumerate().map(|(key_index, key)| Obligation {
-            child: table.clone(),
-            key_index,
-            positions: key.columns.clone(),
-            duty: Duty::Verify { earlier: Spool::default(), recent: IndexSet::default() },
-        });
-        incoming.chain(outgoing).collect()
+        let keys = table.indexes.iter().filter(|index| index.is_deferrable());
+        let keys =
+            keys.map(|key| (table.oid, key.constraint_oid, key.deferral, false, key.positions().collect()));
+        let outgoing = table
+            .foreign_keys
+            .iter()
+            .map(|key| (table.oid, key.oid, key.deferral, false, key.columns.clone()));
+        let new = |(owner, constraint, deferral, is_release, positions)| {
+            Obligation::new(
+                Subject { changed_table: table.oid, table: owner, constraint, deferral, is_release },
+                positions,
+            )
+        };
+        keys.chain(incoming).chain(outgoing).map(new).collect()
+    }
+
+    fn new(subject: Subject, positions: Vec<usize>) -> Obligation {
+        let duty = if subject.is_release {
+            Duty::Release { changes: Spool::default(), action: None, deletes: false }
+        } else {
+            Duty::Verify { earlier: Spool::default(), recent: IndexSet::default() }
+        };
+        Obligation { subject, positions, duty }
+    }
+
+    /// One that was put off, and is due.
+    pub(super) fn resume(cx: &mut Context, subject: Subject, keys: Vec<Vec<Value>>) -> Result<Obligation> {
+        let mut obligation =
+            Obligation::new(Subject { deferral: Deferral::NotDeferrable, ..subject }, Vec::new());
+        match &mut obligation.duty {
+            Duty::Verify { earlier: _, recent } => recent.extend(keys),
+            Duty::Release { changes, action, deletes: _ } => {
+                *action = Some(Action::NoAction);
+                keys.into_iter().try_for_each(|key| changes.push(cx, (key, None)))?;
+            }
+        }
+        Ok(obligation)
     }
 
     /// Takes note of one row's change.
@@ -86,7 +111,7 @@ impl Obligation {
                     recent.drain(..).try_for_each(|key| earlier.push(cx, key))?;
                 }
             }
-            Duty::Release { changes, deletes } => {
+            Duty::Release { changes, action: _, deletes } => {
                 if let Some(key) = old.map(key_of).filter(|key| !key.iter().any(Value::is_null)) {
                     *deletes |= new.is_none();
                     changes.push(cx, (key, new.map(key_of)))?;
@@ -99,7 +124,7 @@ impl Obligation {
     pub fn is_empty(&self) -> bool {
         match &self.duty {
             Duty::Verify { earlier, recent } => earlier.is_empty() && recent.is_empty(),
-            Duty::Release { changes, deletes: _ } => changes.is_empty(),
+            Duty::Release { changes, .. } => changes.is_empty(),
         }
     }
 }
@@ -122,48 +147,54 @@ struct Enforcer {
 
 impl Enforcer {
     fn meet(&mut self, cx: &mut Context, obligation: Obligation) -> Result<()> {
-        let Obligation { child, key_index, positions: _, duty } = obligation;
-        let key = &child.foreign_keys[key_index];
-        let action = match &duty {
-            Duty::Verify { .. } => None,
-            // One statement, or one action, either deletes or updates.
-            Duty::Release { deletes: true, .. } => Some(key.on_delete),
-            Duty::Release { .. } => Some(key.on_update),
-        };
-        let (other, mode) = match action {
-            None => (key.parent, LockMode::RowShare),
-            Some(Action::NoAction | Action::Restrict) => (child.oid, LockMode::RowShare),
-            Some(_) => (child.oid, LockMode::RowExclusive),
-        };
-        cx.lock_object(other, mode)?;
-        let catalog = cx.transaction.catalog_for_locked(other)?;
-        // While we waited, the child may have been dropped, or its constraint dropped or renamed.
-        let mut references = catalog.references_to(key.parent);
-        let found = references.find(|(table, latest)| table.oid == child.oid && latest.id == key.id);
-        let Some(((child, key), parent)) = found.zip(catalog.table(key.parent)) else { return Ok(()) };
-        let link = Link::new(key, child, parent)?;
-        match duty {
-            Duty::Verify { earlier, recent } => {
-                let mut earlier = earlier.finish()?;
-                while let Some(keys) = earlier.read_batch(cx)? {
-                    verify(cx, &link, &keys)?;
-                }
-                verify(cx, &link, &Vec::from_iter(recent))
-            }
-            // A key is given up before another row takes it, so no batch meets children that an earlier one moved.
-            Duty::Release { changes, deletes: _ } => {
-                let mut changes = changes.finish()?;
-                while let Some(changes) = changes.read_batch(cx)? {
-                    match action {
-                        Some(action @ (Action::Cascade | Action::SetNull | Action::SetDefault)) => {
-                            self.act(cx, &catalog, &link, action, &changes)?
-                        }
-                        _ => forbid_orphans(cx, &link, &changes, action == Some(Action::Restrict))?,
+        let Obligation { subject, positions: _, duty } = obligation;
+        let is_deferred = cx.transaction.timing.defers(subject.constraint, subject.deferral);
+        let catalog = cx.transaction.latest_catalog()?;
+        let Some(table) = catalog.table(subject.table) else { return Ok(()) };
+        let key = table.foreign_keys.iter().find(|key| key.oid == subject.constraint);
+        match (duty, key) {
+            (Duty::Verify { earlier, recent }, _) => {
+                let index = table.indexes.iter().find(|index| index.constraint_oid == subject.constraint);
+                let link = key
+                    .filter(|_| !is_deferred)
+                    .map(|key| link(cx, subject, key.parent, LockMode::RowShare))
+                    .transpose()?
+                    .flatten();
+                let (mut earlier, mut recent) = (earlier.finish()?, Some(Vec::from_iter(recent)));
+                while let Some(keys) = earlier.read_batch(cx)?.or_else(|| recent.take()) {
+                    match (&link, index) {
+                        _ if is_deferred => deferred::postpone(cx, subject, &keys)?,
+                        (Some((link, _)), _) => verify(cx, link, &keys)?,
+                        (None, Some(index)) => deferred::require_unique(cx, table, index, &keys)?,
+                        (None, None) => {}
                     }
                 }
-                Ok(())
             }
+            (Duty::Release { changes, action, deletes }, Some(key)) => {
+                // One statement, or one action, either deletes or updates.
+                let action = action.unwrap_or(if deletes { key.on_delete } else { key.on_update });
+                let only_checks = matches!(action, Action::NoAction | Action::Restrict);
+                let mode = if only_checks { LockMode::RowShare } else { LockMode::RowExclusive };
+                let Some((link, catalog)) = link(cx, subject, subject.table, mode)? else { return Ok(()) };
+                // A key is given up before another row takes it, so no batch meets children that an earlier one moved.
+                let mut changes = changes.finish()?;
+                while let Some(changes) = changes.read_batch(cx)? {
+                    if is_deferred && action == Action::NoAction {
+                        deferred::postpone(
+                            cx,
+                            subject,
+                            &changes.into_iter().map(|(key, _)| key).collect::<Vec<_>>(),
+                        )?;
+                    } else if only_checks {
+                        forbid_orphans(cx, &link, &changes, action == Action::Restrict)?;
+                    } else {
+                        self.act(cx, &catalog, &link, action, &changes)?;
+                    }
+                }
+            }
+            (Duty::Release { .. }, None) => {}
         }
+        Ok(())
     }
 
     /// Deletes or updates the children of keys that have gone.
@@ -175,7 +206,11 @@ impl Enforcer {
         action: Action,
         changes: &[(Vec<Value>, Option<Vec<Value>>)],
     ) -> Result<()> {
-        let deletes = action == Action::Cascade && changes.iter().any(|(_, new)| new.is_none());
+        let is_delete = changes.iter().any(|(_, new)| new.is_none());
+        let deletes = action == Action::Cascade && is_delete;
+        let is_set = |position: &usize| {
+            !is_delete || link.key.cleared.is_empty() || link.key.cleared.contains(position)
+        };
         let keys: Vec<_> = changes.iter().map(|(old, _)| &old[..]).collect();
         let children =
             lock_children(cx, link, &keys, if deletes { LockMode::UPDATE } else { LockMode::NO_KEY_UPDATE })?;
@@ -194,7 +229,7 @@ impl Enforcer {
             Action::SetDefault => Some(key_defaults(cx, link)?).map(|filler| (filler.evaluator(), filler)),
             _ => None,
         };
-        let mut changer = Changer::with_obligations(&rules, Obligation::of_table(catalog, table));
+        let mut changer = Changer::with_obligations(cx, &rules, Obligation::of_table(catalog, table));
         for Child { key_index, locator } in children {
             let stored = cx.transaction.storage.get_latest(table.space, &locator.key)?;
             let old = rules
@@ -208,13 +243,18 @@ impl Enforcer {
                 }
                 _ => Some(vec![Value::Null; link.key.columns.len()]),
             };
-            let new = key.map(|key| {
+            let mut new = key.map(|key| {
                 let mut row = old.values.clone();
-                link.key.columns.iter().zip(key).for_each(|(position, value)| row[*position] = value);
+                link.key
+                    .columns
+                    .iter()
+                    .zip(key)
+                    .filter(|(position, _)| is_set(position))
+                    .for_each(|(position, value)| row[*position] = value);
                 row
             });
-            if let Some(row) = &new {
-                changer.check(cx, row)?;
+            if let Some(row) = &mut new {
+                changer.complete(cx, row)?;
             }
             changer.stage(cx, Some(old), new)?;
         }
@@ -224,10 +264,26 @@ impl Enforcer {
     }
 }
 
+/// Locks the table at a foreign key's other end. Meanwhile the key may have been dropped, or renamed.
+fn link(
+    cx: &mut Context,
+    subject: Subject,
+    other: Oid,
+    mode: LockMode,
+) -> Result<Option<(Link, Arc<Catalog>)>> {
+    cx.lock_object(other, mode)?;
+    let catalog = cx.transaction.catalog_for_locked(other)?;
+    let found = catalog.table(subject.table).and_then(|child| {
+        let key = child.foreign_keys.iter().find(|key| key.oid == subject.constraint)?;
+        Some(Link::new(key, child, catalog.table(key.parent)?))
+    });
+    Ok(found.transpose()?.map(|link| (link, catalog)))
+}
+
 /// Fills in the defaults of the key's columns, and of no others.
 fn key_defaults(cx: &mut Context, link: &Link) -> Result<Filler> {
     let others = (0..link.child.columns.len()).filter(|position| !link.key.columns.contains(position));
-    Filler::new(&mut Binder::new(&cx.names()?, "", Parameters::None), &link.child, others.collect())
+    Filler::new(&mut Binder::new(&cx.names()?, "", Parameters::None), &link.child, others.map(Some).collect())
 }
 
 /// Makes sure that each of the children's keys has a parent, and will until this transaction ends.

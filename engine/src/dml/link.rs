@@ -157,7 +157,9 @@ impl Link {
         let is_exact = |at: &usize| types[*at].1 != Type::Char || types[*at].0 == Type::Char;
         let place = |position| self.key.columns.iter().position(|other| *other == position).filter(is_exact);
         let leading =
-            self.child.indexes.iter().map(|index| index.positions().map_while(place).collect::<Vec<_>>());
+            self.child.indexes.iter().map(|index| {
+                index.positions().filter(|_| index.is_plain()).map_while(place).collect::<Vec<_>>()
+            });
         leading
             .enumerate()
             .filter(|(_, leading)| !leading.is_empty())

@@ -3,11 +3,13 @@
 //! `statement` plans them. An UPDATE or a DELETE runs in two steps: `targets` finds its rows on the snapshot
 //! and locks them all, and only then is anything written. Every change, COPY's too, goes through a
 //! [`Changer`], which checks the row's own constraints (`rules`), hands it to `table::Writer`, and notes what
-//! `foreign_keys` must look into when the statement ends.
+//! `foreign_keys` must look into when the statement ends, or `deferred` when the transaction does.
 
 mod assignments;
 mod changer;
 mod conflict;
+pub mod deferred;
+mod destination;
 mod filler;
 mod foreign_keys;
 mod link;
@@ -22,10 +24,11 @@ use quire_storage::LockMode;
 use self::assignments::Assignments;
 pub use self::changer::Changer;
 use self::conflict::{Arbiter, OnConflict};
+pub use self::destination::Destination;
 pub use self::filler::Filler;
+pub use self::foreign_keys::{Obligation, discharge};
 pub use self::link::{Link, can_reference};
 pub use self::rules::{Rules, compile_checks};
-pub use self::statement::target_columns;
 use self::targets::{Search, Target};
 use crate::bind::Output;
 use crate::catalog::Table;
@@ -112,16 +115,16 @@ impl Modification {
                 let mut defaults = filler.evaluator();
                 let mut arbiter = on_conflict.as_ref().map(|clause| Arbiter::new(clause, &self.rules));
                 let mut insert = |cx: &mut Context, given: &[Value]| {
-                    let row = filler.fill(cx, &mut defaults, given.iter().cloned())?;
-                    changer.check(cx, &row)?;
+                    let mut row = filler.fill(cx, &mut defaults, given.iter().cloned())?;
+                    changer.complete(cx, &mut row)?;
                     let Some(arbiter) = &mut arbiter else {
                         returning.add(cx, &row, &[])?;
                         return changer.stage(cx, None, Some(row));
                     };
                     changer.flush(cx)?;
-                    let Some((old, row)) = arbiter.decide(cx, row)? else { return Ok(()) };
+                    let Some((old, mut row)) = arbiter.decide(cx, row)? else { return Ok(()) };
                     if old.is_some() {
-                        changer.check(cx, &row)?;
+                        changer.complete(cx, &mut row)?;
                     }
                     returning.add(cx, &row, &[])?;
                     changer.stage(cx, old, Some(row))
@@ -137,8 +140,8 @@ impl Modification {
                 let mut evaluator = assignments.evaluator();
                 while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
-                    let row = assignments.apply(cx, &mut evaluator, &old.values, &companions)?;
-                    changer.check(cx, &row)?;
+                    let mut row = assignments.apply(cx, &mut evaluator, &old.values, &companions)?;
+                    changer.complete(cx, &mut row)?;
                     returning.add(cx, &row, &companions)?;
                     changer.stage(cx, Some(old), Some(row))?;
                 }

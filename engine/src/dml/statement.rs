@@ -1,18 +1,17 @@
 //! From the syntax of INSERT, UPDATE and DELETE to a [`Modification`].
 
-use std::sync::Arc;
-
-use sqlparser::ast;
+use sqlparser::ast::{self, InsertOverriding};
 
 use super::assignments::Assignments;
 use super::conflict::OnConflict;
+use super::destination::{Destination, is_default, only_name, refuse_value};
 use super::targets::Search;
 use super::{Action, Filler, Modification, Rules};
 use crate::bind::{Binder, Clause, companion};
-use crate::catalog::{Names, Relation, Table};
-use crate::ddl::{foreign_syntax, name_parts, undefined_column};
-use crate::error::{Error, Result, SqlState};
-use crate::parse::{NamedFactor, Place, position};
+use crate::catalog::{Column, Names};
+use crate::ddl::foreign_syntax;
+use crate::error::Result;
+use crate::parse::{NamedFactor, position};
 use crate::plan;
 
 impl Modification {
@@ -22,11 +21,11 @@ impl Modification {
         sql: &str,
         statement: &ast::Statement,
     ) -> Result<Modification> {
-        let (table, action, returning) = match statement {
-            ast::Statement::Insert(insert) => plan_insert(names, binder, sql, insert)?,
+        let (destination, action, returning) = match statement {
+            ast::Statement::Insert(insert) => plan_insert(binder, sql, insert)?,
             other => {
                 let change = Change::of(other).ok_or_else(|| foreign_syntax("UPDATE or DELETE"))?;
-                change.plan(names, binder, sql)?
+                change.plan(binder, sql)?
             }
         };
         let returning = match returning {
@@ -36,18 +35,17 @@ impl Modification {
             }
             None => None,
         };
-        Ok(Modification { rules: Rules::new(names, table)?, action, returning })
+        let Destination { table, view: _, opening } = destination;
+        let view_checks =
+            opening.checks.into_iter().map(|(view, check)| Ok((view, plan::formula(binder, vec![check])?)));
+        let rules = Rules::new(names, table)?.with_view_checks(view_checks.collect::<Result<_>>()?);
+        Ok(Modification { rules, action, returning })
     }
 }
 
-type Planned<'a> = (Arc<Table>, Action, &'a Option<Vec<ast::SelectItem>>);
+type Planned<'a> = (Destination, Action, &'a Option<Vec<ast::SelectItem>>);
 
-fn plan_insert<'a>(
-    names: &Names,
-    binder: &mut Binder,
-    sql: &str,
-    insert: &'a ast::Insert,
-) -> Result<Planned<'a>> {
+fn plan_insert<'a>(binder: &mut Binder, sql: &str, insert: &'a ast::Insert) -> Result<Planned<'a>> {
     let ast::Insert {
         insert_token: _,
         optimizer_hints: _,
@@ -63,8 +61,7 @@ fn plan_insert<'a>(
         assignments,
         partitioned: None,
         after_columns,
-        // It bears only on identity columns, of which there are none.
-        overriding: _,
+        overriding,
         has_table_keyword: false,
         on,
         returning,
@@ -85,10 +82,11 @@ fn plan_insert<'a>(
     if !assignments.is_empty() || !after_columns.is_empty() || source.is_none() && !columns.is_empty() {
         return Err(foreign_syntax("INSERT"));
     }
-    let table = names.with_all_indexes(find_table(names, sql, name)?);
-    let written = columns.iter().map(|name| column_name(&table, name)).collect::<Result<Vec<_>>>()?;
-    let mut targets = target_columns(&table, &written)?;
-    let source = match source {
+    let alias = table_alias.as_ref().map(|alias| alias.alias.value.as_str());
+    let destination = Destination::enter(binder, sql, name, alias, "insert into")?;
+    let (table, written) = (&destination.table, columns.iter().map(only_name).collect::<Result<Vec<_>>>()?);
+    let mut targets = destination.positions(&written)?;
+    let rows = match source {
         Some(query) => {
             let columns: Vec<_> = targets.iter().map(|target| &table.columns[*target]).collect();
             let places: Vec<_> = written.iter().map(|name| position(name)).collect();
@@ -97,11 +95,44 @@ fn plan_insert<'a>(
         }
         None => None,
     };
-    targets.truncate(source.as_ref().map_or(0, |plan| plan.outputs().len()));
-    let filler = Filler::new(binder, &table, targets)?;
-    binder.enter_table(&table, table_alias.as_ref().map(|alias| alias.alias.value.as_str()));
-    let on_conflict = on.as_ref().map(|clause| OnConflict::new(binder, &table, clause)).transpose()?;
-    Ok((table, Action::Insert { source, filler, on_conflict }, returning))
+    targets.truncate(rows.as_ref().map_or(0, |plan| plan.outputs().len()));
+    let given = targets.into_iter().enumerate().map(|(number, target)| {
+        let is_written = source.as_ref().is_some_and(|source| has_value(source, number));
+        is_taken(&table.columns[target], is_written, overriding.as_ref())
+            .map(|is_taken| is_taken.then_some(target))
+    });
+    let filler = Filler::new(binder, table, given.collect::<Result<_>>()?)?;
+    let on_conflict =
+        on.as_ref().map(|clause| OnConflict::new(binder, sql, &destination, clause)).transpose()?;
+    Ok((destination, Action::Insert { source: rows, filler, on_conflict }, returning))
+}
+
+/// Whether any row has something other than DEFAULT in this place.
+fn has_value(source: &ast::Query, number: usize) -> bool {
+    match &*source.body {
+        ast::SetExpr::Values(values) => {
+            values.rows.iter().any(|row| !row.content.get(number).is_some_and(is_default))
+        }
+        _ => true,
+    }
+}
+
+/// Whether a column takes what INSERT gives it, rather than its default.
+fn is_taken(column: &Column, is_written: bool, overriding: Option<&InsertOverriding>) -> Result<bool> {
+    match overriding {
+        Some(overriding) if column.is_identity() => {
+            Ok(!is_written || *overriding == InsertOverriding::System)
+        }
+        _ if !is_written => Ok(true),
+        _ => match refuse_value(column, |name| {
+            format!("cannot insert a non-DEFAULT value into column \"{name}\"")
+        }) {
+            Err(error) if column.is_identity() => {
+                Err(error.with_hint("Use OVERRIDING SYSTEM VALUE to override."))
+            }
+            outcome => outcome.map(|()| true),
+        },
+    }
 }
 
 /// What UPDATE and DELETE have in common.
@@ -160,7 +191,7 @@ impl<'a> Change<'a> {
         }
     }
 
-    fn plan(self, names: &Names, binder: &mut Binder, sql: &str) -> Result<Planned<'a>> {
+    fn plan(self, binder: &mut Binder, sql: &str) -> Result<Planned<'a>> {
         let factor = NamedFactor::of(&self.target.relation).filter(|factor| {
             self.target.joins.is_empty()
                 && factor.arguments.is_none()
@@ -168,57 +199,19 @@ impl<'a> Change<'a> {
                 && factor.alias.as_ref().is_none_or(|alias| alias.columns.is_empty())
         });
         let factor = factor.ok_or_else(|| foreign_syntax("UPDATE or DELETE"))?;
-        let table = find_table(names, sql, factor.name)?;
-        binder.enter_table(&table, factor.alias.as_ref().map(|alias| alias.name.value.as_str()));
+        let alias = factor.alias.as_ref().map(|alias| alias.name.value.as_str());
+        let verb = if self.assignments.is_some() { "update" } else { "delete from" };
+        let destination = Destination::enter(binder, sql, factor.name, alias, verb)?;
         let joined = self.others.map(|others| companion::join(binder, others)).transpose()?;
         let filter =
             self.selection.as_ref().map(|filter| binder.condition(filter, Clause::Where)).transpose()?;
-        let assignments = self.assignments.map(|set| Assignments::new(binder, &table, set)).transpose()?;
-        let search = Search::new(binder, joined, filter)?;
+        let assignments =
+            self.assignments.map(|set| Assignments::new(binder, &destination, set)).transpose()?;
+        let search = Search::new(binder, joined, destination.opening.restrict(filter))?;
         let action = match assignments {
             Some(assignments) => Action::Update { search, assignments },
             None => Action::Delete { search },
         };
-        Ok((table, action, self.returning))
+        Ok((destination, action, self.returning))
     }
-}
-
-fn find_table(names: &Names, sql: &str, name: &ast::ObjectName) -> Result<Arc<Table>> {
-    let found =
-        names.qualify(&name_parts(name)?).and_then(|name| names.find(name.schema.as_deref(), &name.name));
-    match found.map_err(|error| error.at(Place::of_name(name).resolve(sql)))? {
-        Relation::Table(table) => Ok(table),
-        Relation::Virtual(relation) => Err(relation.cannot_change()),
-    }
-}
-
-pub fn column_name<'a>(table: &Table, name: &'a ast::ObjectName) -> Result<&'a ast::Ident> {
-    let first =
-        name.0.first().and_then(|part| part.as_ident()).ok_or_else(|| foreign_syntax("a column name"))?;
-    if name.0.len() > 1 {
-        column_position(table, first)?;
-        return Err(Error::unsupported("assigning to a field of a column").at(position(first)));
-    }
-    Ok(first)
-}
-
-pub fn column_position(table: &Table, name: &ast::Ident) -> Result<usize> {
-    table.column_position(&name.value).ok_or_else(|| undefined_column(table, &name.value).at(position(name)))
-}
-
-/// The positions of the columns that INSERT or COPY lists; of all of them, if it lists none.
-pub fn target_columns(table: &Table, names: &[&ast::Ident]) -> Result<Vec<usize>> {
-    if names.is_empty() {
-        return Ok((0..table.columns.len()).collect());
-    }
-    let mut targets = Vec::new();
-    for name in names {
-        let target = column_position(table, name)?;
-        if targets.contains(&target) {
-            let message = format!("column \"{}\" specified more than once", name.value);
-            return Err(Error::new(SqlState::DUPLICATE_COLUMN, message).at(position(name)));
-        }
-        targets.push(target);
-    }
-    Ok(targets)
 }

@@ -100,6 +100,7 @@ impl Search {
             cx.tick()?;
             if let Some(stored) = cx.transaction.storage.get(&latest, table.space, &key)?
                 && stored.timestamp == timestamp
+                && (timestamp != Timestamp::UNCOMMITTED || stored == seen(cx, table, &key)?)
             {
                 targets.push(cx, Target { key, bytes: stored.value, companions })?;
                 continue;
@@ -148,11 +149,23 @@ impl Search {
 /// The key and the latest version of a row that has changed since the snapshot, locked, unless it is deleted.
 fn follow(cx: &mut Context, table: &Table, mut key: Key, mode: LockMode) -> Result<Option<(Key, Bytes)>> {
     let seen = seen(cx, table, &key)?.value;
+    // Another part of this statement has changed it, and a row is changed only once.
+    if cx
+        .transaction
+        .storage
+        .get(&cx.transaction.storage.view(cx.view()?.snapshot().clone()), table.space, &key)?
+        .is_none_or(|own| own.value != seen)
+    {
+        return Ok(None);
+    }
     loop {
         match (locate(&cx.transaction.storage, table, &key, &seen)?, &cx.transaction.pinned) {
             (Whereabouts::Deleted, Some(_)) => return Err(concurrent_change("delete")),
             (_, Some(_)) => return Err(concurrent_change("update")),
             (Whereabouts::Deleted, None) => return Ok(None),
+            (Whereabouts::Here(latest), None) if latest.timestamp == Timestamp::UNCOMMITTED => {
+                return Ok(None);
+            }
             (Whereabouts::Here(latest), None) => return Ok(Some((key, latest.value))),
             (Whereabouts::Moved(address), None) => key = address,
         }

@@ -14,11 +14,21 @@ use crate::types::{Format, Timestamp, Value};
 /// The folded expression has no nested AND or OR, and no cast that changes nothing.
 /// Any `parameters` that are given become constants.
 pub fn fold(expression: &Expr, parameters: &[Value], format: &Format) -> Result<Expr> {
-    Folder { parameters, format, operand: Expr::Operand, nothing: Value::Null }.fold(expression)
+    Folder { parameters, row: &[], format, operand: Expr::Operand, nothing: Value::Null }.fold(expression)
+}
+
+/// The value of an expression that depends on nothing but a row, whose columns have the first slots.
+pub fn evaluate_immutable(expression: &Expr, row: &[Value]) -> Result<Value> {
+    let format = &Format::default();
+    evaluate(
+        expression,
+        &mut Folder { parameters: &[], row, format, operand: Expr::Operand, nothing: Value::Null },
+    )
 }
 
 struct Folder<'a> {
     parameters: &'a [Value],
+    row: &'a [Value],
     format: &'a Format,
     /// What to put in place of [`Expr::Operand`].
     operand: Expr,
@@ -174,8 +184,8 @@ fn not_constant<T>() -> Result<T> {
 }
 
 impl Environment for Folder<'_> {
-    fn slot(&self, _: Slot) -> &Value {
-        &self.nothing
+    fn slot(&self, slot: Slot) -> &Value {
+        self.row.get(slot.0).unwrap_or(&self.nothing)
     }
 
     fn parameter(&self, _: usize) -> Option<&Value> {

@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 
 pub use self::compound::{Compound, Part};
 pub use self::evaluate::{Environment, compare_rows, evaluate, holds};
-pub use self::fold::fold;
+pub use self::fold::{evaluate_immutable, fold};
 use crate::functions::{Cast, Comparison, Function, Volatility};
 use crate::types::{Value, stored};
 
@@ -169,6 +169,10 @@ impl Expr {
     pub fn is_volatile(&self) -> bool {
         self.nodes()
             .any(|node| matches!(node, Self::Apply(operation, _) if operation.volatility() == Volatility::Volatile))
+    }
+
+    pub fn is_immutable(&self) -> bool {
+        self.nodes().all(|node| !matches!(node, Self::Apply(operation, _) if operation.volatility() != Volatility::Immutable))
     }
 
     pub fn has_subquery(&self) -> bool {

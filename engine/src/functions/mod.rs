@@ -32,6 +32,7 @@ mod datetime;
 mod degrees;
 mod enumeration;
 mod formatting;
+pub mod hidden;
 pub mod json;
 mod like;
 mod math;
@@ -63,6 +64,7 @@ pub use self::named::{Argument, arrange};
 pub use self::ordered_set::OrderedSet;
 pub use self::procedure::Procedure;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
+pub use self::registry::overloads;
 pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
 pub use self::window::{WindowFunction, compare_shifted, offset_type};
 #[allow(unused_imports, reason = "for the binder")]
@@ -99,7 +101,7 @@ pub struct Function {
 }
 
 /// When a call may give a different result for the same arguments. Ordered, safest first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub enum Volatility {
     /// Never, so a plan may hold the result.
     Immutable,
@@ -278,6 +280,11 @@ pub trait CallContext {
     fn advisory(&mut self, call: AdvisoryCall) -> Result<bool>;
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()>;
+
+    /// Runs a function in LANGUAGE sql, which takes a session.
+    fn call_routine(&mut self, _call: &[u8], _arguments: &[Value]) -> Result<ValueStream> {
+        Err(Error::internal("a function was called outside a session"))
+    }
 
     fn perform(&mut self, procedure: Procedure<'_>) -> Result<Value>;
 }

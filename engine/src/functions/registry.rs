@@ -57,15 +57,20 @@ pub fn all_functions() -> impl Iterator<Item = &'static Function> {
     BY_NAME.values().flatten()
 }
 
-pub(super) fn overloads(name: &str) -> &'static [Function] {
+pub fn overloads(name: &str) -> &'static [Function] {
     BY_NAME.get(name).map_or(&[], Vec::as_slice)
 }
 
 /// Collects rows. Each method takes one name, or several synonyms with spaces between them, and makes
 /// rows that are strict and immutable until they are told otherwise.
+#[derive(Default)]
 pub(super) struct Registry(Vec<Function>);
 
 impl Registry {
+    pub fn into_rows(self) -> Vec<Function> {
+        self.0
+    }
+
     /// The result of a function that has several OUT parameters.
     pub fn columns(columns: &[(&str, Type)]) -> Type {
         let fields = columns.iter().map(|(name, ty)| (name.to_string(), (*ty).into()));

@@ -4,7 +4,9 @@ use sqlparser::ast;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
+use super::definition::{Expression, Written};
 use super::dialect::Postgres15;
+use super::rewrite::length_of;
 use super::tokens::word;
 use super::{checked_name, depth, syntax_error};
 use crate::error::{Error, Result};
@@ -62,6 +64,10 @@ impl<'a> Cursor<'a> {
 
     pub fn peek(&self) -> &Token {
         &self.parser.peek_token_ref().token
+    }
+
+    pub fn peek_ahead(&self, ahead: usize) -> &Token {
+        &self.parser.peek_nth_token_ref(ahead).token
     }
 
     /// The unquoted word that is `ahead` tokens on, if that is one.
@@ -155,6 +161,49 @@ impl<'a> Cursor<'a> {
         Ok(text)
     }
 
+    /// `IS 'text'` or `IS NULL`.
+    pub fn comment_text(&mut self) -> Result<Option<String>> {
+        self.expect("is")?;
+        (!self.accept("null")).then(|| self.string()).transpose()
+    }
+
+    /// Takes nothing unless `read` gives something.
+    pub fn attempt<T>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        let start = self.parser.index();
+        let found = read(self);
+        while found.is_none() && self.parser.index() > start {
+            self.parser.prev_token();
+        }
+        found
+    }
+
+    /// What `read` reads, with its text.
+    pub fn written<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<Written<T>> {
+        let start = self.position();
+        Ok(Written { tree: read(self)?, text: text_between(self.sql, start, self.position()).to_owned() })
+    }
+
+    pub fn expression(&mut self) -> Result<Expression> {
+        self.written(|cursor| cursor.limited(|parser| parser.parse_expr().map(Box::new)))
+    }
+
+    /// An expression with no operator outside its parentheses.
+    pub fn operand(&mut self) -> Result<Expression> {
+        self.written(|cursor| cursor.limited(|parser| parser.parse_subexpr(u8::MAX).map(Box::new)))
+    }
+
+    pub fn query(&mut self) -> Result<Box<ast::Query>> {
+        self.limited(Parser::parse_query)
+    }
+
+    fn limited<T: ast::VisitMut>(
+        &mut self,
+        parse: impl FnOnce(&mut Parser<'a>) -> Result<T, ParserError>,
+    ) -> Result<T> {
+        let mut tree = self.delegate(parse)?;
+        depth::limit(&mut tree).map(|()| tree)
+    }
+
     /// One or more items.
     pub fn separated<T>(
         &mut self,
@@ -177,4 +226,13 @@ impl<'a> Cursor<'a> {
         self.expect_token(Token::RParen)?;
         Ok(items)
     }
+}
+
+/// The lexemes from one 1-based character offset up to another.
+pub fn text_between(sql: &str, start: usize, end: usize) -> &str {
+    let offset = |position: usize| {
+        sql.char_indices().nth(position.saturating_sub(1)).map_or(sql.len(), |(offset, _)| offset)
+    };
+    let text = &sql[offset(start)..offset(end.max(start))];
+    &text[..length_of(text, usize::MAX)]
 }

@@ -1,16 +1,18 @@
 //! SQL text to syntax trees.
 //!
 //! `lexer` splits the text by PostgreSQL's lexical rules, and `tokens` hands the pieces to `sqlparser`,
-//! which parses them under `dialect`'s corrections. `respell` and `utility` supply what it lacks. `shape` runs on
+//! which parses them under `dialect`'s corrections. `respell`, `utility` and `definition` supply what it lacks. `shape` runs on
 //! the lexer alone, so that a statement seen before is never parsed again.
 //!
 //! What must stay true: no tree that leaves this module is much deeper than [`MAX_DEPTH`], so it can be
 //! dropped on any stack; and a span's column is the 1-based character offset into the whole text.
 
+mod conflict;
 mod cursor;
+pub mod definition;
 mod depth;
 mod dialect;
-mod hints;
+
 mod keywords;
 mod lexer;
 mod literal;
@@ -18,7 +20,9 @@ mod locking;
 mod named_factor;
 mod position;
 mod respell;
+mod rewrite;
 mod shape;
+mod stateful;
 mod statement;
 mod tokens;
 mod unsupported;
@@ -28,6 +32,7 @@ use sqlparser::ast;
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::TokenWithSpan;
 
+pub use self::conflict::unpack as conflict_key;
 use self::cursor::Cursor;
 pub use self::depth::{on_large_stack, too_deep};
 use self::dialect::Postgres15;
@@ -36,10 +41,11 @@ pub use self::locking::RowLocking;
 pub use self::named_factor::NamedFactor;
 pub use self::position::{Place, checked_name, position};
 pub use self::respell::{Exclusion, GROUPING_SETS, ROWS_FROM};
+pub use self::rewrite::{Mention, Rewriter, column_mentions, mentions};
 pub use self::shape::Shape;
+pub use self::stateful::{Declare, Motion};
 pub use self::statement::{
-    CommentTarget, Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue,
-    SequenceChange, SequenceOptions, Statement, TransactionModes,
+    Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue, Statement, TransactionModes,
 };
 use crate::error::{Error, Result};
 
@@ -48,16 +54,22 @@ pub const MAX_DEPTH: usize = 1200;
 
 /// Parses every statement of `sql`, skipping empty ones.
 pub fn parse(sql: &str) -> Result<Vec<Statement>> {
-    let statements = tokens::statements(sql)?.into_iter().map(hints::remove);
+    let statements = tokens::statements(sql)?.into_iter().map(|tokens| conflict::pack(sql, tokens));
     statements
         .map(|tokens| parse_tokens(sql, locking::respell(tokens)?, utility::statement, limit_depth))
         .collect()
 }
 
-/// Parses an expression that the catalog stored as text, which is `ast::Expr`'s `to_string()`.
+/// Parses an expression that the catalog stored as text.
 pub fn parse_expression(sql: &str) -> Result<ast::Expr> {
     let tokens = tokens::statements(sql)?.pop().unwrap_or_default();
-    parse_tokens(sql, tokens, |cursor| cursor.delegate(Parser::parse_expr), depth::limit)
+    parse_tokens(sql, locking::respell(tokens)?, |cursor| cursor.delegate(Parser::parse_expr), depth::limit)
+}
+
+/// The same for a query.
+pub fn parse_query(sql: &str) -> Result<Box<ast::Query>> {
+    let tokens = tokens::statements(sql)?.pop().unwrap_or_default();
+    parse_tokens(sql, locking::respell(tokens)?, |cursor| cursor.delegate(Parser::parse_query), depth::limit)
 }
 
 /// A syntax error at the lexeme that starts at this 1-based character offset.
@@ -101,7 +113,7 @@ fn limit_depth(statement: &mut Statement) -> Result<()> {
     match statement {
         Statement::Query(query) => depth::limit(query),
         Statement::Standard(statement) => depth::limit(statement),
-        Statement::Explain { statement, options: _ } => limit_depth(statement),
+        Statement::Explain { statement, .. } | Statement::Prepare { statement, .. } => limit_depth(statement),
         Statement::Copy(copy) => match &mut copy.source {
             CopySource::Query(query) => depth::limit(query),
             CopySource::Table { .. } => depth::limit(&mut copy.filter),

@@ -1,23 +1,27 @@
 //! The statements that the parser yields.
 //!
-//! Queries, data changes and table definitions are `sqlparser`'s trees. The utility statements, which it
+//! Queries and data changes are `sqlparser`'s trees. The utility statements, which it
 //! lacks or reads loosely, have the plain forms below.
 
 use quire_storage::LockMode;
 use sqlparser::ast;
+
+use super::definition::Definition;
+use super::stateful::{Declare, Motion};
 
 /// One SQL statement. Every identifier in it is final: folded, unquoted and cut to 63 bytes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Statement {
     /// SELECT, VALUES, TABLE, or WITH in front of one of them.
     Query(Box<ast::Query>),
-    /// INSERT, UPDATE, DELETE, TRUNCATE, and CREATE, ALTER or DROP of tables, indexes and sequences.
+    /// INSERT, UPDATE or DELETE.
     Standard(Box<ast::Statement>),
     Explain {
         statement: Box<Statement>,
         options: ExplainOptions,
     },
     Copy(Box<Copy>),
+    Define(Box<Definition>),
 
     /// BEGIN, or START TRANSACTION, which differs only in its command tag.
     Begin {
@@ -66,8 +70,32 @@ pub enum Statement {
     Show(Option<String>),
     /// DISCARD, with `all`, `plans`, `sequences` or `temp`.
     Discard(String),
+    /// SET CONSTRAINTS. No names means all.
+    SetConstraints {
+        names: Vec<ast::ObjectName>,
+        deferred: bool,
+    },
+
+    Prepare {
+        name: String,
+        types: Vec<ast::DataType>,
+        statement: Box<Statement>,
+    },
+    Execute {
+        name: String,
+        arguments: Vec<ast::Expr>,
+    },
     /// DEALLOCATE of one prepared statement, or of all.
     Deallocate(Option<String>),
+    Declare(Box<Declare>),
+    /// FETCH, or MOVE.
+    Fetch {
+        name: String,
+        motion: Motion,
+        gives_rows: bool,
+    },
+    /// CLOSE of one cursor, or of all.
+    Close(Option<String>),
 
     CreateDatabase {
         name: String,
@@ -82,20 +110,9 @@ pub enum Statement {
         name: String,
         change: DatabaseChange,
     },
-    CreateSequence {
-        name: ast::ObjectName,
-        if_not_exists: bool,
-        options: Box<SequenceOptions>,
-    },
-    AlterSequence {
-        name: ast::ObjectName,
-        if_exists: bool,
-        change: SequenceChange,
-    },
-
-    /// COMMENT ON. No text removes the comment.
-    Comment {
-        target: CommentTarget,
+    /// No text removes the comment.
+    CommentOnDatabase {
+        name: String,
         text: Option<String>,
     },
 
@@ -165,22 +182,6 @@ pub enum CopySource {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum CommentTarget {
-    Database(String),
-    Schema(String),
-    /// `kind` is `table`, `index` or `sequence`.
-    Relation {
-        kind: &'static str,
-        name: ast::ObjectName,
-    },
-    Column(ast::ObjectName),
-    Constraint {
-        name: String,
-        table: ast::ObjectName,
-    },
-}
-
-#[derive(Clone, Debug, PartialEq)]
 pub enum DatabaseChange {
     /// `values` is empty for DEFAULT.
     Set {
@@ -190,29 +191,4 @@ pub enum DatabaseChange {
     /// RESET of one setting, or of all.
     Reset(Option<String>),
     Owner(String),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum SequenceChange {
-    Options(Box<SequenceOptions>),
-    Owner(String),
-    Rename(String),
-}
-
-/// The options of CREATE and ALTER SEQUENCE. The outer `None` means that an option was not given.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct SequenceOptions {
-    pub data_type: Option<ast::DataType>,
-    pub increment: Option<i64>,
-    /// `Some(None)` is NO MINVALUE.
-    pub min: Option<Option<i64>>,
-    /// `Some(None)` is NO MAXVALUE.
-    pub max: Option<Option<i64>>,
-    pub start: Option<i64>,
-    /// `Some(None)` is RESTART without a value.
-    pub restart: Option<Option<i64>>,
-    pub cache: Option<i64>,
-    pub cycle: Option<bool>,
-    /// `table.column`, perhaps with a schema. `Some(None)` is OWNED BY NONE.
-    pub owned_by: Option<Option<ast::ObjectName>>,
 }

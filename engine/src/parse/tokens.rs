@@ -79,6 +79,9 @@ fn push(tokens: &mut Vec<TokenWithSpan>, lexeme: &Lexeme, span: Span) -> Result<
     let previous = tokens.last();
     let keyword = Token::make_keyword;
     let (leading, last) = match lexeme.kind {
+        Kind::Word if lexeme.is_word("table") && starts_query(tokens) => {
+            (vec![keyword("select"), Token::Mul], keyword("from"))
+        }
         Kind::Word
             if previous.is_some_and(|token| token.token == Token::Period || word(token) == Some("as")) =>
         {
@@ -86,9 +89,7 @@ fn push(tokens: &mut Vec<TokenWithSpan>, lexeme: &Lexeme, span: Span) -> Result<
         }
         Kind::Word if is_no_table(tokens, lexeme) => (vec![], UNACCEPTABLE),
         Kind::Word if lexeme.is_word("isnull") => (vec![keyword("is")], keyword("null")),
-        Kind::Word if lexeme.is_word("table") && starts_query(tokens) => {
-            (vec![keyword("select"), Token::Mul], keyword("from"))
-        }
+
         Kind::Word => (vec![], unquoted(literal::identifier(lexeme))),
         Kind::QuotedWord => (vec![], name(literal::identifier(lexeme), Some('"'))),
         Kind::Number => (vec![], Token::Number(lexeme.text.into(), false)),
@@ -139,7 +140,10 @@ fn starts_query(tokens: &[TokenWithSpan]) -> bool {
     let Some((previous, first)) = tokens.last().zip(tokens.first()) else { return true };
     matches!(previous.token, Token::LParen | Token::RParen)
         || matches!(word(previous), Some("union" | "intersect" | "except" | "all" | "distinct" | "explain"))
-        || word(first) == Some("insert")
+        || word(first) == Some("insert") && word(previous) != Some("as") && previous.token != Token::Period
+        || matches!(word(first), Some("create" | "prepare" | "declare"))
+            && matches!(word(previous), Some("as" | "for"))
+            && tokens.iter().all(|token| word(token) != Some("select"))
 }
 
 /// Turns a trailing `FETCH FIRST (count) ROWS` into `LIMIT (count)`, where `sqlparser` takes any expression.

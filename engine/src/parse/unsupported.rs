@@ -5,15 +5,14 @@ use sqlparser::tokenizer::TokenWithSpan;
 use super::tokens::{start_with, word};
 
 /// Commands that are known by their first words.
-const COMMANDS: &str = "call,close,cluster,declare,do,execute,fetch,grant,\
-    import foreign schema,listen,load,merge,move,notify,prepare,reassign owned,\
-    refresh materialized view,reindex,revoke,security label,set constraints,unlisten";
+const COMMANDS: &str = "call,cluster,do,grant,import foreign schema,listen,load,merge,notify,reassign owned,\
+    refresh materialized view,revoke,security label,unlisten";
 
-/// What CREATE, ALTER and DROP apply to, besides tables, indexes, sequences and databases.
+/// What else CREATE, ALTER and DROP apply to.
 const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\
-    domain,event trigger,extension,foreign data wrapper,foreign table,function,group,language,large object,\
-    materialized view,operator,owned,policy,procedure,publication,role,routine,rule,schema,server,statistics,\
-    subscription,system,tablespace,text search,transform,trigger,type,user,view";
+    event trigger,extension,foreign data wrapper,foreign table,group,language,large object,materialized view,\
+    operator,owned,policy,procedure,publication,role,rule,server,statistics,subscription,system,tablespace,\
+    text search,transform,trigger,user";
 
 /// Words that may stand between CREATE and the kind of object.
 const MODIFIERS: [&str; 10] = [
@@ -30,23 +29,11 @@ const MODIFIERS: [&str; 10] = [
 ];
 
 /// Clauses that `sqlparser` reads only in part or not at all.
-const CLAUSES: &str = "overriding system value,\
-    overriding user value,where current of,search depth first,search breadth first,uescape,\
-    collation for,\
-    tablesample,on conflict,partition by,partition of,inherits,\
-    tablespace,set storage,set statistics,set compression,set schema,set logged,set unlogged,set without,\
-    set generated,set increment,drop identity,drop expression,as identity,alter constraint,cluster on,\
-    no inherit,inherit,replica identity,row level security,with no data,with data,using index,including,\
-    nulls not distinct,nulls distinct,restart,alter index,is document";
+const CLAUSES: &str =
+    "where current of,search depth first,search breadth first,uescape,collation for,tablesample,is document";
 
 /// More of the same, each with its name.
-const FORMS: [(&str, &str); 5] = [
-    ("set null (", "a list of columns in ON DELETE SET"),
-    ("set default (", "a list of columns in ON DELETE SET"),
-    ("on only", "CREATE INDEX ON ONLY"),
-    ("as execute", "CREATE TABLE AS"),
-    ("[", "a subscript in this position"),
-];
+const FORMS: &[(&str, &str)] = &[("[", "a subscript in this position")];
 
 /// The name of the command that the tokens begin, if it is one that Quire lacks.
 pub fn command(tokens: &[TokenWithSpan]) -> Option<String> {

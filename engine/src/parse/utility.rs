@@ -5,12 +5,13 @@ use sqlparser::parser::Parser;
 use sqlparser::tokenizer::Token;
 
 use super::cursor::Cursor;
+use super::definition::{self, Definition};
+use super::stateful;
 use super::statement::{
-    CommentTarget, Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue,
-    SequenceChange, SequenceOptions, Statement, TransactionModes,
+    Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue, Statement, TransactionModes,
 };
 use crate::error::{Error, Result};
-use crate::types::{Type, text};
+use crate::types::text;
 
 type Rule = fn(&mut Cursor) -> Result<Statement>;
 
@@ -28,49 +29,57 @@ const RULES: &[(&str, Rule)] = &[
     ("abort", rollback),
     ("savepoint", |cursor| cursor.name().map(Statement::Savepoint)),
     ("release", |cursor| savepoint_name(cursor).map(Statement::Release)),
+    ("set constraints", set_constraints),
     ("set", set),
     ("reset", |cursor| setting_or_all(cursor).map(Statement::Reset)),
     ("show", |cursor| setting_or_all(cursor).map(Statement::Show)),
     ("discard", discard),
-    ("deallocate", deallocate),
+    ("prepare", stateful::prepare),
+    ("execute", stateful::execute),
+    ("deallocate", stateful::deallocate),
+    ("declare", stateful::declare),
+    ("fetch", |cursor| stateful::fetch(cursor, true)),
+    ("move", |cursor| stateful::fetch(cursor, false)),
+    ("close", |cursor| stateful::name_or_all(cursor).map(Statement::Close)),
     ("explain", explain),
     ("copy", copy),
     ("vacuum", |cursor| vacuum(cursor, true)),
     ("analyze", |cursor| vacuum(cursor, false)),
     ("analyse", |cursor| vacuum(cursor, false)),
-    ("comment on", comment),
+    ("comment on database", |cursor| {
+        Ok(Statement::CommentOnDatabase { name: cursor.name()?, text: cursor.comment_text()? })
+    }),
     ("checkpoint", |_| Ok(Statement::Checkpoint)),
     ("create database", create_database),
     ("drop database", drop_database),
     ("alter database", alter_database),
-    ("create sequence", create_sequence),
-    ("create unlogged sequence", create_sequence),
-    ("create temp sequence", |_| Err(Error::unsupported("CREATE TEMPORARY SEQUENCE"))),
-    ("create temporary sequence", |_| Err(Error::unsupported("CREATE TEMPORARY SEQUENCE"))),
-    ("alter sequence", alter_sequence),
+    ("create", |cursor| definition::create(cursor).map(define)),
+    ("alter", |cursor| definition::alter(cursor).map(define)),
+    ("drop", |cursor| definition::drop(cursor).map(define)),
+    ("truncate", |cursor| definition::truncate(cursor).map(define)),
+    ("comment on", |cursor| definition::comment(cursor).map(define)),
+    ("reindex", |cursor| definition::reindex(cursor).map(define)),
 ];
 
 pub fn statement(cursor: &mut Cursor) -> Result<Statement> {
-    if let Some((_, rule)) = RULES.iter().find(|(words, _)| cursor.accept(words)) {
-        return rule(cursor);
+    match RULES.iter().find(|(words, _)| cursor.accept(words)) {
+        Some((_, rule)) => rule(cursor),
+        None => match explainable(cursor)? {
+            Statement::Query(query) => definition::select_into(query),
+            other => Ok(other),
+        },
     }
-    match (cursor.peek_word(0), cursor.peek_word(1)) {
-        (Some("create" | "alter" | "drop"), Some("table" | "index" | "sequence"))
-        | (Some("create"), Some("unique" | "unlogged" | "temp" | "temporary" | "global" | "local"))
-        | (Some("truncate"), _) => standard(cursor),
-        (Some("create" | "alter" | "drop"), _) => {
-            cursor.label()?;
-            Err(cursor.unexpected())
-        }
-        _ => explainable(cursor),
-    }
+}
+
+fn define(definition: Definition) -> Statement {
+    Statement::Define(Box::new(definition))
 }
 
 fn standard(cursor: &mut Cursor) -> Result<Statement> {
     Ok(Statement::Standard(Box::new(cursor.delegate(Parser::parse_statement)?)))
 }
 
-fn explainable(cursor: &mut Cursor) -> Result<Statement> {
+pub fn explainable(cursor: &mut Cursor) -> Result<Statement> {
     match (cursor.peek_word(0), cursor.peek_word(1)) {
         (Some("insert"), Some("into")) | (Some("delete"), Some("from")) | (Some("update"), _) => {
             standard(cursor)
@@ -221,7 +230,7 @@ fn setting_name(cursor: &mut Cursor) -> Result<String> {
     Ok(cursor.separated(Token::Period, Cursor::name)?.join(".").to_ascii_lowercase())
 }
 
-fn setting_or_all(cursor: &mut Cursor) -> Result<Option<String>> {
+pub fn setting_or_all(cursor: &mut Cursor) -> Result<Option<String>> {
     match special_setting(cursor) {
         Some(name) => Ok(Some(name.into())),
         None if cursor.accept("all") => Ok(None),
@@ -229,7 +238,7 @@ fn setting_or_all(cursor: &mut Cursor) -> Result<Option<String>> {
     }
 }
 
-fn assignment(cursor: &mut Cursor) -> Result<(String, Vec<String>)> {
+pub fn assignment(cursor: &mut Cursor) -> Result<(String, Vec<String>)> {
     let special = special_setting(cursor);
     let name = special.map_or_else(|| setting_name(cursor), |name| Ok(name.into()))?;
     if cursor.accept("from current") {
@@ -255,9 +264,14 @@ fn discard(cursor: &mut Cursor) -> Result<Statement> {
     }
 }
 
-fn deallocate(cursor: &mut Cursor) -> Result<Statement> {
-    cursor.accept("prepare");
-    Ok(Statement::Deallocate(if cursor.accept("all") { None } else { Some(cursor.name()?) }))
+fn set_constraints(cursor: &mut Cursor) -> Result<Statement> {
+    let names = if cursor.accept("all") {
+        Vec::new()
+    } else {
+        cursor.separated(Token::Comma, Cursor::qualified_name)?
+    };
+    let timing = cursor.accept_any(&["deferred", "immediate"]).ok_or_else(|| cursor.unexpected())?;
+    Ok(Statement::SetConstraints { names, deferred: timing == "deferred" })
 }
 
 /// An element of a parenthesised list of options.
@@ -351,37 +365,6 @@ fn old_copy_option(cursor: &mut Cursor) -> Result<Option<NamedOption>> {
     Ok(Some(NamedOption { name, value, position }))
 }
 
-fn comment(cursor: &mut Cursor) -> Result<Statement> {
-    let target = match cursor.accept_any(&[
-        "database",
-        "schema",
-        "column",
-        "constraint",
-        "table",
-        "index",
-        "sequence",
-    ]) {
-        Some("database") => CommentTarget::Database(cursor.name()?),
-        Some("schema") => CommentTarget::Schema(cursor.name()?),
-        Some("column") => CommentTarget::Column(cursor.qualified_name()?),
-        Some("constraint") => {
-            let name = cursor.name()?;
-            cursor.expect("on")?;
-            CommentTarget::Constraint { name, table: cursor.qualified_name()? }
-        }
-        Some(kind) => CommentTarget::Relation { kind, name: cursor.qualified_name()? },
-        None => {
-            return Err(Error::unsupported(format_args!("COMMENT ON {}", cursor.label()?.to_uppercase())));
-        }
-    };
-    cursor.expect("is")?;
-    let text = match cursor.peek() {
-        Token::SingleQuotedString(_) | Token::EscapedStringLiteral(_) => Some(cursor.scalar()?),
-        _ => cursor.expect("null").map(|()| None)?,
-    };
-    Ok(Statement::Comment { target, text })
-}
-
 fn create_database(cursor: &mut Cursor) -> Result<Statement> {
     let name = cursor.name()?;
     cursor.accept("with");
@@ -430,64 +413,4 @@ fn alter_database(cursor: &mut Cursor) -> Result<Statement> {
         DatabaseChange::Owner(cursor.label()?)
     };
     Ok(Statement::AlterDatabase { name, change })
-}
-
-fn create_sequence(cursor: &mut Cursor) -> Result<Statement> {
-    let (if_not_exists, name) = (cursor.accept("if not exists"), cursor.qualified_name()?);
-    Ok(Statement::CreateSequence { name, if_not_exists, options: sequence_options(cursor)? })
-}
-
-fn alter_sequence(cursor: &mut Cursor) -> Result<Statement> {
-    let (if_exists, name) = (cursor.accept("if exists"), cursor.qualified_name()?);
-    let change = if cursor.accept("owner to") {
-        SequenceChange::Owner(cursor.label()?)
-    } else if cursor.accept("rename to") {
-        SequenceChange::Rename(cursor.name()?)
-    } else if cursor.is_finished() {
-        return Err(cursor.unexpected());
-    } else {
-        SequenceChange::Options(sequence_options(cursor)?)
-    };
-    Ok(Statement::AlterSequence { name, if_exists, change })
-}
-
-fn sequence_options(cursor: &mut Cursor) -> Result<Box<SequenceOptions>> {
-    let mut options = Box::<SequenceOptions>::default();
-    while !cursor.is_finished() {
-        let position = cursor.position();
-        if sequence_option(cursor, &mut options)? {
-            return Err(Error::syntax("conflicting or redundant options").at(position));
-        }
-    }
-    Ok(options)
-}
-
-/// Reads one option, and returns whether it had been given already.
-fn sequence_option(cursor: &mut Cursor, options: &mut SequenceOptions) -> Result<bool> {
-    let integer =
-        |cursor: &mut Cursor| text::parse(Type::Int8, &cursor.number()?, &Default::default())?.as_int();
-    Ok(if cursor.accept("as") {
-        options.data_type.replace(cursor.delegate(Parser::parse_data_type)?).is_some()
-    } else if cursor.accept_any(&["increment by", "increment"]).is_some() {
-        options.increment.replace(integer(cursor)?).is_some()
-    } else if cursor.accept_any(&["start with", "start"]).is_some() {
-        options.start.replace(integer(cursor)?).is_some()
-    } else if let Some(words) = cursor.accept_any(&["restart with", "restart"]) {
-        let bare = words == "restart" && (cursor.is_finished() || cursor.peek_word(0).is_some());
-        options.restart.replace((!bare).then(|| integer(cursor)).transpose()?).is_some()
-    } else if let Some(words) = cursor.accept_any(&["minvalue", "no minvalue"]) {
-        options.min.replace((words == "minvalue").then(|| integer(cursor)).transpose()?).is_some()
-    } else if let Some(words) = cursor.accept_any(&["maxvalue", "no maxvalue"]) {
-        options.max.replace((words == "maxvalue").then(|| integer(cursor)).transpose()?).is_some()
-    } else if let Some(words) = cursor.accept_any(&["cycle", "no cycle"]) {
-        options.cycle.replace(words == "cycle").is_some()
-    } else if cursor.accept("cache") {
-        options.cache.replace(integer(cursor)?).is_some()
-    } else {
-        cursor.expect("owned by")?;
-        options
-            .owned_by
-            .replace((!cursor.accept("none")).then(|| cursor.qualified_name()).transpose()?)
-            .is_some()
-    })
 }

@@ -97,7 +97,7 @@ pub fn best_path(
     let restrictions: Vec<_> =
         filters.iter().enumerate().flat_map(|(index, filter)| restrictions(table, index, filter)).collect();
     let mut candidates = Vec::new();
-    for (number, index) in table.table.indexes.iter().enumerate() {
+    for (number, index) in table.table.indexes.iter().enumerate().filter(|(_, index)| index.is_plain()) {
         let (probe, applied) = probe(number, index, &restrictions);
         let direction = direction(table, index, &probe, filters, order).filter(|_| !order.is_empty());
         let seeks: f64 = probe.equal.iter().map(|values| values.count() as f64).product();

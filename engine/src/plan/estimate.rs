@@ -108,7 +108,7 @@ impl<'a> Estimator<'a> {
             })
             .as_ref();
         let statistics = statistics.filter(|statistics| statistics.counted_rows > 0);
-        let mut unique = known.table.indexes.iter().filter(|index| index.is_unique());
+        let mut unique = known.table.indexes.iter().filter(|index| index.is_unique() && index.is_plain());
         Some(Column {
             table_rows: known.rows,
             is_unique: unique.any(|index| index.positions().eq([*position])),

@@ -84,9 +84,8 @@ fn parse_compensation(sql: &str) -> Result<Vec<Statement>> {
             statement,
             Statement::Query(_)
                 | Statement::Standard(_)
-                | Statement::CreateSequence { .. }
-                | Statement::AlterSequence { .. }
-                | Statement::Comment { .. }
+                | Statement::Define(_)
+                | Statement::SetConstraints { .. }
                 | Statement::Lock { .. }
                 | Statement::Set { .. }
                 | Statement::Reset(_)

@@ -4,13 +4,16 @@
 //! or to the pipeline's Sync. BEGIN adopts that transaction, with what it has done. An error rolls back at
 //! once, to the innermost savepoint if there is one, so a failed block holds no locks that it cannot use.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::connection::Connection;
+use super::portal::Portal;
 use super::settings::SettingsState;
 use super::transaction::{Mark, Modes, Transaction};
-use super::two_phase;
+use super::{temporary, two_phase};
 use crate::context::Context;
+use crate::dml::deferred;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::host::Waiter;
 use crate::parse::{Statement, TransactionModes};
@@ -30,6 +33,8 @@ pub struct Block {
     transaction: Option<Transaction>,
     pub connection: Connection,
     pub status: Status,
+    /// The portals and cursors that have names.
+    pub portals: BTreeMap<String, Portal>,
     /// Whether the statements in hand came in one query string with others.
     pub is_multiple: bool,
     /// Whether a statement of a pipeline has run in this transaction.
@@ -57,6 +62,7 @@ impl Block {
             transaction: None,
             connection,
             status: Status::Idle,
+            portals: BTreeMap::new(),
             is_multiple: false,
             is_pipelined: false,
             savepoints: Vec::new(),
@@ -168,8 +174,24 @@ impl Block {
             return self.end(waiter, false, false);
         }
         self.status = Status::Idle;
+        let cx = self.context(waiter)?;
+        let refusal = match cx.transaction.has_used_temporary {
+            true => Some("operated on temporary objects"),
+            false => self
+                .portals
+                .values()
+                .any(|portal| portal.holds && portal.number.is_some())
+                .then_some("created a cursor WITH HOLD"),
+        };
+        let refusal = refusal.map(|what| {
+            Error::new(
+                SqlState::FEATURE_NOT_SUPPORTED,
+                format!("cannot PREPARE a transaction that has {what}"),
+            )
+        });
+        refusal.map_or_else(|| self.wind_up(waiter), Err).inspect_err(|_| self.finish(false))?;
         let transaction =
-            self.transaction.take().ok_or_else(|| Error::internal("a block has no transaction"))?;
+            self.take_transaction().ok_or_else(|| Error::internal("a block has no transaction"))?;
         let outcome = two_phase::prepare(waiter, &mut self.connection, transaction.storage, name);
         self.finish(outcome.is_ok());
         outcome.map(|()| "PREPARE TRANSACTION")
@@ -185,12 +207,38 @@ impl Block {
         if self.status == Status::Idle { self.commit(waiter) } else { Ok(()) }
     }
 
+    /// Does what has been left for the end of the transaction.
+    fn wind_up(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        let holding = self.portals.extract_if(.., |_, portal| portal.holds && portal.number.is_some());
+        for (name, mut portal) in holding.collect::<Vec<_>>() {
+            portal.hold(self, waiter)?;
+            self.portals.insert(name, portal);
+        }
+        if self
+            .transaction
+            .as_ref()
+            .is_some_and(|transaction| transaction.postponed_count > 0 || transaction.has_used_temporary)
+        {
+            let mut cx = self.context(waiter)?;
+            deferred::settle(&mut cx, true)?;
+            temporary::before_commit(&mut cx)?;
+        }
+        Ok(())
+    }
+
+    fn take_transaction(&mut self) -> Option<Transaction> {
+        let mut transaction = self.transaction.take()?;
+        self.connection.temporary.reclaim(&mut transaction);
+        Some(transaction)
+    }
+
     fn commit(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        self.wind_up(waiter).inspect_err(|_| self.finish(false))?;
         if self.transaction.as_ref().is_some_and(|transaction| transaction.storage.is_serializable()) {
             let validated = self.context(waiter)?.wait_for_lock(|storage| storage.validate());
             validated.inspect_err(|_| self.finish(false))?;
         }
-        let outcome = match self.transaction.take() {
+        let outcome = match self.take_transaction() {
             Some(transaction) if transaction.storage.has_writes() => {
                 self.connection.commit(waiter, transaction.storage)
             }
@@ -201,7 +249,9 @@ impl Block {
     }
 
     fn finish(&mut self, committed: bool) {
-        self.transaction = None;
+        self.take_transaction();
+        self.connection.temporary.end_transaction(&self.connection.group, committed);
+        self.portals.retain(|_, portal| portal.number.take().is_none() || portal.holds && committed);
         self.savepoints.clear();
         self.connection.settings.end_transaction(committed);
         self.is_pipelined = false;
@@ -269,10 +319,11 @@ impl Block {
         self.savepoints.truncate(depth + 1);
         let savepoint = &self.savepoints[depth];
         if let Some(transaction) = &mut self.transaction {
-            transaction.rollback_to(savepoint.mark);
+            transaction.rollback_to(savepoint.mark.clone());
             transaction.modes = savepoint.modes;
         }
         self.connection.settings.restore(savepoint.settings.clone());
+        self.portals.retain(|_, portal| portal.number < Some(savepoint.next_portal));
         self.closed_portals.retain(|closed| closed.start < savepoint.next_portal);
         self.closed_portals.push(savepoint.next_portal..self.next_portal);
     }
@@ -283,7 +334,15 @@ impl Block {
         self.next_portal - 1
     }
 
-    pub fn is_portal_open(&self, portal: u64) -> bool {
+    pub fn require_free_portal(&self, name: &str) -> Result<()> {
+        if self.portals.contains_key(name) {
+            return Err(Error::new(SqlState::DUPLICATE_CURSOR, format!("cursor \"{name}\" already exists")));
+        }
+        Ok(())
+    }
+
+    pub fn is_portal_open(&self, portal: Option<u64>) -> bool {
+        let Some(portal) = portal else { return true };
         // The ranges are in ascending order, and a recent portal is past them all.
         let last_before = self.closed_portals.iter().rfind(|closed| closed.start <= portal);
         portal >= self.first_open_portal && !last_before.is_some_and(|closed| closed.contains(&portal))

@@ -12,7 +12,7 @@ use super::results::Results;
 use crate::bind::{Binder, Output, stage};
 use crate::client::{ColumnDescription, CommandTag};
 use crate::context::Context;
-use crate::dml::{Modification, Outcome};
+use crate::dml::{self, Modification, Outcome};
 use crate::error::{Error, Result};
 use crate::exec::{Executor, Rows};
 use crate::functions::CallContext;
@@ -141,6 +141,7 @@ impl Command {
     /// As in PostgreSQL, a change that nothing reads comes after the main one.
     fn run(&self, cx: &mut Context, columns: Option<Arc<[ColumnDescription]>>) -> Result<Results> {
         cx.frame.stages.clear();
+        cx.frame.obligations = (!self.stages.is_empty()).then(Vec::new);
         for stage in &self.stages {
             let rows = if stage.is_read { stage.action.rows(cx)? } else { Rows::default() };
             cx.frame.stages.push(rows);
@@ -157,6 +158,7 @@ impl Command {
                 modification.run(cx)?;
             }
         }
+        cx.frame.obligations.take().map_or(Ok(()), |all| dml::discharge(cx, all))?;
         Ok(results)
     }
 }

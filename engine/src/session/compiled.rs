@@ -13,8 +13,8 @@ use super::command::Command;
 use super::results::Results;
 use super::table_locks;
 use super::transaction::concurrent_change;
-use crate::bind::{Binder, Parameters};
-use crate::catalog::{Catalog, Oid, Reads, SearchPath};
+use crate::bind::{self, Binder, Parameters};
+use crate::catalog::{Catalog, Oid, Reads, Routine, SearchPath};
 use crate::client::ColumnDescription;
 use crate::context::Context;
 use crate::dml::Modification;
@@ -22,7 +22,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::functions::CallContext;
 use crate::parse::Statement;
 use crate::plan::Plan;
-use crate::types::{LiteralStyle, Type, Value};
+use crate::types::{FullType, LiteralStyle, Type, Value};
 
 /// A join is planned again once one of its tables is this many times as large, counting from at least so many rows.
 const REPLAN_GROWTH: u64 = 4;
@@ -48,6 +48,8 @@ pub enum Origin {
     Shape(Vec<Option<Type>>),
     /// One execution of either, with the types and the values of its parameters.
     Custom(Vec<Type>, Vec<Value>),
+    /// The body of a function, with the types of its inputs.
+    Function(Arc<Routine>, Vec<FullType>),
 }
 
 pub struct Compiled {
@@ -84,8 +86,19 @@ impl Plannable {
         // This node may not yet have heard of some DDL. A plan is checked before it runs, but an error or a
         // description goes straight to the client.
         let is_told = match (&origin, &outcome) {
-            (Origin::Shape(_) | Origin::Custom(..), _) | (Origin::Text, Ok(_)) => false,
-            (_, Err(error)) => names_tables || error.state == SqlState::UNDEFINED_TABLE,
+            (Origin::Shape(_) | Origin::Custom(..) | Origin::Function(..), _) | (Origin::Text, Ok(_)) => {
+                false
+            }
+            (_, Err(error)) => {
+                names_tables
+                    || matches!(
+                        error.state,
+                        SqlState::UNDEFINED_TABLE
+                            | SqlState::UNDEFINED_FUNCTION
+                            | SqlState::UNDEFINED_OBJECT
+                            | SqlState::INVALID_SCHEMA_NAME
+                    )
+            }
             (Origin::Prepared(_), Ok(_)) => names_tables,
         };
         if is_told {
@@ -109,11 +122,11 @@ impl Plannable {
     /// Starts the statement on the parameters in `cx`. A data change runs to its end here.
     pub fn start(&self, cx: &mut Context) -> Result<Results> {
         let mut compiled = self.compiled();
-        if !compiled.is_reusable && matches!(self.origin, Origin::Prepared(_)) {
+        if !compiled.is_reusable && matches!(self.origin, Origin::Prepared(_) | Origin::Function(..)) {
             compiled = self.replan(cx, &compiled)?;
         }
         let mut compiled = self.make_current(cx, compiled)?;
-        if compiled.is_costly && !cx.parameters().is_empty() {
+        if compiled.is_costly && !cx.parameters().is_empty() && !matches!(self.origin, Origin::Function(..)) {
             let origin = Origin::Custom(compiled.parameters.clone(), cx.parameters().into());
             // What fails only for these values may be in a part that no row reaches.
             compiled = Compiled::new(cx, &self.sql, &self.statement, &origin).map_or(compiled, Arc::new);
@@ -126,7 +139,7 @@ impl Plannable {
         cx.transaction.has_queried = true;
         loop {
             for modification in compiled.command.modifications() {
-                cx.transaction.require_writable(modification.command())?;
+                cx.transaction.require_writable_object(modification.table().oid, modification.command())?;
                 cx.lock_object(modification.table().oid, LockMode::RowExclusive)?;
             }
             // A plain INSERT needs no snapshot: its lock has brought this node up to date with the table.
@@ -195,7 +208,7 @@ impl Compiled {
         names_tables: &mut bool,
     ) -> Result<Compiled> {
         let parameters = match origin {
-            Origin::Text => Parameters::None,
+            Origin::Text | Origin::Function(..) => Parameters::None,
             Origin::Prepared(types) | Origin::Shape(types) => Parameters::Declared(types.clone()),
             Origin::Custom(types, _) => Parameters::Declared(types.iter().copied().map(Some).collect()),
         };
@@ -206,7 +219,21 @@ impl Compiled {
         if let Origin::Custom(_, values) = origin {
             binder.assume_parameters(values.clone());
         }
-        let command = Command::new(&mut binder, sql, statement);
+        let command = match origin {
+            Origin::Function(routine, types) => {
+                bind::routine::enter(&mut binder, routine, types);
+                names.within_routine(routine, || Command::new(&mut binder, sql, statement)).and_then(
+                    |command| match binder.parameter_types() {
+                        Ok(used) if used.len() == types.len() => Ok(command),
+                        _ => Err(Error::new(
+                            SqlState::UNDEFINED_PARAMETER,
+                            format!("there is no parameter ${}", types.len() + 1),
+                        )),
+                    },
+                )
+            }
+            _ => Command::new(&mut binder, sql, statement),
+        };
         *names_tables = names.needs_snapshot() || matches!(statement, Statement::Standard(_));
         let command = command?;
         let reads_target = command.modifications().any(Modification::reads_table);
@@ -233,8 +260,7 @@ impl Compiled {
     /// much larger and no statistics newer.
     pub fn is_current(&self, cx: &mut Context) -> Result<bool> {
         let has_grown = |(space, rows): &(SpaceId, u64)| {
-            cx.transaction.storage.latest().estimate_rows(*space) / REPLAN_GROWTH
-                > (*rows).max(REPLAN_LEAST_ROWS)
+            cx.transaction.storage.estimate_rows(*space) / REPLAN_GROWTH > (*rows).max(REPLAN_LEAST_ROWS)
         };
         Ok(!self.estimates.iter().any(has_grown)
             && self

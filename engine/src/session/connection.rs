@@ -1,14 +1,19 @@
 //! The state of a session that outlasts its transactions.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quire_storage::{ConcurrencyControl, Freshness, Group, Point};
 
 use super::advisory::AdvisoryLocks;
 use super::interrupt::Interrupts;
+use super::plan_cache::Cache;
+use super::prepared::Prepared;
 use super::readers::{Reading, Seat};
+use super::routine::Program;
 use super::sequences::LastValues;
 use super::settings::{READ_CONSISTENCY, Settings};
+use super::temporary::TemporaryState;
 use super::transaction::Transaction;
 use crate::catalog::database::Database;
 use crate::catalog::{CatalogCache, SearchPath};
@@ -31,6 +36,11 @@ pub struct Connection {
     pub sequences: LastValues,
     pub advisory_locks: AdvisoryLocks,
     pub statement_time: Timestamp,
+    pub temporary: TemporaryState,
+    /// The prepared statements that have names.
+    pub statements: BTreeMap<String, Prepared>,
+    /// The bodies of functions, by how they were called.
+    pub(super) programs: Cache<[u8], Arc<Program>>,
     catalogs: Arc<CatalogCache>,
     notices: Vec<Notice>,
     last_birth: u64,
@@ -52,6 +62,9 @@ impl Connection {
             statement_time: Timestamp::UNIX_EPOCH,
             sequences: LastValues::default(),
             advisory_locks: AdvisoryLocks::default(),
+            temporary: TemporaryState::default(),
+            statements: BTreeMap::new(),
+            programs: Cache::default(),
             notices: Vec::new(),
             engine,
             database,
@@ -115,10 +128,11 @@ impl Connection {
         self.settings.start_transaction(self.statement_time);
         let mut storage = quire_storage::Transaction::begin(self.engine.host().coordinator(group));
         storage.work_for(self.process_id);
+        let catalogs = self.temporary.lend(&mut storage).unwrap_or_else(|| self.catalogs.clone());
         Ok(Transaction::new(
             storage,
             self.settings.current().default_modes,
-            self.catalogs.clone(),
+            catalogs,
             Reading::new(self.seat.clone()),
         ))
     }

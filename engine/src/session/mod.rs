@@ -10,15 +10,20 @@ mod block;
 mod command;
 mod compiled;
 mod connection;
+mod cursor;
 mod errand;
 mod interrupt;
+mod named;
 mod plan_cache;
 mod portal;
+mod prepared;
 pub(crate) mod readers;
 mod results;
+pub(crate) mod routine;
 pub(crate) mod sequences;
 pub(crate) mod settings;
 pub(crate) mod table_locks;
+mod temporary;
 mod transaction;
 pub(crate) mod two_phase;
 mod utility;
@@ -31,11 +36,13 @@ pub(crate) use self::compiled::{Origin, Plannable};
 pub(crate) use self::connection::Connection;
 pub(crate) use self::errand::Errand;
 pub use self::interrupt::Canceller;
+pub(crate) use self::named::start_inner;
 use self::plan_cache::{Cache, MAX_CACHED_BYTES, Shapes};
-pub use self::portal::{Portal, Prepared, Progress};
+pub use self::portal::{Portal, Progress};
+pub use self::prepared::Prepared;
 use self::results::Results;
 pub(crate) use self::transaction::{Transaction, concurrent_change};
-pub use self::utility::Deallocated;
+
 use crate::client::{Client, CommandTag};
 use crate::context::Context;
 use crate::error::Result;
@@ -49,14 +56,13 @@ use crate::types::{Format, Value};
 pub struct Session {
     block: Block,
     shapes: Shapes,
-    prepared: Cache<Prepared>,
-    deallocated: Vec<Deallocated>,
+    prepared: Cache<str, Prepared>,
 }
 
 impl Session {
     pub(crate) fn new(connection: Connection) -> Session {
-        let (shapes, prepared, deallocated) = Default::default();
-        Session { block: Block::new(connection), shapes, prepared, deallocated }
+        let (shapes, prepared) = Default::default();
+        Session { block: Block::new(connection), shapes, prepared }
     }
 
     /// Runs the statements of a query string. Unless they say otherwise they are one transaction, which
@@ -117,7 +123,7 @@ impl Session {
             let results = Plannable::new(&mut cx, sql, statement, Origin::Text)?.start(&mut cx)?;
             return send_all(&mut cx, results, client);
         }
-        let results = utility::run(&mut self.block, &mut self.deallocated, waiter, sql, &statement, client)?;
+        let results = utility::run(&mut self.block, waiter, sql, &statement, (&[], &[]), client)?;
         match results.only_tag() {
             Some(tag) => Ok(tag),
             None => send_all(&mut self.block.context(waiter)?, results, client),
@@ -166,7 +172,7 @@ impl Session {
             if portal.is_empty() {
                 return client.empty().map(|()| Progress::Done);
             }
-            match portal.run(&mut self.block, &mut self.deallocated, waiter, max_rows, client)? {
+            match portal.run(&mut self.block, waiter, max_rows, client)? {
                 Some(tag) => self.complete(&tag, client).map(|()| Progress::Done),
                 None => Ok(Progress::Suspended),
             }
@@ -217,9 +223,31 @@ impl Session {
         self.block.connection.settings.take_changes()
     }
 
-    /// What DEALLOCATE and DISCARD ALL have asked the keeper of prepared statements to forget.
-    pub fn take_deallocated(&mut self) -> Vec<Deallocated> {
-        std::mem::take(&mut self.deallocated)
+    /// The prepared statement that the protocol or PREPARE has given this name.
+    pub fn statement(&self, name: &str) -> Result<&Prepared> {
+        named::find_statement(&self.block.connection, name)
+    }
+
+    pub fn keep_statement(&mut self, name: &str, prepared: Prepared) -> Result<()> {
+        named::keep_statement(&mut self.block.connection, name, prepared)
+    }
+
+    pub fn forget_statement(&mut self, name: &str) {
+        self.block.connection.statements.remove(name);
+    }
+
+    /// Hands over the portal or the cursor of this name, which has no name until it is kept again.
+    pub fn take_portal(&mut self, name: &str) -> Option<Portal> {
+        self.block.portals.remove(name)
+    }
+
+    /// Keeps a portal for as long as it is open.
+    pub fn keep_portal(&mut self, name: &str, portal: Portal) -> Result<()> {
+        self.block.require_free_portal(name)?;
+        if self.is_open(&portal) {
+            self.block.portals.insert(name.to_owned(), portal);
+        }
+        Ok(())
     }
 
     fn start_message(&mut self) -> Result<()> {

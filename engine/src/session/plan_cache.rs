@@ -4,6 +4,7 @@
 //! by their text. What is cached only saves work: when in doubt, a statement is planned from its own text.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
@@ -21,19 +22,19 @@ pub const MAX_CACHED_BYTES: usize = 4096;
 
 /// Keeps what was used lately: each lookup moves its entry to the young generation, and when that is full
 /// the old one is dropped.
-pub struct Cache<T> {
-    young: HashMap<String, T, FixedState>,
-    old: HashMap<String, T, FixedState>,
+pub struct Cache<K: ToOwned + ?Sized, T> {
+    young: HashMap<K::Owned, T, FixedState>,
+    old: HashMap<K::Owned, T, FixedState>,
 }
 
-impl<T> Default for Cache<T> {
+impl<K: ToOwned + ?Sized, T> Default for Cache<K, T> {
     fn default() -> Self {
         Cache { young: HashMap::default(), old: HashMap::default() }
     }
 }
 
-impl<T: Clone> Cache<T> {
-    pub fn get(&mut self, key: &str) -> Option<T> {
+impl<K: ToOwned<Owned: Hash + Eq> + Hash + Eq + ?Sized, T: Clone> Cache<K, T> {
+    pub fn get(&mut self, key: &K) -> Option<T> {
         if let Some(entry) = self.young.get(key) {
             return Some(entry.clone());
         }
@@ -42,7 +43,7 @@ impl<T: Clone> Cache<T> {
         Some(entry)
     }
 
-    pub fn insert(&mut self, key: &str, entry: T) {
+    pub fn insert(&mut self, key: &K, entry: T) {
         if self.young.len() >= GENERATION_SIZE {
             self.old = std::mem::take(&mut self.young);
         }
@@ -54,7 +55,7 @@ impl<T: Clone> Cache<T> {
 #[derive(Default)]
 pub struct Shapes {
     shape: Shape,
-    plans: Cache<Arc<Plannable>>,
+    plans: Cache<str, Arc<Plannable>>,
 }
 
 impl Shapes {
@@ -96,7 +97,7 @@ mod tests {
 
     #[test]
     fn the_cache_is_bounded_and_keeps_what_is_in_use() {
-        let mut cache = Cache::default();
+        let mut cache = Cache::<str, _>::default();
         cache.insert("hot", 0);
         for number in 1..10 * GENERATION_SIZE {
             cache.insert(&number.to_string(), number);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::client::{Client, ColumnDescription, CommandTag};
 use crate::context::Context;
 use crate::error::Result;
-use crate::exec::{Executor, Spooled};
+use crate::exec::{Executor, Spool, Spooled};
 use crate::functions::CallContext;
 use crate::plan::Plan;
 use crate::types::Value;
@@ -15,6 +15,10 @@ pub struct Results {
     pub columns: Option<Arc<[ColumnDescription]>>,
     rows: Rows,
     tag: CommandTag,
+    /// How many rows it has given.
+    count: i64,
+    /// Of a query, so that it can be run again.
+    plan: Option<Plan>,
 }
 
 #[allow(clippy::large_enum_variant, reason = "a box would cost every statement an allocation")]
@@ -26,7 +30,13 @@ enum Rows {
 
 impl Results {
     pub fn of_query(columns: Option<Arc<[ColumnDescription]>>, plan: &Plan) -> Results {
-        Results { columns, rows: Rows::Streamed(Executor::new(plan)), tag: CommandTag::counted("SELECT", 0) }
+        Results {
+            columns,
+            rows: Rows::Streamed(Executor::new(plan)),
+            tag: CommandTag::counted("SELECT", 0),
+            count: 0,
+            plan: Some(plan.clone()),
+        }
     }
 
     pub fn of_rows(
@@ -34,11 +44,38 @@ impl Results {
         rows: impl Into<Spooled<Vec<Value>>>,
         tag: CommandTag,
     ) -> Results {
-        Results { columns, rows: Rows::Ready(rows.into()), tag }
+        Results { columns, rows: Rows::Ready(rows.into()), tag, count: 0, plan: None }
     }
 
     pub fn of_tag(tag: CommandTag) -> Results {
         Results::of_rows(None, Vec::new(), tag)
+    }
+
+    pub fn count(&self) -> i64 {
+        self.count
+    }
+
+    /// Starts a query again.
+    pub fn rewind(&mut self) {
+        if let Some(plan) = self.plan.as_ref().filter(|_| self.count > 0) {
+            (self.rows, self.count) = (Rows::Streamed(Executor::new(plan)), 0);
+        }
+    }
+
+    /// Computes all the rows, so that they need this context no more.
+    pub fn gather(mut self, cx: &mut Context) -> Result<Results> {
+        let (mut rows, mut row) = (Spool::default(), Vec::new());
+        while self.next_into(cx, &mut row)? {
+            rows.push(cx, std::mem::take(&mut row))?;
+        }
+        Ok(Results::of_rows(self.columns, rows.finish()?, self.tag))
+    }
+
+    pub fn next_into(&mut self, cx: &mut Context, row: &mut Vec<Value>) -> Result<bool> {
+        self.next(cx, |_, values| {
+            values.clone_into(row);
+            Ok(())
+        })
     }
 
     /// The tag, if that is all there is.
@@ -56,6 +93,7 @@ impl Results {
             Rows::Streamed(executor) => executor.next(cx)?.map(|row| consume(cx, row)),
             Rows::Ready(rows) => rows.read()?.map(|row| consume(cx, &row)),
         };
+        self.count += i64::from(consumed.is_some());
         if consumed.is_none() {
             self.rows = Rows::Ready(Vec::new().into());
         }

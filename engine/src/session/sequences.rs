@@ -20,7 +20,12 @@ pub struct LastValues {
 
 pub fn next_value(cx: &mut Context, name: &QualifiedName) -> Result<i64> {
     let sequence = lock(cx, name, "nextval()")?;
-    let Some(value) = cx.wait(cx.transaction.storage.next_value(&sequence.counter()))?? else {
+    let next = if sequence.oid.is_temporary() {
+        advance_temporary(cx, &sequence)?
+    } else {
+        cx.wait(cx.transaction.storage.next_value(&sequence.counter()))??
+    };
+    let Some(value) = next else {
         let (end, limit) =
             if sequence.increment > 0 { ("maximum", sequence.max) } else { ("minimum", sequence.min) };
         let message = format!("nextval: reached {end} value of sequence \"{}\" ({limit})", sequence.name);
@@ -31,6 +36,36 @@ pub fn next_value(cx: &mut Context, name: &QualifiedName) -> Result<i64> {
     Ok(value)
 }
 
+fn advance_temporary(cx: &mut Context, sequence: &Sequence) -> Result<Option<i64>> {
+    let (last, is_called) = position(cx, sequence)?;
+    let next = if is_called { last.checked_add(sequence.increment) } else { Some(last) };
+    let wrapped = sequence.cycle.then_some(if sequence.increment > 0 { sequence.min } else { sequence.max });
+    let next = next.filter(|next| (sequence.min..=sequence.max).contains(next)).or(wrapped);
+    next.map(|next| set_position(cx, sequence, next, true).map(|()| next)).transpose()
+}
+
+/// A sequence's last value, and whether that has been handed out.
+pub fn position(cx: &Context, sequence: &Sequence) -> Result<(i64, bool)> {
+    if sequence.oid.is_temporary() {
+        return Ok(cx
+            .connection
+            .temporary
+            .positions
+            .get(&sequence.counter)
+            .copied()
+            .unwrap_or((sequence.start, false)));
+    }
+    Ok(cx.transaction.storage.last_value(&sequence.counter())?)
+}
+
+pub fn set_position(cx: &mut Context, sequence: &Sequence, value: i64, is_called: bool) -> Result<()> {
+    if sequence.oid.is_temporary() {
+        cx.connection.temporary.positions.insert(sequence.counter, (value, is_called));
+        return Ok(());
+    }
+    Ok(cx.waiter.block_on(cx.transaction.storage.set_value(&sequence.counter(), value, is_called))?)
+}
+
 pub fn set_value(cx: &mut Context, name: &QualifiedName, value: i64, is_called: bool) -> Result<()> {
     let sequence = lock(cx, name, "setval()")?;
     let Sequence { name, min, max, .. } = &*sequence;
@@ -39,7 +74,7 @@ pub fn set_value(cx: &mut Context, name: &QualifiedName, value: i64, is_called: 
             format!("setval: value {value} is out of bounds for sequence \"{name}\" ({min}..{max})");
         return Err(Error::out_of_range(message));
     }
-    cx.waiter.block_on(cx.transaction.storage.set_value(&sequence.counter(), value, is_called))?;
+    set_position(cx, &sequence, value, is_called)?;
     if is_called {
         cx.connection.sequences.by_sequence.insert(sequence.oid, value);
     }
@@ -64,7 +99,7 @@ pub fn owned_by(cx: &Context, name: &QualifiedName, column: &str) -> Result<Opti
     let Some(Named::Table(table)) = cx.connection.search_path().find(&catalog, schema, &name.name) else {
         return Err(undefined_relation(schema, &name.name));
     };
-    let position = table.column_position(column).ok_or_else(|| undefined_column(table, column))?;
+    let position = table.column_position(column).ok_or_else(|| undefined_column(&table.name, column))?;
     let owner = Some((table.oid, table.columns[position].id));
     Ok(catalog
         .sequences_of(table.oid)
@@ -95,7 +130,7 @@ fn lock(cx: &mut Context, name: &QualifiedName, function: &str) -> Result<Arc<Se
             cx.frame.locked_sequences.push((name.clone(), sequence.clone()));
             return Ok(sequence);
         }
-        cx.transaction.require_writable(function)?;
+        cx.transaction.require_writable_object(sequence.oid, function)?;
         cx.lock_object(sequence.oid, LockMode::RowExclusive)?;
         locked = Some(sequence.oid);
     }

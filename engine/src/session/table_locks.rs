@@ -4,11 +4,13 @@
 //! its snapshot. But whoever writes LOCK TABLE expects every reader to wait. So ACCESS EXCLUSIVE, when asked for
 //! by name, also closes the table's *door*, and a reader looks at one flag to learn whether any door is closed.
 
+use std::collections::BTreeSet;
+
 use quire_storage::{Lock, LockMode, Request, Resource, SpaceId};
 use sqlparser::ast;
 
 use super::readers;
-use crate::catalog::{Oid, Reads, Relation};
+use crate::catalog::{Object, Oid, Reads, Relation};
 use crate::context::Context;
 use crate::ddl;
 use crate::error::{Error, Result, SqlState};
@@ -21,25 +23,49 @@ pub fn lock_tables(cx: &mut Context, names: &[ast::ObjectName], mode: LockMode, 
         cx.wait_for_lock(|storage| storage.ask(Request::Confirm))?;
         // The name may come to stand for another table during the wait.
         loop {
-            let Relation::Table(table) = cx.latest_names()?.find(name.schema.as_deref(), &name.name)? else {
-                return Err(Error::new(
-                    SqlState::WRONG_OBJECT_TYPE,
-                    format!("cannot lock relation \"{}\"", name.name),
-                ));
+            let oid = match cx.latest_names()?.find(name.schema.as_deref(), &name.name)? {
+                Relation::Table(table) => table.oid,
+                Relation::View(view) => view.oid,
+                Relation::Virtual(_) => {
+                    return Err(Error::new(
+                        SqlState::WRONG_OBJECT_TYPE,
+                        format!("cannot lock relation \"{}\"", name.name),
+                    ));
+                }
             };
-            if locked.replace(table.oid) == Some(table.oid) {
+            if locked.replace(oid) == Some(oid) {
                 break;
             }
-            let mut locks = vec![Lock { resource: Resource::Space(SpaceId(table.oid.0)), mode }];
-            if mode == LockMode::AccessExclusive {
-                readers::close(cx, table.oid)?;
-                locks.push(door(table.oid, mode));
-            }
-            cx.transaction.has_locked_object = true;
-            if !cx.try_lock(&locks, !nowait)? {
-                let message = format!("could not obtain lock on relation \"{}\"", name.name);
+            lock_with_sources(cx, oid, mode, nowait)?;
+        }
+    }
+    Ok(())
+}
+
+/// Locks a table, or a view and all that it reads.
+fn lock_with_sources(cx: &mut Context, oid: Oid, mode: LockMode, nowait: bool) -> Result<()> {
+    let (mut pending, mut seen) = (vec![oid], BTreeSet::new());
+    while let Some(oid) = pending.pop() {
+        let mut locks = vec![Lock { resource: Resource::Space(SpaceId(oid.0)), mode }];
+        if mode == LockMode::AccessExclusive && !oid.is_temporary() {
+            readers::close(cx, oid)?;
+            locks.push(door(oid, mode));
+        }
+        cx.transaction.has_locked_object = true;
+        let is_granted = oid.is_temporary() || cx.try_lock(&locks, !nowait)?;
+        match cx.transaction.latest_catalog()?.object(oid) {
+            object if !is_granted => {
+                let message = format!(
+                    "could not obtain lock on relation \"{}\"",
+                    object.map_or("", |object| object.address().1)
+                );
                 return Err(Error::new(SqlState::LOCK_NOT_AVAILABLE, message));
             }
+            Some(Object::View(view)) => {
+                let sources = view.query.bindings.iter().filter(|binding| !binding.columns.is_empty());
+                pending.extend(sources.map(|binding| binding.oid).filter(|oid| seen.insert(*oid)));
+            }
+            _ => {}
         }
     }
     Ok(())
@@ -53,6 +79,10 @@ fn door(table: Oid, mode: LockMode) -> Lock {
 pub fn take_snapshot_for(cx: &mut Context, reads: &Reads) -> Result<()> {
     let is_serializable = cx.transaction.is_serializable();
     for (table, row_locks) in reads {
+        if table.is_temporary() {
+            cx.transaction.has_used_temporary = true;
+            continue;
+        }
         if let Some(mode) = row_locks {
             cx.transaction.require_writable(&format!("SELECT {}", clause_of(*mode)))?;
             cx.lock_object(*table, LockMode::RowShare)?;

@@ -12,6 +12,7 @@ use sqlparser::ast::TransactionIsolationLevel as Level;
 
 use super::readers::{Reading, ReadingMark};
 use crate::catalog::{self, Catalog, CatalogCache, Object, Oid, Repeatable};
+use crate::dml::deferred::Timing;
 use crate::error::{Error, Result, SqlState};
 use crate::parse::TransactionModes;
 
@@ -55,8 +56,8 @@ pub struct Modes {
 }
 
 /// A point that a transaction can go back to.
-#[derive(Clone, Copy)]
-pub struct Mark(Savepoint, ReadingMark);
+#[derive(Clone)]
+pub struct Mark(Savepoint, ReadingMark, Timing);
 
 pub struct Transaction {
     pub storage: quire_storage::Transaction,
@@ -76,9 +77,14 @@ pub struct Transaction {
     pub reading: Reading,
     /// Of REPEATABLE READ, once it has its snapshot.
     pub repeatable: Option<Repeatable>,
+    pub has_used_temporary: bool,
+    pub timing: Timing,
+    /// How many lists of keys it has put off checking, and how many writers it has had.
+    pub postponed_count: u64,
+    pub writer_count: u64,
     /// The database's shared cache, until this transaction changes the catalog.
-    catalogs: Arc<CatalogCache>,
-    has_changed_catalog: bool,
+    pub(super) catalogs: Arc<CatalogCache>,
+    pub(super) has_changed_catalog: bool,
 }
 
 impl Transaction {
@@ -100,6 +106,10 @@ impl Transaction {
             read_tables: BTreeSet::new(),
             reading,
             repeatable: None,
+            has_used_temporary: false,
+            timing: Timing::default(),
+            postponed_count: 0,
+            writer_count: 0,
             catalogs,
             has_changed_catalog: false,
         }
@@ -154,6 +164,11 @@ impl Transaction {
         Ok(())
     }
 
+    /// A read-only transaction may still write to a temporary table or sequence.
+    pub fn require_writable_object(&self, oid: Oid, command: &str) -> Result<()> {
+        if oid.is_temporary() { Ok(()) } else { self.require_writable(command) }
+    }
+
     /// The newest state, with every write so far.
     pub fn latest_view(&self) -> View {
         self.storage.view(self.storage.latest())
@@ -202,15 +217,17 @@ impl Transaction {
     /// Stores or, given `None`, removes an object that is locked or new.
     pub fn write_object(&mut self, oid: Oid, object: Option<&Object>) -> Result<()> {
         self.has_changed_catalog = true;
+        self.has_used_temporary |= oid.is_temporary();
         self.catalogs = Arc::new(self.catalogs.successor());
         catalog::write_object(&mut self.storage, oid, object)
     }
 
     pub fn mark(&self) -> Mark {
-        Mark(self.storage.savepoint(), self.reading.mark())
+        Mark(self.storage.savepoint(), self.reading.mark(), self.timing.clone())
     }
 
-    pub fn rollback_to(&mut self, Mark(savepoint, reading): Mark) {
+    pub fn rollback_to(&mut self, Mark(savepoint, reading, timing): Mark) {
+        self.timing = timing;
         self.reading.rollback_to(reading);
         self.storage.rollback_to(savepoint);
         if self.has_changed_catalog {

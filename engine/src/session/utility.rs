@@ -6,40 +6,35 @@ use sqlparser::ast;
 
 use super::block::Block;
 use super::results::Results;
-use super::{advisory, settings, table_locks, two_phase};
+use super::{advisory, named, settings, table_locks, temporary, two_phase};
 use crate::catalog::Relation;
 use crate::client::{Client, ColumnDescription, CommandTag};
 use crate::context::Context;
+use crate::dml::deferred;
 use crate::error::{Error, Result};
 use crate::host::Waiter;
-use crate::parse::{CommentTarget, Statement};
+use crate::parse::Statement;
+use crate::parse::definition::Definition;
 use crate::retries::request;
 use crate::types::{Type, Value};
 use crate::{copy, ddl};
 
-/// Prepared statements have names only in the protocol, so that is where they are forgotten.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Deallocated {
-    All,
-    Named(String),
-}
-
 /// The columns of a utility statement's rows, if it has any.
-pub fn columns(statement: &Statement) -> Option<Arc<[ColumnDescription]>> {
+pub fn columns(block: &Block, statement: &Statement) -> Option<Arc<[ColumnDescription]>> {
     let names = match statement {
         Statement::Show(Some(name)) => &[settings::display_name(name)][..],
         Statement::Show(None) => &["name", "setting", "description"],
-        _ => return None,
+        _ => return named::columns(block, statement),
     };
     Some(names.iter().map(|name| ColumnDescription::new(name, Type::Text)).collect())
 }
 
 pub fn run(
     block: &mut Block,
-    deallocated: &mut Vec<Deallocated>,
     waiter: &dyn Waiter,
     sql: &str,
     statement: &Statement,
+    parameters: (&[Type], &[Value]),
     client: &mut dyn Client,
 ) -> Result<Results> {
     if !Block::is_exit(statement) {
@@ -91,13 +86,33 @@ pub fn run(
         Statement::Reset(None) => block.context(waiter)?.connection.settings.reset_all().map(|()| "RESET")?,
         Statement::Show(name) => {
             let rows = show(&block.context(waiter)?, name.as_deref())?;
-            return Ok(Results::of_rows(columns(statement), rows, CommandTag::new("SHOW")));
+            return Ok(Results::of_rows(columns(block, statement), rows, CommandTag::new("SHOW")));
         }
-        Statement::Discard(what) => discard(block, deallocated, waiter, what)?,
-        Statement::Deallocate(name) => {
-            deallocated.push(name.clone().map_or(Deallocated::All, Deallocated::Named));
-            if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" }
+        Statement::Discard(what) => discard(block, waiter, what)?,
+        Statement::SetConstraints { names, deferred } => {
+            block.warn_if_alone("SET CONSTRAINTS");
+            deferred::set(&mut block.context(waiter)?, names, *deferred).map(|()| "SET CONSTRAINTS")?
         }
+
+        Statement::Prepare { name, types, statement } => {
+            named::prepare(&mut block.context(waiter)?, sql, name, types, statement).map(|()| "PREPARE")?
+        }
+        Statement::Execute { .. } => {
+            return named::execute(
+                &mut with_parameters(block, waiter, parameters.1)?,
+                sql,
+                statement,
+                parameters.0,
+            );
+        }
+        Statement::Deallocate(name) => named::deallocate(&mut block.connection, name.as_deref())?,
+        Statement::Declare(declare) => {
+            named::declare(block, waiter, sql, declare, parameters).map(|()| "DECLARE CURSOR")?
+        }
+        Statement::Fetch { name, motion, gives_rows } => {
+            return named::fetch(block, waiter, name, *motion, *gives_rows);
+        }
+        Statement::Close(name) => named::close(block, name.as_deref())?,
 
         Statement::CreateDatabase { name, options } => {
             alone(block, waiter, "CREATE DATABASE", |cx| ddl::database::create(cx, name, options))?
@@ -108,7 +123,7 @@ pub fn run(
         Statement::AlterDatabase { name, change } => {
             alone(block, waiter, "ALTER DATABASE", |cx| ddl::database::alter(cx, name, change))?
         }
-        Statement::Comment { target: CommentTarget::Database(name), text } => {
+        Statement::CommentOnDatabase { name, text } => {
             alone(block, waiter, "COMMENT ON DATABASE", |cx| ddl::database::comment(cx, name, text))?;
             "COMMENT"
         }
@@ -128,9 +143,39 @@ pub fn run(
             let rows = copy::run(&mut block.context(waiter)?, sql, copy, client)?;
             return Ok(Results::of_tag(CommandTag::counted("COPY", rows)));
         }
-        definition => ddl::run(&mut block.context(waiter)?, sql, definition)?,
+        Statement::Define(definition) => {
+            match &**definition {
+                Definition::CreateIndex(index) if index.concurrently => {
+                    block.require_alone("CREATE INDEX CONCURRENTLY")?
+                }
+                Definition::Drop { concurrently: true, .. } => {
+                    block.require_alone("DROP INDEX CONCURRENTLY")?
+                }
+                _ => {}
+            }
+            return ddl::run(
+                &mut with_parameters(block, waiter, parameters.1)?,
+                sql,
+                definition,
+                parameters.0,
+            )
+            .map(Results::of_tag);
+        }
+        Statement::Query(_) | Statement::Standard(_) | Statement::Explain { .. } => {
+            return Err(Error::internal("a planned statement was not planned"));
+        }
     };
     Ok(Results::of_tag(CommandTag::new(command)))
+}
+
+fn with_parameters<'a>(
+    block: &'a mut Block,
+    waiter: &'a dyn Waiter,
+    values: &[Value],
+) -> Result<Context<'a>> {
+    let mut cx = block.context(waiter)?;
+    cx.frame.parameters = values.to_vec();
+    Ok(cx)
 }
 
 /// Runs a command on the list of databases, which commits by itself.
@@ -159,23 +204,24 @@ fn show(cx: &Context, name: Option<&str>) -> Result<Vec<Vec<Value>>> {
     }
 }
 
-fn discard(
-    block: &mut Block,
-    deallocated: &mut Vec<Deallocated>,
-    waiter: &dyn Waiter,
-    what: &str,
-) -> Result<&'static str> {
+fn discard(block: &mut Block, waiter: &dyn Waiter, what: &str) -> Result<&'static str> {
     if what == "all" {
         block.require_alone("DISCARD ALL")?;
         advisory::unlock_all(&mut block.context(waiter)?);
         block.connection.settings.reset_all()?;
+        block.connection.statements.clear();
+        block.portals.clear();
+    }
+    if matches!(what, "all" | "temp") {
+        temporary::discard(&mut block.context(waiter)?)?;
+    }
+    if what == "all" {
         block.commit_implicit(waiter)?;
-        deallocated.push(Deallocated::All);
     }
     if matches!(what, "all" | "sequences") {
         block.connection.sequences = Default::default();
     }
-    // No plan outlives its catalog and there are no temporary tables, so the rest has nothing to do.
+    // No plan outlives its catalog, so DISCARD PLANS has nothing to do.
     match what {
         "all" => Ok("DISCARD ALL"),
         "sequences" => Ok("DISCARD SEQUENCES"),
@@ -194,7 +240,7 @@ fn maintain(cx: &mut Context, tables: &[(ast::ObjectName, Vec<ast::Ident>)], ana
         if let Relation::Table(table) = cx.names()?.find(name.schema.as_deref(), &name.name)? {
             if let Some(column) = columns.iter().find(|column| table.column_position(&column.value).is_none())
             {
-                return Err(ddl::undefined_column(&table, &column.value));
+                return Err(ddl::undefined_column(&table.name, &column.value));
             }
             found.push(table);
         }

@@ -93,6 +93,10 @@ pub fn for_planning(
     rows: u64,
 ) -> Option<Arc<TableStatistics>> {
     let (id, now_micros) = ((storage.group().id(), table.space), engine.env().clock.now_micros());
+    // Other sessions' temporary tables have the same spaces.
+    if table.oid.is_temporary() {
+        return None;
+    }
     let known = known(engine, storage, table);
     let statistics = match known {
         Some(known) if !known.is_stale(table, rows, now_micros) => return Some(known),
@@ -112,6 +116,9 @@ pub fn for_planning(
 
 /// ANALYZE, on the statement's snapshot.
 pub fn analyze(cx: &mut Context, table: &Arc<Table>) -> Result<()> {
+    if table.oid.is_temporary() {
+        return Ok(());
+    }
     let mut sampler = Sampler::new(&cx.transaction.storage, cx.view()?, table);
     while sampler.step(&cx.transaction.storage)? {
         cx.tick()?;

@@ -35,7 +35,14 @@ fn object(stored: &[u8]) -> Result<String> {
                 table.columns.iter().map(|column| format!("{} {}", column.name, column.data_type)).collect();
             format!("table {}.{} ({})", table.schema, table.name, columns.join(", "))
         }
-        Object::Sequence(sequence) => format!("sequence {}.{}", sequence.schema, sequence.name),
+        other => {
+            let (schema, name) = other.address();
+            format!(
+                "{} {}{name}",
+                other.kind(),
+                schema.map(|schema| format!("{schema}.")).unwrap_or_default()
+            )
+        }
     })
 }
 

@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | Row with a primary key | the key's columns | the row |
 //! | Row without one | a row id: 12 bytes, unique in the cluster | the row |
-//! | Entry of a unique index, no column NULL | the indexed columns | the row's key |
+//! | Entry of a unique index that is not deferrable, and that no NULL excuses | the indexed columns | the row's key |
 //! | Any other entry | the indexed columns, then the row's key | the row's key |
 //!
 //! Columns are in `types::key`'s encoding, one after another. Equal values have equal keys, so uniqueness is
@@ -33,21 +33,7 @@ pub fn of_row(primary: &Index, row: &[Value]) -> Result<Key> {
     within_limit(primary, prefix(primary, primary.positions().map(|position| &row[position])))
 }
 
-/// The key of a row's entry in a secondary index.
-pub fn of_entry(index: &Index, row: &[Value], row_key: &[u8]) -> Result<Key> {
-    let mut bytes = prefix(index, index.positions().map(|position| &row[position]));
-    if !is_exclusive(index, row) {
-        bytes.extend_from_slice(row_key);
-    }
-    within_limit(index, bytes)
-}
-
-/// Whether no other row may have this row's values in the index.
-pub fn is_exclusive(index: &Index, row: &[Value]) -> bool {
-    index.is_unique() && index.positions().all(|position| !row[position].is_null())
-}
-
-fn within_limit(index: &Index, bytes: Key) -> Result<Key> {
+pub(super) fn within_limit(index: &Index, bytes: Key) -> Result<Key> {
     if bytes.len() <= MAX_KEY_BYTES {
         return Ok(bytes);
     }
@@ -117,7 +103,7 @@ mod tests {
     use quire_storage::SpaceId;
 
     use super::*;
-    use crate::catalog::{IndexColumn, IndexKind};
+    use crate::catalog::{IndexColumn, IndexKind, Oid};
 
     fn value() -> impl Strategy<Value = Value> {
         prop_oneof![Just(Value::Null), (-2..3i64).prop_map(Value::Int), any::<i64>().prop_map(Value::Int)]
@@ -132,14 +118,14 @@ mod tests {
             (descending, nulls_first) in any::<(bool, bool)>(),
         ) {
             let columns = (0..2).map(|position| IndexColumn { position, descending, nulls_first }).collect();
-            let index = Index { name: "i".into(), kind: IndexKind::Plain, space: SpaceId(9), columns, comment: None };
+            let index = Index::new(Oid(1), "i".into(), IndexKind::Plain, SpaceId(9), columns);
             let [lower, upper] = [lower, upper].map(|bound| bound.map(|n| Value::Int((n % 3).into())));
             let range = IndexRange { equal: &[first.into()], lower: lower.as_ref(), upper: upper.as_ref() };
             let is_bounded = lower != Bound::Unbounded || upper != Bound::Unbounded;
             let matches = row[0] == first.into()
                 && (range.lower, range.upper).contains(&row[1])
                 && !(is_bounded && row[1].is_null());
-            let entry = of_entry(&index, &row, b"\xff").unwrap();
+            let entry = crate::table::indexer::entry(&index, row.iter(), b"\xff").unwrap().key;
             prop_assert_eq!(range.keys(&index).is_some_and(|keys| keys.contains(&entry)), matches);
         }
     }

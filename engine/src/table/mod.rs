@@ -7,6 +7,7 @@
 
 pub mod describe;
 pub mod forwarding;
+mod indexer;
 mod intent;
 pub mod key;
 mod reader;
@@ -15,8 +16,9 @@ mod row_lock;
 pub mod verify;
 mod writer;
 
+pub use self::indexer::{Entry, Indexer, count_entries, describe_key};
 pub use self::intent::{Intent, OnBusy, clause_of};
 pub use self::key::IndexRange;
 pub use self::reader::{Locator, Reader, Scan};
 pub use self::row_lock::{Locked, lock_row};
-pub use self::writer::{StoredRow, Writer, describe_key};
+pub use self::writer::{StoredRow, Writer, duplicate_key};

@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use crate::catalog::Table;
 use crate::error::{Error, Result};
-use crate::types::{Value, stored};
+use crate::types::{Type, Value, stored};
 
 const HAS_MOVED: u8 = 1;
 
@@ -75,6 +75,8 @@ struct Wanted {
     slot: u64,
     output: usize,
     missing: Value,
+    /// Its type, if that has an enum in it, whose labels may have been renamed since the row was written.
+    labelled: Option<Type>,
 }
 
 impl Decoder {
@@ -86,6 +88,8 @@ impl Decoder {
                 slot: column.id.0.into(),
                 output,
                 missing: column.missing.clone(),
+                labelled: Some(column.data_type.base)
+                    .filter(|base| base.contains(&|part| matches!(part, Type::Enum(_)))),
             })
             .collect();
         wanted.sort_by_key(|wanted| wanted.slot);
@@ -112,6 +116,10 @@ impl Decoder {
                 (next_slot, last_output) = (wanted.slot + 1, wanted.output);
                 stored::decode(&mut rest)?
             };
+            if let Some(labelled) = wanted.labelled {
+                values[wanted.output] =
+                    labelled.relabel(std::mem::replace(&mut values[wanted.output], Value::Null))?;
+            }
         }
         Ok(())
     }
@@ -123,7 +131,6 @@ mod tests {
 
     use super::*;
     use crate::catalog::{Column, ColumnId, Oid};
-    use crate::types::Type;
 
     fn table(ids: &[u16]) -> Table {
         let mut table = Table::new(Oid(1), "public".into(), "t".into(), SpaceId(9));

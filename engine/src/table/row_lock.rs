@@ -6,7 +6,7 @@
 use quire_storage::{Key, Lock, LockMode, Resource, Span, Stored, Timestamp};
 
 use super::forwarding::{Whereabouts, locate};
-use super::{Reader, key};
+use super::{Reader, indexer};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::session::concurrent_change;
@@ -93,13 +93,18 @@ fn lock_keys(cx: &mut Context, reader: &Reader, key: &[u8], mode: LockMode) -> R
 }
 
 fn entry_locks(reader: &Reader, key: &[u8], stored: &Stored, mode: LockMode) -> Result<Vec<Lock>> {
-    let mut unique = reader.table().secondary_indexes().filter(|index| index.is_unique()).peekable();
+    let mut unique =
+        reader.table().secondary_indexes().filter(|index| index.is_unique() && index.is_plain()).peekable();
     if !matches!(mode, LockMode::UPDATE | LockMode::KEY_SHARE) || unique.peek().is_none() {
         return Ok(Vec::new());
     }
     let values = values_of(reader, stored)?;
     let lock = |space, entry| Lock { resource: Resource::Key(space, entry), mode };
-    unique.map(|index| Ok(lock(index.space, key::of_entry(index, &values, key)?))).collect()
+    unique
+        .map(|index| {
+            Ok(lock(index.space, indexer::entry(index, index.positions().map(|at| &values[at]), key)?.key))
+        })
+        .collect()
 }
 
 fn values_of(reader: &Reader, stored: &Stored) -> Result<Vec<Value>> {

@@ -10,8 +10,8 @@ use quire_storage::backup::{Event, Listener, Moment, audit};
 use quire_storage::{Direction, GroupId, KeyRange, Local, Snapshot, SpaceId, Store, Transaction};
 
 use super::row::Decoder;
-use super::{describe_key, key};
-use crate::catalog::{Catalog, Index, Table, database};
+use super::{Indexer, describe_key, key};
+use crate::catalog::{Catalog, Table, database};
 use crate::error::{Error, Result};
 use crate::types::{Format, Value};
 
@@ -34,7 +34,10 @@ pub fn verify(store: &Store, listener: Listener<'_>) -> Outcome {
         match names.catalogs.get(&snapshot.group()) {
             Some(Ok(catalog)) => {
                 for table in catalog.tables() {
-                    checker.check_table(snapshot, table);
+                    match Indexer::new(catalog, table) {
+                        Ok(indexer) => checker.check_table(snapshot, &indexer),
+                        Err(why) => checker.find(snapshot, table.space, &why),
+                    }
                     unread.retain(|space| {
                         *space != table.space && table.indexes.iter().all(|index| index.space != *space)
                     });
@@ -59,7 +62,7 @@ pub fn verify(store: &Store, listener: Listener<'_>) -> Outcome {
 /// What a user calls each space of a store.
 pub struct Names {
     databases: BTreeMap<GroupId, String>,
-    catalogs: BTreeMap<GroupId, Result<Catalog>>,
+    catalogs: BTreeMap<GroupId, Result<Arc<Catalog>>>,
 }
 
 impl Names {
@@ -71,7 +74,8 @@ impl Names {
             let transaction = begin(snapshot.group());
             (
                 snapshot.group(),
-                Catalog::load(&transaction, &transaction.view(snapshot.clone()), &Catalog::default()),
+                Catalog::load(&transaction, &transaction.view(snapshot.clone()), &Catalog::default())
+                    .map(Arc::new),
             )
         };
         Names {
@@ -158,14 +162,20 @@ impl Checker<'_> {
         None
     }
 
-    fn check_table(&mut self, snapshot: &Snapshot, table: &Table) {
-        let rows =
-            Rows { snapshot, table, decoder: Decoder::new(table, &Vec::from_iter(0..table.columns.len())) };
+    fn check_table(&mut self, snapshot: &Snapshot, indexer: &Indexer) {
+        let table = indexer.table();
+        let secondary = || table.indexes.iter().enumerate().filter(|(_, index)| !index.is_primary());
+        let rows = Rows {
+            snapshot,
+            table,
+            indexer,
+            decoder: Decoder::new(table, &Vec::from_iter(0..table.columns.len())),
+        };
         let mut matched = vec![0; table.secondary_indexes().count()];
         let readable = self.scan(snapshot, table.space, |checker, row_key, stored| {
             let row = rows.decode(row_key, stored)?;
-            for (index, matched) in table.secondary_indexes().zip(&mut matched) {
-                match rows.check_has_entry(index, row_key, &row) {
+            for ((number, index), matched) in secondary().zip(&mut matched) {
+                match rows.check_has_entry(number, row_key, &row) {
                     Ok(true) => *matched += 1,
                     Ok(false) => {}
                     Err(why) => checker.find(snapshot, index.space, &why),
@@ -173,12 +183,12 @@ impl Checker<'_> {
             }
             rows.check_row(row_key, &row)
         });
-        for (index, matched) in table.secondary_indexes().zip(matched) {
+        for ((number, index), matched) in secondary().zip(matched) {
             // Each row matched an entry of its own, so if there are no more entries, none is astray.
             let entries = self.scan(snapshot, index.space, |_, _, _| Ok(()));
             if readable.is_some() && entries.is_some_and(|entries| entries != matched) {
                 self.scan(snapshot, index.space, |_, entry, row_key| {
-                    rows.check_has_row(index, entry, row_key)
+                    rows.check_has_row(number, entry, row_key)
                 });
             }
         }
@@ -189,6 +199,7 @@ impl Checker<'_> {
 struct Rows<'a> {
     snapshot: &'a Snapshot,
     table: &'a Table,
+    indexer: &'a Indexer,
     decoder: Decoder,
 }
 
@@ -224,22 +235,23 @@ impl Rows<'_> {
         })
     }
 
-    /// `false` if that part of the index is unreadable, which its own scan reports once.
-    fn check_has_entry(&self, index: &Index, row_key: &[u8], row: &[Value]) -> Result<bool> {
-        match self.snapshot.get(index.space, &key::of_entry(index, row, row_key)?) {
+    /// `false` if the row is due none, or if that part of the index is unreadable, which its own scan reports once.
+    fn check_has_entry(&self, number: usize, row_key: &[u8], row: &[Value]) -> Result<bool> {
+        let Some(due) = self.indexer.entry(number, row, row_key)? else { return Ok(false) };
+        match self.snapshot.get(self.table.indexes[number].space, &due.key) {
             Ok(Some(entry)) if entry.value == row_key => Ok(true),
             Ok(_) => Err(Error::damaged(format!("it has no entry for {}", self.describe(row_key, row)))),
             Err(_) => Ok(false),
         }
     }
 
-    fn check_has_row(&self, index: &Index, entry: &[u8], row_key: &[u8]) -> Result<()> {
+    fn check_has_row(&self, number: usize, entry: &[u8], row_key: &[u8]) -> Result<()> {
         let Some(stored) = self.snapshot.get(self.table.space, row_key)? else {
             return Err(Error::damaged(format!("its entry {} leads to no row", hex(entry))));
         };
         // A row that cannot be decoded has been reported as the table's fault.
         let Ok(row) = self.decode(row_key, &stored.value) else { return Ok(()) };
-        if *key::of_entry(index, &row, row_key)? == *entry {
+        if self.indexer.entry(number, &row, row_key)?.is_some_and(|due| *due.key == *entry) {
             return Ok(());
         }
         Err(Error::damaged(format!(

@@ -13,13 +13,13 @@ use bytes::Bytes;
 use quire_storage::{Key, Lock, LockMode, Resource, Span, View, WriteKind};
 
 use super::row::{self, Identity};
-use super::{forwarding, key};
+use super::{Entry, Indexer, forwarding, key};
 use crate::catalog::{Index, Table};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
-use crate::functions::{CallContext, quote_identifier};
+use crate::functions::CallContext;
 use crate::session::concurrent_change;
-use crate::types::{Format, Value};
+use crate::types::Value;
 
 const BATCH_ROWS: usize = 256;
 
@@ -30,14 +30,22 @@ pub struct StoredRow {
     pub values: Vec<Value>,
 }
 
+/// The number of a secondary index, the entry to remove from it, and the entry to add.
+type EntryChange = (usize, Option<Entry>, Option<Entry>);
+
 struct Change {
     old: Option<StoredRow>,
     new: Option<StoredRow>,
+
+    entries: Vec<EntryChange>,
 }
 
 /// Changes one table, on which the caller holds a ROW EXCLUSIVE lock.
 pub struct Writer {
     table: Arc<Table>,
+    indexer: Indexer,
+    /// Which of its transaction's writers it is.
+    number: u64,
     staged: Vec<Change>,
     locks: Vec<Lock>,
     buffer: Vec<u8>,
@@ -45,8 +53,18 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(table: Arc<Table>) -> Writer {
-        Writer { table, staged: Vec::new(), locks: Vec::new(), buffer: Vec::new(), applied: 0 }
+    pub fn new(cx: &mut Context, indexer: Indexer) -> Writer {
+        cx.transaction.writer_count += 1;
+        let (table, number) = (indexer.table().clone(), cx.transaction.writer_count);
+        Writer {
+            table,
+            indexer,
+            number,
+            staged: Vec::new(),
+            locks: Vec::new(),
+            buffer: Vec::new(),
+            applied: 0,
+        }
     }
 
     /// How many changes have been applied. After an error, the next one is the culprit.
@@ -58,8 +76,8 @@ impl Writer {
     /// locked: for UPDATE if it is to be deleted, and else at least for NO KEY UPDATE.
     pub fn stage(&mut self, cx: &mut Context, old: Option<StoredRow>, new: Option<Vec<Value>>) -> Result<()> {
         let new = new.map(|values| self.encode(cx, old.as_ref(), values)).transpose()?;
-        let change = Change { old, new };
-        self.add_locks(&change)?;
+        let change = Change { entries: self.entries(old.as_ref(), new.as_ref())?, old, new };
+        self.add_locks(&change);
         self.staged.push(change);
         if self.staged.len() >= BATCH_ROWS { self.flush(cx) } else { Ok(()) }
     }
@@ -78,24 +96,48 @@ impl Writer {
         Ok(StoredRow { key, bytes: row::encode(&self.table, identity, &values, &mut self.buffer), values })
     }
 
-    fn add_locks(&mut self, change: &Change) -> Result<()> {
-        for index in self.table.indexes.iter().filter(|index| index.is_unique()) {
-            let exclusive_key = |row: &Option<StoredRow>| match row {
-                Some(row) if index.is_primary() => Ok(Some(row.key.clone())),
-                Some(row) if key::is_exclusive(index, &row.values) => {
-                    key::of_entry(index, &row.values, &row.key).map(Some)
-                }
-                _ => Ok(None),
+    fn entries(&self, old: Option<&StoredRow>, new: Option<&StoredRow>) -> Result<Vec<EntryChange>> {
+        let (mut entries, kept) = (Vec::new(), old.zip(new).filter(|(old, new)| old.key == new.key));
+        for (number, index) in self.table.indexes.iter().enumerate().filter(|(_, index)| !index.is_primary())
+        {
+            if index.is_plain()
+                && kept.is_some_and(|(old, new)| index.positions().all(|at| old.values[at] == new.values[at]))
+            {
+                continue;
+            }
+            let entry = |row: Option<&StoredRow>| {
+                row.map_or(Ok(None), |row| self.indexer.entry(number, &row.values, &row.key))
             };
-            let (old, new) = (exclusive_key(&change.old)?, exclusive_key(&change.new)?);
-            let is_locked_by_caller = index.is_primary() && change.new.is_none();
-            if old != new && !is_locked_by_caller {
-                let lock = |key, mode| Lock { resource: Resource::Key(index.space, key), mode };
-                self.locks.extend(old.map(|key| lock(key, LockMode::UPDATE)));
-                self.locks.extend(new.map(|key| lock(key, LockMode::NO_KEY_UPDATE)));
+            let (removed, added) = (entry(old)?, entry(new)?);
+            if kept.is_none() || removed != added {
+                entries.push((number, removed, added));
             }
         }
-        Ok(())
+        Ok(entries)
+    }
+
+    /// The claims of a deferrable key are locked when it is checked.
+    fn add_locks(&mut self, change: &Change) {
+        let mut lock = |index: &Index, old: Option<&[u8]>, new: Option<&[u8]>| {
+            let lock = |key: &[u8], mode| Lock { resource: Resource::Key(index.space, key.into()), mode };
+            if old != new {
+                self.locks.extend(old.map(|key| lock(key, LockMode::UPDATE)));
+                self.locks.extend(
+                    new.filter(|_| !index.is_deferrable()).map(|key| lock(key, LockMode::NO_KEY_UPDATE)),
+                );
+            }
+        };
+        // The caller has locked a row that is to be deleted.
+        if let (Some(primary), Some(new)) = (self.table.primary_key(), &change.new) {
+            lock(primary, change.old.as_ref().map(|old| &old.key[..]), Some(&new.key));
+        }
+        for (number, old, new) in &change.entries {
+            lock(
+                &self.table.indexes[*number],
+                old.as_ref().and_then(Entry::claimed),
+                new.as_ref().and_then(Entry::claimed),
+            );
+        }
     }
 
     /// Applies what is staged, in order.
@@ -108,9 +150,7 @@ impl Writer {
         for change in staged.drain(..) {
             cx.tick()?;
             self.write_row(cx, pinned.as_ref(), &change)?;
-            for index in self.table.secondary_indexes() {
-                self.write_entry(cx, pinned.as_ref(), index, &change)?;
-            }
+            self.write_entries(cx, pinned.as_ref(), &change)?;
             self.applied += 1;
         }
         self.staged = staged;
@@ -122,6 +162,17 @@ impl Writer {
 
     fn write_row(&self, cx: &mut Context, pinned: Option<&View>, change: &Change) -> Result<()> {
         let space = self.table.space;
+        if let Some(old) = change.old.as_ref().filter(|_| cx.transaction.writer_count != self.number)
+            && cx
+                .transaction
+                .storage
+                .get_latest(space, &old.key)?
+                .is_none_or(|latest| latest.value != old.bytes)
+        {
+            let message =
+                "tuple to be updated was already modified by an operation triggered by the current command";
+            return Err(Error::new(SqlState::TRIGGERED_DATA_CHANGE_VIOLATION, message));
+        }
         let kept =
             change.old.as_ref().filter(|old| change.new.as_ref().is_some_and(|new| new.key == old.key));
         if let (Some(old), None) = (&change.old, kept) {
@@ -129,38 +180,27 @@ impl Writer {
             forwarding::record(&mut cx.transaction.storage, &self.table, old, change.new.as_ref())?;
         }
         let Some(new) = &change.new else { return Ok(()) };
-        if let (Some(primary), None) = (self.table.primary_key(), kept) {
+        if let (Some(primary), None) = (self.table.indexes.iter().position(Index::is_primary), kept) {
             self.claim(cx, pinned, primary, &new.key, &new.values)?;
         }
         let before = kept.map(|old| old.bytes.clone());
         Ok(cx.transaction.storage.write(space, WriteKind::Row, &new.key, before, Some(new.bytes.clone()))?)
     }
 
-    fn write_entry(
-        &self,
-        cx: &mut Context,
-        pinned: Option<&View>,
-        index: &Index,
-        change: &Change,
-    ) -> Result<()> {
-        if let (Some(old), Some(new)) = (&change.old, &change.new)
-            && old.key == new.key
-            && index.positions().all(|position| old.values[position] == new.values[position])
-        {
-            return Ok(());
-        }
-        if let Some(old) = &change.old {
-            let entry = key::of_entry(index, &old.values, &old.key)?;
-            let before = Some(Bytes::copy_from_slice(&old.key));
-            cx.transaction.storage.write(index.space, WriteKind::Derived, &entry, before, None)?;
-        }
-        if let Some(new) = &change.new {
-            let entry = key::of_entry(index, &new.values, &new.key)?;
-            if key::is_exclusive(index, &new.values) {
-                self.claim(cx, pinned, index, &entry, &new.values)?;
+    fn write_entries(&self, cx: &mut Context, pinned: Option<&View>, change: &Change) -> Result<()> {
+        for (number, removed, added) in &change.entries {
+            let index = &self.table.indexes[*number];
+            if let (Some(entry), Some(old)) = (removed, &change.old) {
+                let before = Some(Bytes::copy_from_slice(&old.key));
+                cx.transaction.storage.write(index.space, WriteKind::Derived, &entry.key, before, None)?;
             }
-            let after = Some(Bytes::copy_from_slice(&new.key));
-            cx.transaction.storage.write(index.space, WriteKind::Derived, &entry, None, after)?;
+            if let (Some(entry), Some(new)) = (added, &change.new) {
+                if entry.claim.is_some() && !index.is_deferrable() {
+                    self.claim(cx, pinned, *number, &entry.key, &new.values)?;
+                }
+                let after = Some(Bytes::copy_from_slice(&new.key));
+                cx.transaction.storage.write(index.space, WriteKind::Derived, &entry.key, None, after)?;
+            }
         }
         Ok(())
     }
@@ -170,10 +210,11 @@ impl Writer {
         &self,
         cx: &mut Context,
         pinned: Option<&View>,
-        index: &Index,
+        number: usize,
         key: &[u8],
         row: &[Value],
     ) -> Result<()> {
+        let index = &self.table.indexes[number];
         let is_seen =
             |cx: &Context| pinned.map(|view| cx.transaction.storage.get(view, index.space, key)).transpose();
         if cx.transaction.storage.get_latest(index.space, key)?.is_some() {
@@ -184,13 +225,7 @@ impl Writer {
                     return Err(concurrent_change("insert"));
                 }
             }
-            let message = format!("duplicate key value violates unique constraint \"{}\"", index.name);
-            let values = index.positions().map(|position| &row[position]);
-            let described = describe_key(&self.table, index.positions(), values, cx.format());
-            return Err(Error::new(SqlState::UNIQUE_VIOLATION, message)
-                .with_detail(format!("Key {described} already exists."))
-                .with_table(&self.table.schema, &self.table.name)
-                .with_constraint(&index.name));
+            return Err(duplicate_key(&self.table, index, &self.indexer.describe(number, row, cx.format())?));
         }
         if cx.transaction.has_savepoints && cx.transaction.storage.is_serializable() {
             // The client learns that the key was free, and a rollback to a savepoint would free its lock.
@@ -204,14 +239,12 @@ impl Writer {
     }
 }
 
-/// Spells a key as errors do: `(a, b)=(1, x)`.
-pub fn describe_key<'a>(
-    table: &Table,
-    positions: impl IntoIterator<Item = usize>,
-    values: impl IntoIterator<Item = &'a Value>,
-    format: &Format,
-) -> String {
-    let names: Vec<_> = positions.into_iter().map(|at| quote_identifier(&table.columns[at].name)).collect();
-    let values: Vec<_> = values.into_iter().map(|value| value.to_text(format)).collect();
-    format!("({})=({})", names.join(", "), values.join(", "))
+pub fn duplicate_key(table: &Table, index: &Index, key: &str) -> Error {
+    Error::new(
+        SqlState::UNIQUE_VIOLATION,
+        format!("duplicate key value violates unique constraint \"{}\"", index.name),
+    )
+    .with_detail(format!("Key {key} already exists."))
+    .with_table(&table.schema, &table.name)
+    .with_constraint(&index.name)
 }

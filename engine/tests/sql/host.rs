@@ -182,7 +182,7 @@ fn the_deepest_expression_can_be_stored_on_a_small_stack() {
         ("INSERT INTO t DEFAULT VALUES RETURNING c".into(), "1100"),
         ("UPDATE t SET c = 0".into(), "23514"),
         (format!("COPY (SELECT {default}) TO STDOUT"), "COPY 1"),
-        (format!("ALTER TABLE t ALTER b TYPE text USING {default}"), "0A000"),
+        (format!("ALTER TABLE t ALTER b TYPE text USING {default}"), "ALTER TABLE"),
     ] {
         assert_eq!(answer(&mut session, &sql), expected, "{}", &sql[..sql.len().min(40)]);
     }

@@ -1,18 +1,16 @@
-//! A logged-in client: its session, its named statements and portals, and what each message does to them.
+//! A logged-in client: its session, its unnamed statement and portal, and what each message does to them.
 //!
 //! Every Query and every Sync is answered by exactly one ReadyForQuery. An error in any other message aborts the
 //! transaction, and all messages are then skipped up to the next Sync.
 
-use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::rc::Rc;
 use std::time::Duration;
 
-use foldhash::fast::FixedState;
 use quire_engine::types::{Format, Type, Value, binary, text};
 use quire_engine::{
-    Canceller, ColumnDescription, Deallocated, Error, Portal, Prepared, Progress, Result, Session, SqlState,
-    Status, Waiter,
+    Canceller, ColumnDescription, Error, Portal, Prepared, Progress, Result, Session, SqlState, Status,
+    Waiter,
 };
 
 use super::registry::Key;
@@ -24,23 +22,16 @@ use super::violation;
 
 const UNNAMED: &[u8] = b"";
 
-type ByName<T> = HashMap<Box<[u8]>, T, FixedState>;
-
 pub struct Connection {
     session: Session,
     canceller: Canceller,
     link: Link,
-    statements: ByName<Prepared>,
-    portals: ByName<Bound>,
+    /// Those with names are the session's, since SQL can reach them too.
+    statement: Option<Prepared>,
+    portal: Option<Portal>,
     phase: Phase,
     /// Whether ReadyForQuery has answered the last message.
     is_idle: bool,
-}
-
-/// A portal, and the formats in which its rows are wanted.
-struct Bound {
-    portal: Portal,
-    binary: Box<BinaryColumns>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -62,8 +53,8 @@ impl Connection {
             canceller: session.canceller(),
             session,
             link: Link { socket, replies, is_broken: false },
-            statements: ByName::default(),
-            portals: ByName::default(),
+            statement: None,
+            portal: None,
             phase: Phase::Welcoming,
             is_idle: false,
         }
@@ -165,7 +156,7 @@ impl Connection {
         outcome.or_else(|error| self.fail(error))?;
         (self.phase, self.is_idle) = (Phase::Serving, true);
         if self.session.status() == Status::Idle {
-            self.portals.clear();
+            self.portal = None;
         }
         report_parameters(&mut self.session, &mut self.link.replies);
         self.link.replies.ready_for_query(self.session.status());
@@ -173,89 +164,98 @@ impl Connection {
     }
 
     fn query(&mut self, waiter: &dyn Waiter, sql: &[u8]) -> Result<()> {
-        self.statements.remove(UNNAMED);
-        self.portals.remove(UNNAMED);
+        (self.statement, self.portal) = (None, None);
         let mut results = Results { waiter, link: &mut self.link, binary: &[] };
-        let outcome = self.session.run(waiter, text::from_utf8(sql)?, &mut results);
-        self.forget_deallocated();
-        outcome
+        self.session.run(waiter, text::from_utf8(sql)?, &mut results)
     }
 
     fn parse(&mut self, waiter: &dyn Waiter, name: &[u8], sql: &[u8], parameter_oids: &[u32]) -> Result<()> {
-        if name == UNNAMED {
-            self.statements.remove(UNNAMED);
-        } else if self.statements.contains_key(name) {
-            let message = format!("prepared statement {} already exists", quoted(name));
-            return Err(Error::new(SqlState::DUPLICATE_PREPARED_STATEMENT, message));
-        }
+        self.statement.take_if(|_| name == UNNAMED);
         let prepared = self.session.prepare(waiter, text::from_utf8(sql)?, parameter_oids)?;
-        self.statements.insert(name.into(), prepared);
+        match name {
+            UNNAMED => self.statement = Some(prepared),
+            _ => self.session.keep_statement(text::from_utf8(name)?, prepared)?,
+        }
         self.link.replies.signal(Signal::ParseComplete);
         Ok(())
     }
 
-    fn bind(&mut self, waiter: &dyn Waiter, bind: &Bind<'_>) -> Result<()> {
-        let prepared = self.statements.get(bind.statement).ok_or_else(|| no_statement(bind.statement))?;
-        if bind.portal != UNNAMED
-            && self.portals.get(bind.portal).is_some_and(|bound| self.session.is_open(&bound.portal))
-        {
-            let message = format!("cursor {} already exists", quoted(bind.portal));
-            return Err(Error::new(SqlState::DUPLICATE_CURSOR, message));
+    fn find_statement(&self, name: &[u8]) -> Result<Prepared> {
+        let missing =
+            || Error::new(SqlState::INVALID_SQL_STATEMENT_NAME, "unnamed prepared statement does not exist");
+        match name {
+            UNNAMED => self.statement.clone().ok_or_else(missing),
+            _ => self.session.statement(text::from_utf8(name)?).cloned(),
         }
+    }
+
+    fn bind(&mut self, waiter: &dyn Waiter, bind: &Bind<'_>) -> Result<()> {
+        let prepared = self.find_statement(bind.statement)?;
         let parameters = parameter_values(bind, prepared.parameters(), self.session.format())?;
-        let portal = self.session.bind(waiter, prepared, parameters)?;
-        let binary = binary_columns(bind.result_formats, portal.columns())?;
-        self.portals.insert(bind.portal.into(), Bound { portal, binary });
+        let mut portal = self.session.bind(waiter, &prepared, parameters)?;
+        portal.binary_columns = binary_columns(bind.result_formats, portal.columns())?;
+        self.keep_portal(bind.portal, portal)?;
         self.link.replies.signal(Signal::BindComplete);
         Ok(())
     }
 
+    fn keep_portal(&mut self, name: &[u8], portal: Portal) -> Result<()> {
+        match name {
+            UNNAMED => self.portal = Some(portal),
+            _ => self.session.keep_portal(text::from_utf8(name)?, portal)?,
+        }
+        Ok(())
+    }
+
+    fn take_portal(&mut self, name: &[u8]) -> Option<Portal> {
+        match name {
+            UNNAMED => self.portal.take().filter(|portal| self.session.is_open(portal)),
+            _ => self.session.take_portal(str::from_utf8(name).ok()?),
+        }
+    }
+
     fn describe(&mut self, object: Object<'_>) -> Result<()> {
-        let replies = &mut self.link.replies;
-        let (columns, binary) = match object {
+        match object {
             Object::Statement(name) => {
-                let prepared = self.statements.get(name).ok_or_else(|| no_statement(name))?;
-                replies.parameter_description(prepared.parameters())?;
-                (prepared.columns(), &[][..])
+                let prepared = self.find_statement(name)?;
+                self.link.replies.parameter_description(prepared.parameters())?;
+                self.describe_rows(prepared.columns(), &[])
             }
             Object::Portal(name) => {
-                let bound = self.portals.get(name).filter(|bound| self.session.is_open(&bound.portal));
-                let bound = bound.ok_or_else(|| no_portal(name))?;
-                (bound.portal.columns(), &*bound.binary)
+                let portal = self.take_portal(name).ok_or_else(|| no_portal(name))?;
+                let described = self.describe_rows(portal.columns(), &portal.binary_columns);
+                self.keep_portal(name, portal).and(described)
             }
-        };
+        }
+    }
+
+    fn describe_rows(&mut self, columns: Option<&[ColumnDescription]>, binary: &BinaryColumns) -> Result<()> {
         match columns {
-            Some(columns) => replies.row_description(columns, binary)?,
-            None => replies.signal(Signal::NoData),
+            Some(columns) => self.link.replies.row_description(columns, binary)?,
+            None => self.link.replies.signal(Signal::NoData),
         }
         Ok(())
     }
 
     fn execute(&mut self, waiter: &dyn Waiter, name: &[u8], max_rows: u64) -> Result<()> {
-        let Bound { portal, binary } = self.portals.get_mut(name).ok_or_else(|| no_portal(name))?;
-        let mut results = Results { waiter, link: &mut self.link, binary };
-        if self.session.execute(waiter, portal, max_rows, &mut results)? == Progress::Suspended {
+        let mut portal = self.take_portal(name).ok_or_else(|| no_portal(name))?;
+        let binary = std::mem::take(&mut portal.binary_columns);
+        let mut results = Results { waiter, link: &mut self.link, binary: &binary };
+        let progress = self.session.execute(waiter, &mut portal, max_rows, &mut results);
+        portal.binary_columns = binary;
+        if self.keep_portal(name, portal).and(progress)? == Progress::Suspended {
             self.link.replies.signal(Signal::PortalSuspended);
         }
-        self.forget_deallocated();
         Ok(())
     }
 
     fn close(&mut self, object: Object<'_>) {
         match object {
-            Object::Statement(name) => drop(self.statements.remove(name)),
-            Object::Portal(name) => drop(self.portals.remove(name)),
+            Object::Statement(UNNAMED) => self.statement = None,
+            Object::Statement(name) => self.session.forget_statement(&String::from_utf8_lossy(name)),
+            Object::Portal(name) => drop(self.take_portal(name)),
         }
         self.link.replies.signal(Signal::CloseComplete);
-    }
-
-    fn forget_deallocated(&mut self) {
-        for deallocated in self.session.take_deallocated() {
-            match deallocated {
-                Deallocated::All => self.statements.retain(|name, _| **name == *UNNAMED),
-                Deallocated::Named(name) => drop(self.statements.remove(name.as_bytes())),
-            }
-        }
     }
 }
 
@@ -319,14 +319,6 @@ fn is_binary(format_code: i16) -> Result<bool> {
         0 | 1 => Ok(format_code == 1),
         _ => Err(Error::invalid_parameter(format!("unsupported format code: {format_code}"))),
     }
-}
-
-fn no_statement(name: &[u8]) -> Error {
-    let message = match name {
-        UNNAMED => "unnamed prepared statement does not exist".to_owned(),
-        _ => format!("prepared statement {} does not exist", quoted(name)),
-    };
-    Error::new(SqlState::INVALID_SQL_STATEMENT_NAME, message)
 }
 
 fn no_portal(name: &[u8]) -> Error {

@@ -218,11 +218,9 @@ impl<'p, 'a, 'r> Costs<'p, 'a, 'r> {
         let read = self.graph.owners.of(slots.iter().copied());
         let named =
             read.iter().filter_map(|leaf| self.graph.inputs[leaf].table.as_ref()).filter(|(table, _)| {
-                let mut unique = table
-                    .table
-                    .indexes
-                    .iter()
-                    .filter(|index| index.is_unique() && index.columns.len() == keys.len());
+                let mut unique = table.table.indexes.iter().filter(|index| {
+                    index.is_unique() && index.is_plain() && index.columns.len() == keys.len()
+                });
                 unique.any(|index| index.positions().all(|position| slots.contains(&table.slot(position))))
             });
         let rows =

@@ -1,0 +1,116 @@
+//! A domain's constraints, which are checked whenever a value is converted to it.
+
+use sqlparser::ast;
+
+use super::scope::{Field, Item};
+use super::{Binder, Clause, Typed, scalar};
+use crate::catalog::{Check, DomainRules, Object, Source};
+use crate::error::{Error, Result};
+use crate::expr::{Expr, Operation};
+use crate::functions::hidden;
+use crate::types::{FullType, TypeName, Value};
+
+/// A check's condition, in which VALUE is the first parameter.
+pub fn condition(binder: &mut Binder, tree: &ast::Expr, base: FullType) -> Result<Expr> {
+    let value = Field::new("value", Typed::new(Expr::Parameter(0), base));
+    binder.with_stack(|binder| {
+        binder.nested(|binder| {
+            binder.scope.current().items.push(Item { fields: vec![value], ..Item::default() });
+            scalar::condition(binder, tree, Clause::Check)
+        })
+    })
+}
+
+pub fn stored_condition(binder: &mut Binder, check: &Check, base: FullType) -> Result<Expr> {
+    binder.stored(&check.condition, |binder, tree| condition(binder, tree, base))
+}
+
+/// The rules of a domain, and then those of each that it is over.
+fn ancestry<'a>(binder: &Binder<'a>, data_type: FullType) -> Vec<(&'a TypeName, &'a DomainRules)> {
+    let catalog = binder.names.catalog();
+    let rules = |data_type: FullType| match catalog.type_by_oid(data_type.domain?.name.oid)? {
+        Object::Type(domain) => Some((&domain.name, domain.domain.as_ref()?)),
+        _ => None,
+    };
+    std::iter::successors(rules(data_type), |(_, own)| rules(own.base)).collect()
+}
+
+pub fn default<'a>(binder: &Binder<'a>, data_type: FullType) -> Option<&'a Source> {
+    let is_domain = data_type.domain.is_some_and(|domain| !domain.of_elements);
+    ancestry(binder, data_type)
+        .into_iter()
+        .filter(|_| is_domain)
+        .find_map(|(_, rules)| rules.default.as_ref())
+}
+
+/// Makes a value of the base type fail unless it belongs to the domain.
+pub fn constrain(binder: &mut Binder, value: Expr, target: FullType) -> Result<Expr> {
+    let ancestry = ancestry(binder, target);
+    let Some((name, _)) = ancestry.first() else { return Ok(value) };
+    // ALTER DOMAIN then waits for this statement's transaction.
+    ancestry.iter().for_each(|(name, _)| binder.names.note_dependency(crate::catalog::Oid(name.oid.into())));
+    let mut tests = Vec::new();
+    if ancestry.iter().any(|(_, rules)| rules.not_null) {
+        let is_present = Operation::Is(None).of([Expr::Parameter(0)]).negated_if(true);
+        tests.push((is_present, format!("domain {name} does not allow null values"), Value::Null));
+    }
+    for (rules, check) in
+        ancestry.iter().rev().flat_map(|(_, rules)| rules.checks.iter().map(move |check| (rules, check)))
+    {
+        let message = format!("value for domain {name} violates check constraint \"{}\"", check.name);
+        tests.push((stored_condition(binder, check, rules.base)?, message, Value::text(&check.name)));
+    }
+    if tests.is_empty() {
+        return Ok(value);
+    } else if target.domain.is_some_and(|domain| domain.of_elements) {
+        return Err(Error::unsupported("an array of a domain that has constraints"));
+    }
+    let checked = tests.into_iter().fold(Expr::Parameter(0), |value, (test, message, constraint)| {
+        Operation::Call(hidden::domain_check()).of([
+            value,
+            test,
+            Expr::Constant(message.into()),
+            Expr::Constant(constraint),
+        ])
+    });
+    let refusal = || Error::unsupported("checking a volatile value against this domain");
+    substitute(binder, checked, vec![value])?.ok_or_else(refusal)
+}
+
+/// The same for a column of the entered table, which was filled without a conversion.
+pub fn constrain_column(binder: &mut Binder, position: usize) -> Result<Expr> {
+    let entered =
+        binder.definitions.entered.clone().ok_or_else(|| Error::internal("no table was entered"))?;
+    constrain(binder, Expr::Slot(entered.slot(position)), entered.table.columns[position].data_type)
+}
+
+/// Puts arguments in place of an expression's parameters, unless that would compute a volatile one twice.
+pub(super) fn substitute(
+    binder: &mut Binder,
+    mut body: Expr,
+    mut arguments: Vec<Expr>,
+) -> Result<Option<Expr>> {
+    let has_operand = |expression: &Expr| expression.nodes().any(|node| matches!(node, Expr::Operand));
+    let is_shared = |argument: &Expr| argument.is_volatile() || argument.has_subquery();
+    let mut shared = None;
+    if arguments.iter().any(|argument| is_shared(argument) || has_operand(argument)) {
+        // Inside the body's own sharing, an operand is another one.
+        let shares = |node: &Expr| matches!(node, Expr::Apply(Operation::Let, parts) if parts[1].nodes().any(|part| matches!(part, Expr::Parameter(_))));
+        if arguments.len() > 1 || body.nodes().any(shares) {
+            return Ok(None);
+        }
+        shared = Some(std::mem::replace(&mut arguments[0], Expr::Operand));
+    }
+    for node in body.nodes() {
+        if let Expr::Parameter(index) = node {
+            binder.count_copy(&arguments[*index])?;
+        }
+    }
+    body.replace(&mut |node| {
+        if let Expr::Parameter(index) = node { Some(arguments[*index].clone()) } else { None }
+    });
+    Ok(Some(match shared {
+        Some(value) => Operation::Let.of([value, body]),
+        None => body,
+    }))
+}

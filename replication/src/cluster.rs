@@ -7,27 +7,25 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use quire_storage::{ConcurrencyControl, Coordinator, Error, GroupId, NodeId, Point, Result, Store};
+use quire_storage::{Coordinator, Error, GroupId, NodeId, Point, Result, Store};
 use tokio::time::{sleep, timeout};
 
 use crate::comparison::{self, Comparison};
 use crate::consensus::Consensus;
-use crate::coordinator::ThroughMaster;
+use crate::coordinator::ByRole;
 use crate::detector::{HEARTBEAT, Status};
 use crate::identity::Identity;
 use crate::listener::{self, APPLIED_LIMIT};
-use crate::message::{Handover, Request};
+use crate::message::Request;
 use crate::node::Node;
+use crate::quorum::{self, InDoubt};
 use crate::roster::Command;
 use crate::seat::{Need, PATIENCE, Role};
+use crate::settings::{Change, Mode, Settings};
 use crate::transport::{Dialer, Network};
-use crate::view::{MinCopies, Mode, Settings};
-use crate::{Config, Narrator, steward, upkeep};
+use crate::{Config, Narrator, reconfiguration, steward, upkeep};
 
 const FIRST_ROSTER_LIMIT: Duration = Duration::from_secs(30);
-/// Longer than all the waits of a handover together.
-const HANDOVER_LIMIT: Duration = Duration::from_secs(15);
-const HANDOVER_ATTEMPTS: usize = 3;
 
 /// One member, as one group sees it.
 pub struct NodeInfo {
@@ -36,7 +34,7 @@ pub struct NodeInfo {
     pub priority: i32,
     pub role: NodeRole,
     pub state: NodeState,
-    /// How many of the master's commits it has yet to apply, if that is known.
+    /// How many commits it is behind the master, or else the furthest peer, if that is known.
     pub lag: Option<u64>,
 }
 
@@ -44,6 +42,8 @@ pub struct NodeInfo {
 pub enum NodeRole {
     Master,
     Replica,
+    /// In a mode that has no master.
+    Peer,
     Witness,
 }
 
@@ -56,7 +56,7 @@ pub enum NodeState {
 
 pub struct Cluster {
     node: Arc<Node>,
-    coordinators: Mutex<BTreeMap<GroupId, Arc<ThroughMaster>>>,
+    coordinators: Mutex<BTreeMap<GroupId, Arc<ByRole>>>,
 }
 
 /// Halts the store when the cluster's tasks end, since they and it hold each other.
@@ -115,7 +115,7 @@ impl Cluster {
     }
 
     pub fn coordinator(&self, group: GroupId) -> Arc<dyn Coordinator> {
-        let create = || Arc::new(ThroughMaster::new(self.node.clone(), self.node.seat(group)));
+        let create = || Arc::new(ByRole::new(self.node.clone(), self.node.seat(group)));
         self.coordinators.lock().entry(group).or_insert_with(create).clone()
     }
 
@@ -129,7 +129,7 @@ impl Cluster {
     }
 
     pub fn settings(&self, group: GroupId) -> Settings {
-        self.node.view(group).map(|view| view.settings).unwrap_or_default()
+        self.node.view(group).map(|view| view.settings.clone()).unwrap_or_default()
     }
 
     /// Whether a failover has undone the commit at `point`.
@@ -143,15 +143,25 @@ impl Cluster {
         roster.members.keys().filter(|member| roster.stores_tables(**member)).count()
     }
 
-    /// Commits a command that a client asked for. [`Error::Unavailable`] means that it had no effect.
-    async fn command(&self, command: Command) -> Result<()> {
-        self.node.consensus.propose(Command::Probe, PATIENCE).await?;
-        self.node.consensus.propose(command, PATIENCE).await.map_err(|error| match error {
-            Error::Unavailable(why) => {
-                Error::OutcomeUnknown(format!("the change may or may not take effect: {why}"))
-            }
-            refusal => refusal,
-        })
+    /// Each member that stores tables, with its weight: the one in force, or else the one that it would have.
+    pub fn weights(&self, group: GroupId) -> Vec<(String, u64)> {
+        let (roster, settings) = (self.node.roster(), self.settings(group));
+        let in_force = roster.views.get(&group).filter(|_| settings.mode == Mode::EagerQuorum);
+        let weight =
+            |id, name: &str| in_force.map_or(settings.weights.of(name), |view| view.quorums.weight_of(id));
+        roster.full_members().map(|id| (roster.name(id), weight(id, &roster.name(id)))).collect()
+    }
+
+    /// Fails with the rule that these settings would break, with the present members.
+    pub fn check_quorums(&self, settings: &Settings) -> std::result::Result<(), String> {
+        self.node.roster().quorums(settings).map(drop)
+    }
+
+    pub fn in_doubt(&self, group: GroupId) -> Vec<InDoubt> {
+        match self.node.seat(group).current_role() {
+            Some(Role::Peer(peer)) => quorum::in_doubt(&peer),
+            _ => Vec::new(),
+        }
     }
 
     /// Gives a new group a view, and waits for its master.
@@ -166,46 +176,20 @@ impl Cluster {
         let _ = self.node.consensus.propose(Command::RemoveGroup(group), PATIENCE).await;
     }
 
-    pub async fn set_mode(&self, group: GroupId, mode: Mode) -> Result<()> {
-        self.hand_over(group, Handover::ToMode(mode)).await
-    }
-
-    pub async fn set_min_copies(&self, group: GroupId, min_copies: MinCopies) -> Result<()> {
-        self.command(Command::SetMinCopies(group, min_copies)).await?;
-        self.await_roster().await;
+    /// Returns once the change is in force.
+    pub async fn change(&self, group: GroupId, change: &Change) -> Result<()> {
+        self.await_epoch(group, reconfiguration::change(&self.node, group, change).await?).await;
         Ok(())
     }
 
-    pub async fn set_concurrency_control(&self, group: GroupId, control: ConcurrencyControl) -> Result<()> {
-        self.command(Command::SetConcurrencyControl(group, control)).await?;
-        self.await_roster().await;
+    async fn hand_over(&self, group: GroupId, heir: NodeId) -> Result<()> {
+        self.await_epoch(group, reconfiguration::promote(&self.node, group, heir).await?).await;
         Ok(())
     }
 
-    async fn hand_over(&self, group: GroupId, handover: Handover) -> Result<()> {
-        let (node, mut attempts) = (&self.node, 0);
-        let epoch = loop {
-            attempts += 1;
-            let role = node.seat(group).role(Need::Read).await?;
-            let outcome = match (role, node.view(group)) {
-                (Role::Replica(_), Some(view)) => {
-                    let answer = node
-                        .dialer
-                        .channel(view.master.node)
-                        .try_call(&Request::HandOver(group, handover), HANDOVER_LIMIT)
-                        .await;
-                    answer.map_err(|why| {
-                        Error::OutcomeUnknown(format!("the change may or may not take effect: {why}"))
-                    })?
-                }
-                _ => listener::hand_over_here(node, group, handover).await,
-            };
-            match outcome {
-                Err(Error::Conflict(_)) if attempts < HANDOVER_ATTEMPTS => sleep(HEARTBEAT).await,
-                outcome => break outcome?,
-            }
-        };
-        // The change has been made. The waits only spare the client a stale answer or a pause.
+    /// After a change that has been made. The waits only spare the client a stale answer or a pause.
+    async fn await_epoch(&self, group: GroupId, epoch: Option<u64>) {
+        let (node, Some(epoch)) = (&self.node, epoch) else { return self.await_roster().await };
         let is_known = || node.view(group).is_none_or(|view| view.epoch >= epoch).then_some(());
         let _ = timeout(PATIENCE, node.changed().until(is_known)).await;
         self.await_roster().await;
@@ -218,7 +202,6 @@ impl Cluster {
             }
         };
         let _ = timeout(HEARTBEAT * 4, all_ready).await;
-        Ok(())
     }
 
     fn find(&self, name: &str) -> Result<NodeId> {
@@ -238,10 +221,7 @@ impl Cluster {
         if !roster.stores_tables(heir) {
             return Err(Error::Refused(format!("\"{name}\" is a witness, and cannot be a master")));
         }
-        join_all(roster.views.keys().map(|group| self.hand_over(*group, Handover::ToNode(heir))))
-            .await
-            .into_iter()
-            .collect()
+        join_all(roster.views.keys().map(|group| self.hand_over(*group, heir))).await.into_iter().collect()
     }
 
     /// Takes a node out of the cluster. If it is up, its groups are first handed to another.
@@ -258,9 +238,9 @@ impl Cluster {
         for (group, _) in
             roster.views.iter().filter(|(_, view)| view.master.node == leaver && node.is_up(leaver))
         {
-            self.hand_over(*group, Handover::ToNode(*heir)).await?;
+            self.hand_over(*group, *heir).await?;
         }
-        self.command(Command::Remove(leaver)).await?;
+        reconfiguration::command(node, Command::Remove(leaver)).await?;
         let _ = timeout(
             PATIENCE,
             node.changed().until(|| (!node.roster().voters.contains(&leaver)).then_some(())),
@@ -308,14 +288,26 @@ impl Cluster {
     pub fn nodes(&self, group: GroupId) -> Vec<NodeInfo> {
         let (roster, statuses) = (self.node.roster(), self.node.statuses());
         let view = roster.views.get(&group);
-        let master = view.filter(|view| !view.sealed).map(|view| view.master.node);
+        let has_peers = view.is_some_and(|view| !view.has_master());
+        let master = view.filter(|view| !view.sealed && !has_peers).map(|view| view.master.node);
         let applied = |id: NodeId| Some(statuses.get(&id)?.groups.get(&group)?.applied);
+        let furthest = if has_peers {
+            statuses.keys().filter_map(|id| applied(*id)).max()
+        } else {
+            master.and_then(applied)
+        };
         let is_current = |id: NodeId, group: &GroupId| {
             let (view, ready_in) =
                 (roster.views.get(group), statuses[&id].groups.get(group).and_then(|status| status.ready_in));
             view.zip(ready_in).is_some_and(|(view, epoch)| {
+                let awaits_weight = || {
+                    roster
+                        .quorums(&view.settings)
+                        .is_ok_and(|due| due.weight_of(id) != view.quorums.weight_of(id))
+                };
                 view.continues(epoch)
-                    && (!view.is_eager() || view.in_sync.contains(&id) || !roster.stores_tables(id))
+                    && !(view.settings.mode == Mode::EagerQuorum && awaits_weight())
+                    && (!view.is_eager_master() || view.in_sync.contains(&id) || !roster.stores_tables(id))
             })
         };
         let describe = |(&id, member): (&NodeId, &crate::roster::Member)| NodeInfo {
@@ -324,6 +316,7 @@ impl Cluster {
             priority: member.priority,
             role: match id {
                 _ if member.witness => NodeRole::Witness,
+                _ if has_peers => NodeRole::Peer,
                 _ if master == Some(id) => NodeRole::Master,
                 _ => NodeRole::Replica,
             },
@@ -336,7 +329,7 @@ impl Cluster {
                 }
                 true => NodeState::CatchingUp,
             },
-            lag: view.zip(master.and_then(applied)).zip(applied(id).filter(|_| !member.witness)).map(
+            lag: view.zip(furthest).zip(applied(id).filter(|_| !member.witness)).map(
                 |((view, ahead), behind)| {
                     view.commits_through(ahead).saturating_sub(view.commits_through(behind))
                 },

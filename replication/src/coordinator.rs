@@ -1,4 +1,4 @@
-//! The coordinator of the two master modes. It sends each request to the master, here or elsewhere.
+//! The coordinator of a group in a cluster. It sends each request to whatever role is in the seat.
 //!
 //! A transaction's locks are all from one grantor. When that is gone, so are they, and the
 //! transaction can only fail.
@@ -13,12 +13,13 @@ use quire_storage::{
     LockStep, Point, Reply, Request, Result, Sequence, Snapshot, Writes,
 };
 
-use crate::Bug;
 use crate::node::Node;
+use crate::quorum::Peer;
 use crate::replica::Session;
 use crate::seat::{Need, Role, Seat};
+use crate::{Bug, quorum};
 
-pub struct ThroughMaster {
+pub struct ByRole {
     node: Arc<Node>,
     seat: Arc<Seat>,
     grantors: Mutex<BTreeMap<LockOwner, Grantor>>,
@@ -28,15 +29,22 @@ pub struct ThroughMaster {
 enum Grantor {
     Here { reign: u64 },
     There(Arc<Session>),
+    Quorum(Arc<Peer>),
 }
 
 impl Grantor {
-    fn of(role: &Role) -> Self {
+    fn of(role: &Role) -> Result<Self> {
         match role {
-            Role::Master(master) => Self::Here { reign: master.view.reign },
-            Role::Replica(session) => Self::There(session.clone()),
+            Role::Master(master) => Ok(Self::Here { reign: master.view.reign }),
+            Role::Replica(session) => Ok(Self::There(session.clone())),
+            Role::Peer(peer) => Ok(Self::Quorum(peer.clone())),
+            Role::Bystander(_) => Err(at_witness()),
         }
     }
+}
+
+fn at_witness() -> Error {
+    Error::Unavailable("this node is a witness, and stores no tables: connect to another".into())
 }
 
 pub fn master_changed() -> Error {
@@ -46,28 +54,29 @@ pub fn master_changed() -> Error {
     )
 }
 
-impl ThroughMaster {
+impl ByRole {
     pub fn new(node: Arc<Node>, seat: Arc<Seat>) -> Self {
         Self { node, seat, grantors: Mutex::default() }
     }
 
     fn refuse_at_witness(&self) -> Result<()> {
-        if self.node.config.witness {
-            return Err(Error::Unavailable(
-                "this node is a witness, and stores no tables: connect to another".into(),
-            ));
-        }
-        Ok(())
+        if self.node.config.witness { Err(at_witness()) } else { Ok(()) }
     }
 
     /// The role that serves `owner`, which must be the one that granted its locks, if it has any.
     async fn role_for(&self, owner: LockOwner, is_wanted: impl Fn(&Role) -> bool) -> Result<Role> {
         let grantor = self.grantors.lock().get(&owner).cloned();
-        if let Some(Grantor::There(session)) = grantor {
-            return Ok(Role::Replica(session));
+        match &grantor {
+            Some(Grantor::There(session)) => return Ok(Role::Replica(session.clone())),
+            Some(Grantor::Quorum(peer)) => return Ok(Role::Peer(peer.clone())),
+            _ => {}
         }
-        let role = self.seat.role_where(Need::Write, is_wanted).await?;
-        match (grantor, Grantor::of(&role)) {
+        // A master grants no lock unless it can commit. A read quorum is enough for some.
+        let role = match self.seat.role_where(Need::Read, &is_wanted).await? {
+            role @ Role::Peer(_) => role,
+            _ => self.seat.role_where(Need::Write, is_wanted).await?,
+        };
+        match (grantor, Grantor::of(&role)?) {
             (None, current) => drop(self.grantors.lock().insert(owner, current)),
             (Some(Grantor::Here { reign }), Grantor::Here { reign: current }) if reign == current => {}
             _ => return Err(master_changed()),
@@ -85,7 +94,7 @@ impl ThroughMaster {
 }
 
 #[async_trait]
-impl Coordinator for ThroughMaster {
+impl Coordinator for ByRole {
     fn group(&self) -> &Group {
         &self.seat.group
     }
@@ -96,7 +105,7 @@ impl Coordinator for ThroughMaster {
             || self.group().is_dropped()
             || self.node.has_bug(Bug::SkipReadBarrier)
         {
-            let snapshot = self.group().snapshot();
+            let snapshot = self.group().snapshot_with_doubts();
             if self.is_presentable(&snapshot) || self.group().is_dropped() {
                 return Ok(snapshot);
             }
@@ -105,10 +114,12 @@ impl Coordinator for ThroughMaster {
             let confirmed = match self.seat.role(Need::Read).await? {
                 Role::Master(master) => master.barrier().await.map(drop),
                 Role::Replica(session) => session.barrier().await,
+                Role::Peer(peer) => peer.barrier().await,
+                Role::Bystander(_) => Err(at_witness()),
             };
             // A conflict means that the role ended meanwhile, and its successor can be asked.
             if !matches!(confirmed, Err(Error::Conflict(_))) {
-                return confirmed.map(|()| self.group().snapshot());
+                return confirmed.map(|()| self.group().snapshot_with_doubts());
             }
         }
     }
@@ -136,6 +147,8 @@ impl Coordinator for ThroughMaster {
                     if reigns { reply } else { Err(master_changed()) }
                 }
                 Role::Replica(session) => session.ask(asker, request.clone()).await,
+                Role::Peer(peer) => quorum::ask(&peer, asker, request.clone()).await,
+                Role::Bystander(_) => Err(at_witness()),
             };
             if !(holds_none && matches!(outcome, Err(Error::Conflict(_)))) {
                 return outcome;
@@ -152,6 +165,7 @@ impl Coordinator for ThroughMaster {
         match grantor {
             Some(Grantor::Here { .. }) => self.group().grantor().unlock(owner, from),
             Some(Grantor::There(session)) => session.unlock(owner, from),
+            Some(Grantor::Quorum(peer)) => quorum::unlock(&peer, owner, from),
             None => {}
         }
     }
@@ -164,6 +178,8 @@ impl Coordinator for ThroughMaster {
         loop {
             match self.role_for(locks.owner(), is_open).await? {
                 Role::Replica(session) => return session.commit(locks.owner(), writes, durability).await,
+                Role::Peer(peer) => return quorum::commit(&peer, locks.owner(), writes).await,
+                Role::Bystander(_) => return Err(at_witness()),
                 Role::Master(master) => {
                     // A master that was handing over may be succeeded by itself, with its locks intact.
                     let Some(pass) = master.enter().await else { continue };

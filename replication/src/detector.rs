@@ -43,6 +43,14 @@ pub struct GroupStatus {
     pub ready_in: Option<u64>,
     /// It cannot take in more, as when its disk is full or has failed.
     pub is_stuck: bool,
+    /// It has a two-phase commit that waits for a coordinator which it cannot reach.
+    pub is_blocked: bool,
+}
+
+impl Status {
+    pub fn is_blocked_in(&self, group: GroupId) -> bool {
+        self.groups.get(&group).is_some_and(|group| group.is_blocked)
+    }
 }
 
 #[derive(Default)]

@@ -1,4 +1,4 @@
-//! Chooses the master that follows a sealed view: a bully election among the nodes that may win.
+//! Chooses the view that follows a sealed one, and its master: a bully election among the nodes that may win.
 //!
 //! Unlike Garcia-Molina's algorithm it exchanges no messages of its own, and safety does not rest
 //! on its timeouts. A node reports only after it has durably learnt of the seal and stopped
@@ -7,11 +7,13 @@
 
 use std::cmp::Reverse;
 
-use quire_storage::Positions;
+use quire_storage::{NodeId, Positions};
 use serde::{Deserialize, Serialize};
 
 use crate::roster::Roster;
+use crate::settings::{Change, Mode, Settings};
 use crate::view::{Incarnation, View};
+use crate::weights::{QuorumRule, Quorums, Weights};
 
 /// What a node has of a sealed view.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,9 +23,95 @@ pub struct Report {
     pub positions: Positions,
     /// It stores tables, and they need no reload.
     pub can_lead: bool,
+    /// Where there is no master: a transaction is prepared, so the mode must stay.
+    pub has_prepared: bool,
 }
 
-/// The next view, or `None` if it is not safe to open one on these reports.
+/// The rules of a view that is yet to open.
+#[derive(Clone)]
+pub struct Successor {
+    pub settings: Settings,
+    pub quorums: Quorums,
+}
+
+impl Successor {
+    /// An error says why the change makes no sense.
+    pub fn after(roster: &Roster, view: &View, change: &Change) -> Result<Self, String> {
+        Self::of(roster, view.settings.with(change)?)
+    }
+
+    fn of(roster: &Roster, settings: Settings) -> Result<Self, String> {
+        let quorums =
+            if settings.mode == Mode::EagerQuorum { roster.quorums(&settings)? } else { Quorums::default() };
+        Ok(Self { settings, quorums })
+    }
+
+    /// The view's own settings, for the members that there are now. Quorums that no longer fit them stay as they
+    /// were while all their nodes do, and otherwise give way to the defaults.
+    pub fn unchanged(roster: &Roster, view: &View) -> Option<Self> {
+        let majority = Settings { quorum: QuorumRule::Majority, ..view.settings.clone() };
+        let even = Settings { weights: Weights::default(), ..majority.clone() };
+        let fitted = |settings| Self::of(roster, settings).ok();
+        fitted(view.settings.clone())
+            .or_else(|| Self::as_before(roster, view))
+            .or_else(|| fitted(majority))
+            .or_else(|| fitted(even))
+    }
+
+    fn as_before(roster: &Roster, view: &View) -> Option<Self> {
+        let is_whole = view.epoch > 0 && roster.removed_from(&view.quorums).is_empty();
+        is_whole.then(|| Self { settings: view.settings.clone(), quorums: view.quorums.clone() })
+    }
+
+    /// Whether it can open with only these nodes holding all that came before.
+    pub fn is_held_by(&self, roster: &Roster, holds: impl Fn(NodeId) -> bool) -> bool {
+        let count = roster.full_members().filter(|node| holds(*node)).count();
+        match self.settings.mode {
+            Mode::EagerQuorum => self.quorums.is_write(holds),
+            Mode::EagerMaster => count >= roster.copies(self.settings.min_copies),
+            Mode::LazyMaster => count > 0,
+            // A node that is then cut off must be able to go on alone.
+            Mode::LazyMultiMaster => count >= roster.copies(crate::MinCopies::Majority),
+        }
+    }
+}
+
+/// The view after one that had no master. Each report there is final. Unless `may_refuse`, it is the one that was wanted.
+pub fn succeed(roster: &Roster, sealed: &View, reports: &[Report], may_refuse: bool) -> Option<View> {
+    let mut base = Positions::default();
+    reports.iter().for_each(|report| base.advance_all(&report.positions));
+    let holders: Vec<_> =
+        reports.iter().filter(|report| report.can_lead && report.positions == base).collect();
+    let holds = |node| holders.iter().any(|report| report.from.node == node);
+    if !sealed.can_be_settled(roster, holds) {
+        return None;
+    }
+    let is_allowed = |change: &&Change| {
+        !matches!(change, Change::Mode(_)) || !holders.iter().any(|report| report.has_prepared)
+    };
+    let wanted = match &sealed.wanted {
+        Some(change) => {
+            Some(change).filter(is_allowed).and_then(|change| Successor::after(roster, sealed, change).ok())
+        }
+        None => Successor::unchanged(roster, sealed),
+    };
+    let others = [Successor::unchanged(roster, sealed), Successor::as_before(roster, sealed)]
+        .into_iter()
+        .filter(|_| may_refuse);
+    let is_held = |successor: &Successor| successor.is_held_by(roster, holds);
+    let successor = [wanted].into_iter().chain(others).flatten().find(is_held)?;
+    let master = holders.iter().max_by_key(|report| rank(roster, sealed, report))?.from;
+    Some(sealed.next(master, successor, holders.iter().map(|report| report.from.node).collect(), base))
+}
+
+fn rank(roster: &Roster, sealed: &View, report: &Report) -> impl Ord + use<> {
+    let (node, was_master) = (report.from.node, report.from.node == sealed.master.node);
+    let priority = roster.members.get(&node).map(|member| member.priority);
+    // A new group joins the others at their master, whatever its priority.
+    (was_master && sealed.epoch == 0, priority, was_master, Reverse(node))
+}
+
+/// The view after one that had a master, or `None` if it is not safe to open one on these reports.
 pub fn elect(roster: &Roster, sealed: &View, reports: &[Report]) -> Option<View> {
     if !roster.is_majority(|voter| reports.iter().any(|report| report.from.node == voter)) {
         return None;
@@ -34,29 +122,24 @@ pub fn elect(roster: &Roster, sealed: &View, reports: &[Report]) -> Option<View>
         return None;
     }
     let freshest = reports.iter().map(|report| report.positions.latest()).max()?;
-    let holds_enough = |report: &&Report| match sealed.is_eager() || sealed.epoch == 0 {
+    let holds_enough = |report: &&Report| match sealed.is_eager_master() || sealed.epoch == 0 {
         true => sealed.in_sync.contains(&report.from.node),
         false => report.positions.latest() == freshest,
     };
     let qualified = || reports.iter().filter(|report| report.can_lead).filter(holds_enough);
-    let winner = qualified().max_by_key(|report| {
-        let (node, was_master) = (report.from.node, report.from.node == sealed.master.node);
-        let priority = roster.members.get(&node).map(|member| member.priority);
-        // A new group joins the others at their master, whatever its priority.
-        (was_master && sealed.epoch == 0, priority, was_master, Reverse(node))
-    })?;
-    let still_in_sync = sealed.in_sync.iter().copied().filter(|_| !sealed.is_eager() && sealed.epoch > 0);
+    let winner = qualified().max_by_key(|report| rank(roster, sealed, report))?;
+    let still_in_sync =
+        sealed.in_sync.iter().copied().filter(|_| !sealed.is_eager_master() && sealed.epoch > 0);
     let in_sync = qualified().map(|report| report.from.node).chain(still_in_sync).collect();
-    Some(sealed.next(winner.from, sealed.settings.mode, in_sync, winner.positions.clone()))
+    Some(sealed.next(winner.from, Successor::unchanged(roster, sealed)?, in_sync, winner.positions.clone()))
 }
 
 #[cfg(test)]
 mod tests {
-    use quire_storage::{NodeId, StreamId};
+    use quire_storage::StreamId;
 
     use super::*;
     use crate::roster::tests::{GROUP, cluster};
-    use crate::view::Mode;
 
     /// Reports from `(node, position)` pairs.
     fn reports(nodes: &[(u32, u64)]) -> Vec<Report> {
@@ -65,6 +148,7 @@ mod tests {
             from: Incarnation { node: NodeId(node), boot: 2 },
             positions: [(stream, position)].into_iter().collect(),
             can_lead: true,
+            has_prepared: false,
         };
         nodes.iter().map(report).collect()
     }

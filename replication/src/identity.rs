@@ -61,7 +61,7 @@ impl Saved {
 pub fn membership(env: &Env) -> Result<Option<(String, BTreeMap<GroupId, Settings>)>> {
     let Some(saved) = Saved::read(env)?.filter(|saved| saved.place.is_some()) else { return Ok(None) };
     let views = consensus::saved_roster(env)?.views;
-    Ok(Some((saved.name, views.into_iter().map(|(group, view)| (group, view.settings)).collect())))
+    Ok(Some((saved.name, views.into_iter().map(|(group, view)| (group, view.settings.clone())).collect())))
 }
 
 /// If a directory is a member of a cluster: which, and as which node.

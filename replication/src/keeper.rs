@@ -1,7 +1,8 @@
 //! One task for each group, which makes this node do what the group's view says.
 //!
 //! For each epoch in turn: stop committing in earlier ones, rewind whatever the view has made void,
-//! and then lead or follow until it is sealed; then report. Since one task does all this in order,
+//! and then lead or follow until it is sealed; then report. A role that has no master outlasts the seal, since
+//! it has yet to settle its epoch, and makes the report itself. Since one task does all this in order,
 //! a node that has reported on an epoch can no longer be answering that epoch's master.
 
 use std::sync::Arc;
@@ -13,9 +14,11 @@ use tokio::time::sleep;
 use crate::election::Report;
 use crate::master::Master;
 use crate::node::Node;
+use crate::quorum::{Journal, Peer};
 use crate::replica::{self, Alignment};
 use crate::roster::Command;
-use crate::seat::{PATIENCE, Seat};
+use crate::seat::{PATIENCE, Role, Seat};
+use crate::settings::Mode;
 use crate::view::View;
 use crate::{Bug, lost};
 
@@ -48,9 +51,13 @@ async fn follow_views(node: &Arc<Node>, seat: &Arc<Seat>) {
             seat.group.grantor().revoke_all();
         }
         seat.group.fence(view.epoch + u64::from(view.sealed));
+        seat.group.end_preview_at(view.base.latest());
         // Not interrupted by a newer view: half a rewind would leave the next one guessing.
         let alignment = replica::align(node, seat, &view).await;
         let is_over = || match node.view(group) {
+            now if !view.has_master() && !node.config.witness => {
+                now.is_none_or(|now| now.epoch != view.epoch)
+            }
             Some(now)
                 if now.epoch == view.epoch && now.sealed && !view.sealed && node.has_bug(Bug::SkipSeal) =>
             {
@@ -74,17 +81,29 @@ fn report(node: &Node, seat: &Seat, view: &View, alignment: Alignment) -> Report
         from: node.incarnation,
         positions,
         can_lead: !node.config.witness && alignment == Alignment::Aligned,
+        has_prepared: false,
     }
 }
 
 /// Plays this node's part in `view`. Returns only if that has failed and should be tried again.
 async fn serve(node: &Arc<Node>, seat: &Arc<Seat>, view: &Arc<View>, alignment: Result<Alignment>) {
     let alignment = alignment.and_then(|alignment| node.store.stopped().map_or(Ok(alignment), Err));
+    if let Err(why) = Journal::discard_before(&seat.group, view.epoch).await {
+        tracing::debug!("the votes of an earlier epoch stay for now: {why}");
+    }
+    if !view.has_master() && !node.config.witness {
+        let outcome = async { serve_without_master(node, seat, view, alignment?).await };
+        return outcome.await.unwrap_or_else(|why| seat.vacate(&why.to_string()));
+    }
     if view.sealed {
         seat.set_report(view.epoch, alignment.clone().map(|alignment| report(node, seat, view, alignment)));
     }
     match alignment {
         Ok(_) if view.sealed => return std::future::pending().await,
+        Ok(_) if !view.has_master() => {
+            seat.fill(Role::Bystander(view.epoch), None);
+            return std::future::pending().await;
+        }
         Ok(alignment) if view.master.node != node.id() => {
             return replica::follow(node, seat, view, alignment).await;
         }
@@ -98,7 +117,19 @@ async fn serve(node: &Arc<Node>, seat: &Arc<Seat>, view: &Arc<View>, alignment: 
     if view.master.node == node.id() && !view.sealed {
         let _ = node
             .consensus
-            .propose(Command::Seal { group: seat.group.id(), epoch: view.epoch }, PATIENCE)
+            .propose(Command::Seal { group: seat.group.id(), epoch: view.epoch, wanted: None }, PATIENCE)
             .await;
+    }
+}
+
+async fn serve_without_master(
+    node: &Arc<Node>,
+    seat: &Arc<Seat>,
+    view: &Arc<View>,
+    alignment: Alignment,
+) -> Result<()> {
+    match view.settings.mode {
+        Mode::EagerQuorum => Peer::serve(node, seat, view, alignment).await,
+        mode => Err(quire_storage::Error::Refused(format!("this node does not know the mode {mode}"))),
     }
 }

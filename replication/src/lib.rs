@@ -12,6 +12,8 @@
 //! When the `detector` finds a master gone, the `steward` seals its view; each node's `keeper` stops
 //! and reports what it has; the `election` picks a successor; and a new epoch opens.
 //!
+//! In `eager-quorum` the seat holds a `quorum` peer instead. A `reconfiguration` moves between modes.
+//!
 //! Left out on purpose: leases, or any other use of clocks for safety; and consensus of our own.
 //! `docs/replication.md` has the protocols and their safety arguments.
 
@@ -21,6 +23,7 @@ mod consensus;
 mod coordinator;
 mod detector;
 mod election;
+mod history;
 mod identity;
 mod keeper;
 mod listener;
@@ -28,16 +31,20 @@ mod lost;
 mod master;
 mod message;
 mod node;
+mod quorum;
+mod reconfiguration;
 mod repair;
 mod replica;
 mod roster;
 mod runs;
 mod seat;
+mod settings;
 mod steward;
 mod survivor;
 mod transport;
 mod upkeep;
 mod view;
+mod weights;
 
 use std::net::SocketAddr;
 
@@ -45,10 +52,12 @@ pub use cluster::{Cluster, NodeInfo, NodeRole, NodeState};
 pub use comparison::Comparison;
 pub use identity::membership;
 pub use lost::{LostWrite, Narrator, RowChange, lost_writes};
+pub use quorum::InDoubt;
 pub use repair::open_store;
+pub use settings::{Change, CommitProtocol, MinCopies, Mode, Settings};
 pub use survivor::Survivor;
 pub use transport::{Listener, Network, Socket, Tcp};
-pub use view::{MinCopies, Mode, Settings};
+pub use weights::{QuorumRule, Quorums, Weights};
 
 #[derive(Clone)]
 pub struct Config {
@@ -88,4 +97,10 @@ pub enum Bug {
     ElectStaleNode,
     /// A linearizable read takes the local snapshot as it is.
     SkipReadBarrier,
+    /// Half of the weight is taken for a write quorum, and any node for a read quorum.
+    QuorumsDoNotOverlap,
+    /// A node votes before it has flushed the ballot.
+    VoteBeforeFlush,
+    /// A recovery heeds any attempt, and any pre-commit, however old.
+    NoAttemptCounters,
 }

@@ -8,7 +8,6 @@ use futures::future::join_all;
 use quire_storage::{Error, GroupId, NodeId, Point, Result};
 use tokio::time::{sleep, timeout};
 
-use crate::comparison;
 use crate::coordinator::master_changed;
 use crate::detector::HEARTBEAT;
 use crate::master::{hand_over, serve_link};
@@ -18,6 +17,7 @@ use crate::roster::{Command, Member};
 use crate::seat::{Need, PATIENCE, Role};
 use crate::steward::REPORT_LIMIT;
 use crate::transport::{Hello, Listener, PROTOCOL_VERSION, Wire};
+use crate::{comparison, history, quorum};
 
 const GREETING_LIMIT: Duration = Duration::from_secs(5);
 /// A caller that has gone without closing would otherwise keep its connection for ever.
@@ -105,6 +105,9 @@ async fn serve(node: &Node, mut wire: Wire) -> Result<()> {
                 writer.send(&Ok::<_, Error>(has_applied(node, roster, points).await)).await?
             }
             Request::Compare(groups) => return comparison::take_part(node, &groups, wire).await,
+            Request::History(wanted) => history::serve(node, caller, wanted, writer).await?,
+            Request::Run(run, offset) => history::serve_run(node, run, offset, writer).await?,
+            Request::Link { group, epoch } => return quorum::accept(node, caller, group, epoch, wire).await,
             Request::Follow(follow) => return serve_link(node, caller, follow, wire).await,
         }
     }
@@ -124,7 +127,7 @@ async fn join(node: &Node, member: Member) -> Result<(u64, NodeId)> {
 pub async fn hand_over_here(node: &Node, group: GroupId, handover: Handover) -> Result<u64> {
     match node.seat(group).role(Need::Read).await? {
         Role::Master(master) => hand_over(&master, handover).await,
-        Role::Replica(_) => Err(master_changed()),
+        _ => Err(master_changed()),
     }
 }
 

@@ -14,7 +14,7 @@ use quire_storage::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::coordinator::ThroughMaster;
+use crate::coordinator::ByRole;
 use crate::node::Node;
 use crate::seat::Seat;
 
@@ -107,7 +107,7 @@ impl<'a> Stash<'a> {
 
 /// Moves what is stashed for a group into the group, whenever there is any. Never returns.
 pub async fn list_at_master(node: &Arc<Node>, seat: &Arc<Seat>) {
-    let coordinator = Arc::new(ThroughMaster::new(node.clone(), seat.clone()));
+    let coordinator = Arc::new(ByRole::new(node.clone(), seat.clone()));
     loop {
         match list_some(node, seat, &coordinator).await {
             Ok(0) => {
@@ -119,7 +119,7 @@ pub async fn list_at_master(node: &Arc<Node>, seat: &Arc<Seat>) {
     }
 }
 
-async fn list_some(node: &Node, seat: &Seat, coordinator: &Arc<ThroughMaster>) -> Result<usize> {
+async fn list_some(node: &Node, seat: &Seat, coordinator: &Arc<ByRole>) -> Result<usize> {
     let (mut local, mut rows) = (begin_local(node), Vec::new());
     let mut scan = local.latest().scan(
         SpaceId::LOST,

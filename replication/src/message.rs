@@ -5,14 +5,16 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, InstallSnapshotRequest, VoteRequest};
 use quire_storage::{
-    Backend, Durability, GroupId, LockOwner, LockStep, NodeId, Point, Positions, Reply, Result, RunId,
-    Timestamp,
+    Backend, Durability, GroupId, LockOwner, LockStep, NodeId, Point, Positions, Rebase, Reply, Result,
+    RunId, Timestamp, Writes,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::consensus::Types;
+use crate::history::Wanted;
 use crate::roster::{Command, Member};
-use crate::view::{Incarnation, Mode};
+use crate::settings::Mode;
+use crate::view::Incarnation;
 
 /// Each is answered with a `Result` of the type that its comment names.
 #[derive(Serialize, Deserialize)]
@@ -42,6 +44,15 @@ pub enum Request {
     Follow(Follow),
     /// The point that each group has reached. The caller then sends a point for each, and gets their digests.
     Compare(Vec<GroupId>),
+    /// Pages of history, up to one that ends it.
+    History(Wanted),
+    /// The same, with the chunks of this run from this offset on.
+    Run(RunId, u64),
+    /// To a peer in `eager-quorum`: nothing, and then batches both ways.
+    Link {
+        group: GroupId,
+        epoch: u64,
+    },
 }
 
 /// A planned change of view.
@@ -109,6 +120,21 @@ pub struct Reload {
     pub positions: Positions,
     pub timestamp: Timestamp,
     pub writes: Bytes,
+}
+
+impl Reload {
+    pub fn of(rebase: &Rebase) -> Self {
+        Self {
+            positions: rebase.positions.clone(),
+            timestamp: rebase.timestamp,
+            writes: rebase.writes.encoded().clone(),
+        }
+    }
+
+    pub fn into_rebase(self, group: GroupId) -> Result<Rebase> {
+        let Self { positions, timestamp, writes } = self;
+        Ok(Rebase { group, positions, timestamp, replaces: true, writes: Writes::decode(writes)? })
+    }
 }
 
 /// From a replica to its master.

@@ -11,7 +11,7 @@ use crate::consensus::Consensus;
 use crate::detector::{Detector, GroupStatus, Status};
 use crate::identity::Identity;
 use crate::roster::Roster;
-use crate::seat::Seat;
+use crate::seat::{Role, Seat};
 use crate::transport::Dialer;
 use crate::view::{Incarnation, View};
 use crate::{Bug, Config, Narrator};
@@ -100,6 +100,7 @@ impl Node {
                 GroupStatus {
                     applied: seat.group.applied(),
                     ready_in: seat.ready_in(),
+                    is_blocked: matches!(seat.current_role(), Some(Role::Peer(peer)) if peer.is_blocked()),
                     is_stuck: seat.is_stuck.load(Ordering::Relaxed) || self.store.stopped().is_some(),
                 },
             )

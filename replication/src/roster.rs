@@ -7,10 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use quire_storage::{ConcurrencyControl, Error, GroupId, NodeId, Result};
+use quire_storage::{Error, GroupId, NodeId, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::view::{MinCopies, Settings, View};
+use crate::settings::{Change, MinCopies, Mode, Settings};
+use crate::view::View;
+use crate::weights::Quorums;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
@@ -41,8 +43,8 @@ pub enum Command {
     Remove(NodeId),
     AddGroup(GroupId),
     RemoveGroup(GroupId),
-    SetMinCopies(GroupId, MinCopies),
-    SetConcurrencyControl(GroupId, ConcurrencyControl),
+    /// A change that needs no new epoch.
+    Set(GroupId, Change),
     SetInSync {
         group: GroupId,
         epoch: u64,
@@ -52,6 +54,7 @@ pub enum Command {
     Seal {
         group: GroupId,
         epoch: u64,
+        wanted: Option<Change>,
     },
     /// Begins the next epoch: after a seal, or else at the word of the master, which has stopped.
     Open {
@@ -85,6 +88,25 @@ impl Roster {
 
     pub fn stores_tables(&self, node: NodeId) -> bool {
         self.members.get(&node).is_some_and(|member| !member.witness)
+    }
+
+    /// The members that store tables, whether or not they vote yet.
+    pub fn full_members(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.members.iter().filter(|(_, member)| !member.witness).map(|(id, _)| *id)
+    }
+
+    /// What `settings` come to with the present voters. An error names the rule that would be broken.
+    pub fn quorums(&self, settings: &Settings) -> std::result::Result<Quorums, String> {
+        let voters = self.members.iter().filter(|(id, member)| !member.witness && self.voters.contains(id));
+        Quorums::new(
+            voters.map(|(id, member)| (*id, settings.weights.of(&member.name))).collect(),
+            settings.quorum,
+        )
+    }
+
+    /// The nodes that have weight in `quorums`, and are members no longer.
+    pub fn removed_from(&self, quorums: &Quorums) -> BTreeSet<NodeId> {
+        quorums.weights.keys().copied().filter(|node| self.was_removed(*node)).collect()
     }
 
     /// The voters that are not witnesses.
@@ -140,11 +162,9 @@ impl Roster {
                     .or_insert_with(|| Arc::new(View::first(Settings::default(), master, in_sync)));
             }
             Command::RemoveGroup(group) => drop(self.views.remove(&group)),
-            Command::SetMinCopies(group, min_copies) => {
-                self.edit(group, |_| true)?.settings.min_copies = min_copies
-            }
-            Command::SetConcurrencyControl(group, control) => {
-                self.edit(group, |_| true)?.settings.concurrency_control = control
+            Command::Set(group, change) => {
+                let view = self.edit(group, |view| !view.settings.needs_epoch(&change))?;
+                view.settings = view.settings.with(&change).map_err(Error::Refused)?;
             }
             Command::SetInSync { group, epoch, revision, in_sync } => {
                 let in_sync = self.only_members(in_sync);
@@ -152,14 +172,30 @@ impl Roster {
                     .edit(group, |view| !view.sealed && (view.epoch, view.revision) == (epoch, revision))?;
                 (view.in_sync, view.revision) = (in_sync, revision + 1);
             }
-            Command::Seal { group, epoch } => self.edit(group, |view| view.epoch == epoch)?.sealed = true,
+            Command::Seal { group, epoch, wanted } => {
+                let view =
+                    self.edit(group, |view| view.epoch == epoch && (!view.sealed || view.has_master()))?;
+                (view.sealed, view.wanted) = (true, wanted);
+            }
             Command::Open { group, view, after_seal } => {
                 let (in_sync, is_member) =
                     (self.only_members(view.in_sync.clone()), self.stores_tables(view.master.node));
+                let is_next = |old: &View| old.epoch + 1 == view.epoch && old.sealed == after_seal;
+                // Any setting that needs no epoch may have changed since the view was drawn up.
+                let Settings { mode, weights, quorum, .. } = view.settings.clone();
+                let keeps_quorums = |old: &Settings| (&old.weights, old.quorum) == (&weights, quorum);
                 let old = self.edit(group, |old| {
-                    is_member && old.epoch + 1 == view.epoch && old.sealed == after_seal
+                    is_member
+                        && is_next(old)
+                        && (old.settings.mode == Mode::EagerQuorum
+                            || after_seal
+                            || keeps_quorums(&old.settings))
                 })?;
-                let settings = Settings { mode: view.settings.mode, ..old.settings };
+                let settings = Settings {
+                    weights,
+                    quorum,
+                    ..old.settings.with(&Change::Mode(mode)).map_err(Error::Conflict)?
+                };
                 *old = View { in_sync, settings, ..view };
             }
         }
@@ -208,7 +244,13 @@ impl Roster {
     }
 
     fn remove(&mut self, node: NodeId) -> Result<()> {
-        let is_only_copy = |view: &Arc<View>| view.is_eager() && view.in_sync.iter().eq([&node]);
+        let is_only_copy = |view: &Arc<View>| match view.settings.mode {
+            Mode::EagerMaster => view.in_sync.iter().eq([&node]),
+            Mode::EagerQuorum => {
+                view.epoch > 0 && view.quorums.is_write(|other| other == node || self.was_removed(other))
+            }
+            _ => false,
+        };
         if self.views.values().any(is_only_copy) {
             let name = self.name(node);
             return Err(Error::Refused(format!(
@@ -218,7 +260,7 @@ impl Roster {
         self.members.remove(&node);
         for view in self.views.values_mut().map(Arc::make_mut) {
             view.revision += u64::from(view.in_sync.remove(&node));
-            view.sealed |= view.master.node == node;
+            view.sealed |= view.has_master() && view.master.node == node;
         }
         Ok(())
     }
@@ -229,7 +271,8 @@ pub mod tests {
     use quire_storage::Positions;
 
     use super::*;
-    use crate::view::{Incarnation, Mode};
+    use crate::election::Successor;
+    use crate::view::Incarnation;
 
     pub const GROUP: GroupId = GroupId::SYSTEM;
 
@@ -249,7 +292,8 @@ pub mod tests {
         });
         roster.voters = roster.members.keys().copied().collect();
         let master = Incarnation { node: NodeId(1), boot: 1 };
-        let view = roster.views[&GROUP].next(master, mode, roster.voters.clone(), Positions::default());
+        let successor = Successor::after(&roster, &roster.views[&GROUP], &Change::Mode(mode)).unwrap();
+        let view = roster.views[&GROUP].next(master, successor, roster.voters.clone(), Positions::default());
         roster.apply(Command::Open { group: GROUP, view, after_seal: true }).unwrap();
         roster
     }
@@ -268,9 +312,10 @@ pub mod tests {
     #[test]
     fn a_sealed_master_can_neither_drop_a_replica_nor_hand_over() {
         let mut roster = cluster(3, Mode::EagerMaster);
-        roster.apply(Command::Seal { group: GROUP, epoch: 1 }).unwrap();
+        roster.apply(Command::Seal { group: GROUP, epoch: 1, wanted: None }).unwrap();
         let (old, alone) = (roster.views[&GROUP].clone(), BTreeSet::from([NodeId(1)]));
-        let view = old.next(old.master, Mode::LazyMaster, alone.clone(), Positions::default());
+        let lazy = Successor::after(&roster, &old, &Change::Mode(Mode::LazyMaster)).unwrap();
+        let view = old.next(old.master, lazy, alone.clone(), Positions::default());
         assert!(
             roster.apply(Command::SetInSync { group: GROUP, epoch: 1, revision: 0, in_sync: alone }).is_err()
         );

@@ -12,8 +12,11 @@ use quire_storage::{Error, Group, Result, Signal, Timestamp};
 use tokio::time::Instant;
 
 use crate::election::Report;
+use crate::history::Exports;
 use crate::master::Master;
+use crate::quorum::Peer;
 use crate::replica::Session;
+use crate::runs::ArrivingRun;
 
 /// With the time that it takes to notice trouble, this stays under five seconds.
 pub const PATIENCE: Duration = Duration::from_millis(3_200);
@@ -25,6 +28,9 @@ const READY_LINGERS_FOR: Duration = Duration::from_millis(400);
 pub enum Role {
     Master(Arc<Master>),
     Replica(Arc<Session>),
+    Peer(Arc<Peer>),
+    /// A witness, in this epoch of a mode that has no master for it to confirm.
+    Bystander(u64),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +50,9 @@ pub struct Seat {
     pub has_unlisted_losses: AtomicBool,
     /// Its last link failed for a reason of its own, and it has got no further since.
     pub is_stuck: AtomicBool,
+    pub exports: Exports,
+    /// The run that is being pulled from a peer.
+    pub arriving: tokio::sync::Mutex<ArrivingRun>,
 }
 
 struct State {
@@ -72,6 +81,8 @@ impl Seat {
             changed: Signal::default(),
             has_unlisted_losses: AtomicBool::new(false),
             is_stuck: AtomicBool::new(false),
+            exports: Exports::default(),
+            arriving: Default::default(),
         }
     }
 
@@ -120,6 +131,8 @@ impl Seat {
         let epoch = match self.current_role() {
             Some(Role::Master(master)) => master.is_settled().then_some(master.view.epoch),
             Some(Role::Replica(session)) => session.has_caught_up().then_some(session.epoch),
+            Some(Role::Peer(peer)) => peer.is_ready().then_some(peer.view.epoch),
+            Some(Role::Bystander(epoch)) => Some(epoch),
             None => None,
         };
         let mut state = self.state.lock();
@@ -138,6 +151,15 @@ impl Seat {
 
     fn trouble(&self, need: Need) -> Option<String> {
         self.state.lock().trouble.as_ref().filter(|(least, _)| *least <= need).map(|(_, what)| what.clone())
+    }
+
+    pub fn is_untroubled(&self) -> bool {
+        self.state.lock().trouble.is_none()
+    }
+
+    /// Waits until `check` has an answer. It is asked whenever the role or its trouble changes.
+    pub async fn until<T>(&self, check: impl FnMut() -> Option<T>) -> T {
+        self.changed.until(check).await
     }
 
     /// The role, once it can serve `need`.

@@ -25,7 +25,7 @@ impl Survivor {
     }
 
     pub fn settings(&self) -> BTreeMap<GroupId, Settings> {
-        self.roster.views.iter().map(|(group, view)| (*group, view.settings)).collect()
+        self.roster.views.iter().map(|(group, view)| (*group, view.settings.clone())).collect()
     }
 
     /// Whether no failover that this node heard of voided the commit at `point`.
@@ -37,10 +37,10 @@ impl Survivor {
     pub fn lagging(&self) -> impl Iterator<Item = GroupId> + '_ {
         let views = self.roster.views.iter();
         views.filter_map(|(group, view)| {
-            let has_all = if view.is_eager() {
+            let has_all = if view.is_eager_master() {
                 view.in_sync.contains(&self.node)
             } else {
-                view.master.node == self.node
+                view.has_master() && view.master.node == self.node
             };
             (!has_all).then_some(*group)
         })

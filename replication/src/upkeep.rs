@@ -49,6 +49,7 @@ pub async fn run(node: Arc<Node>) {
             next_election = Instant::now() + ELECTION_RETRY_AFTER;
             node.consensus.stand_for_election().await;
         }
+        roster.views.keys().for_each(|group| node.seat(*group).exports.expire());
         node.store.keep_log_after(log_floor(&node, &roster));
         let _ = timeout(HEARTBEAT, changed).await;
     }

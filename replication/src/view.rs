@@ -1,73 +1,18 @@
 //! A group's view: its mode, its master, and what counts as its history.
 
 use std::collections::BTreeSet;
-use std::fmt;
-use std::str::FromStr;
 
-use quire_storage::{ConcurrencyControl, NodeId, Point, Positions};
+use quire_storage::{NodeId, Point, Positions, StreamId};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Mode {
-    /// A commit returns once every in-sync node has flushed it, and nobody sees it before.
-    #[default]
-    EagerMaster,
-    /// A commit returns once the master has flushed it.
-    LazyMaster,
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::EagerMaster => "eager-master",
-            Self::LazyMaster => "lazy-master",
-        })
-    }
-}
-
-/// The fewest nodes that must hold a commit that is promised to outlive a failover.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum MinCopies {
-    /// A majority of the members, in which witnesses count.
-    #[default]
-    Majority,
-    All,
-    Exactly(u32),
-}
-
-impl fmt::Display for MinCopies {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Majority => formatter.write_str("majority"),
-            Self::All => formatter.write_str("all"),
-            Self::Exactly(count) => count.fmt(formatter),
-        }
-    }
-}
-
-impl FromStr for MinCopies {
-    type Err = ();
-
-    fn from_str(text: &str) -> Result<Self, ()> {
-        match text {
-            "majority" => Ok(Self::Majority),
-            "all" => Ok(Self::All),
-            _ => text.parse().ok().filter(|count| *count > 0).map(Self::Exactly).ok_or(()),
-        }
-    }
-}
-
-/// What a user chooses about a group.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Settings {
-    pub mode: Mode,
-    pub min_copies: MinCopies,
-    pub concurrency_control: ConcurrencyControl,
-}
+use crate::election::Successor;
+use crate::roster::Roster;
+use crate::settings::{Change, Mode, Settings};
+use crate::weights::Quorums;
 
 /// One run of a node's process. A master that restarts has lost its locks, and perhaps change sets
 /// that it had already sent, so it is not the same master.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Incarnation {
     pub node: NodeId,
     pub boot: u64,
@@ -77,11 +22,16 @@ pub struct Incarnation {
 pub struct View {
     pub epoch: u64,
     pub settings: Settings,
+    /// Where the mode has none, this is the last that there was.
     pub master: Incarnation,
+    /// In force in `eager-quorum`.
+    pub quorums: Quorums,
     /// The epoch since which this has been the master. Its locks hold for as long.
     pub reign: u64,
     /// The epoch is over, and the next has not begun.
     pub sealed: bool,
+    /// What an epoch without a master has been sealed for.
+    pub wanted: Option<Change>,
     /// It began with a handover, and so voided nothing.
     pub planned: bool,
     /// Nodes of which one must report before a failover. In an eager mode each holds every commit
@@ -101,8 +51,10 @@ impl View {
             epoch: 0,
             settings,
             master,
+            quorums: Quorums::default(),
             reign: 0,
             sealed: true,
+            wanted: None,
             planned: false,
             in_sync,
             revision: 0,
@@ -110,20 +62,42 @@ impl View {
         }
     }
 
-    pub fn next(&self, master: Incarnation, mode: Mode, in_sync: BTreeSet<NodeId>, base: Positions) -> Self {
-        let epoch = self.epoch + 1;
-        let reign = if master == self.master { self.reign } else { epoch };
-        let settings = Settings { mode, ..self.settings };
+    pub fn next(
+        &self,
+        master: Incarnation,
+        successor: Successor,
+        in_sync: BTreeSet<NodeId>,
+        base: Positions,
+    ) -> Self {
+        let (epoch, Successor { settings, quorums }) = (self.epoch + 1, successor);
+        let reigns_on = master == self.master && self.has_master() && settings.mode.has_master();
+        let (reign, planned) =
+            (if reigns_on { self.reign } else { epoch }, !self.sealed || !self.has_master());
         Self {
             epoch,
             settings,
             master,
+            quorums,
             reign,
             sealed: false,
-            planned: !self.sealed,
+            wanted: None,
+            planned,
             in_sync,
             revision: 0,
             base,
+        }
+    }
+
+    /// A first view has one whatever its mode, since only one node has what the group starts from.
+    pub fn has_master(&self) -> bool {
+        self.settings.mode.has_master() || self.epoch == 0
+    }
+
+    /// Whether these nodes are enough to seal and settle a view that has no master.
+    pub fn can_be_settled(&self, roster: &Roster, counts: impl Fn(NodeId) -> bool) -> bool {
+        match self.settings.mode {
+            Mode::EagerQuorum => self.quorums.can_settle(&roster.removed_from(&self.quorums), counts),
+            _ => roster.full_members().all(counts),
         }
     }
 
@@ -132,7 +106,7 @@ impl View {
         !self.sealed && epoch + u64::from(self.planned) >= self.epoch
     }
 
-    pub fn is_eager(&self) -> bool {
+    pub fn is_eager_master(&self) -> bool {
         self.settings.mode == Mode::EagerMaster
     }
 
@@ -141,7 +115,7 @@ impl View {
         if epoch >= self.epoch {
             return u64::MAX;
         }
-        self.base.iter().find(|(stream, _)| stream.epoch == epoch).map_or(0, |(_, position)| position)
+        self.base.iter().filter(|(stream, _)| stream.epoch == epoch).map(|(_, position)| position).sum()
     }
 
     /// Whether `point` is part of the group's history.
@@ -157,6 +131,10 @@ impl View {
 
     /// `positions` without what is void.
     pub fn clamp(&self, positions: &Positions) -> Positions {
-        positions.iter().map(|(stream, position)| (stream, position.min(self.end_of(stream.epoch)))).collect()
+        positions.iter().map(|(stream, position)| (stream, self.clamp_one(stream, position))).collect()
+    }
+
+    pub fn clamp_one(&self, stream: StreamId, position: u64) -> u64 {
+        if stream.epoch >= self.epoch { position } else { position.min(self.base.get(stream)) }
     }
 }

@@ -5,14 +5,15 @@ use std::time::Duration;
 use quire_check::workload::{Nodes, query};
 
 use crate::faults::Fault;
-use crate::scenario::{Load, MODES, await_whole, form, sql};
+use crate::scenario::{Load, await_whole, form, sql};
+use crate::shape::MASTER_MODES as MODES;
 use crate::world::World;
 
 const MASTER: &str = "SELECT name FROM quire.nodes WHERE role = 'master'";
 const CONTENTS: &str = "SELECT count(*) || ' ' || sum(length(filler)) FROM t";
 
 /// Three nodes, `n1` the master, with a table of `rows` rows of a kilobyte.
-fn cluster(seed: u64, mode: &'static str, rows: u32) -> (World, Load) {
+pub fn cluster(seed: u64, mode: &'static str, rows: u32) -> (World, Load) {
     let mut world = World::new(seed, 3, 0, None);
     let load = form(&mut world, mode, false).unwrap();
     let fill = format!("INSERT INTO t SELECT n, repeat('x', 1000) FROM generate_series(1, {rows}) n");

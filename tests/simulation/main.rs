@@ -2,16 +2,18 @@
 //! and network, all driven by one seed.
 //!
 //! ```sh
-//! QUIRE_SEEDS=0..10000 cargo test --release --test simulation seeds   # a soak
-//! QUIRE_SEEDS=42 cargo test --test simulation seeds -- --nocapture    # one seed, with its log
+//! QUIRE_SEEDS=0..10000 cargo test --release --test simulation seeds                   # a soak of every suite
+//! QUIRE_SUITE=quorum QUIRE_SEEDS=42 cargo test --test simulation seeds -- --nocapture   # one seed, with its log
 //! ```
 #![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
 
 mod cases;
+mod chores;
 mod faults;
 mod machine;
 mod network;
 mod scenario;
+mod shape;
 mod world;
 
 use std::cell::RefCell;
@@ -26,14 +28,16 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-const QUICK_BATCH: Range<u64> = 0..40;
+use crate::shape::Suite;
+
+const QUICK_BATCH: Range<u64> = 0..16;
 
 thread_local! {
     static PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
 }
 
 /// Runs one seed. A panic is a failure, even in a task whose runtime would swallow it.
-fn run(seed: u64, planted_bug: Option<Bug>) -> Result<scenario::Record, String> {
+fn run(suite: Suite, seed: u64, planted_bug: Option<Bug>) -> Result<scenario::Record, String> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let usual = panic::take_hook();
@@ -42,17 +46,17 @@ fn run(seed: u64, planted_bug: Option<Bug>) -> Result<scenario::Record, String> 
             usual(info);
         }));
     });
-    let outcome = panic::catch_unwind(|| scenario::run(seed, planted_bug));
+    let outcome = panic::catch_unwind(|| scenario::run(suite, seed, planted_bug));
     PANIC.take().map_or_else(|| outcome.unwrap(), Err)
 }
 
 /// Runs `seeds` on every core, until `enough` have failed, and returns those with their complaints.
-fn failures(seeds: Range<u64>, planted_bug: Option<Bug>, enough: usize) -> Vec<(u64, String)> {
+fn failures(suite: Suite, seeds: Range<u64>, planted_bug: Option<Bug>, enough: usize) -> Vec<(u64, String)> {
     let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
     let work = || {
         while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed))
         {
-            let complaint = run(seed, planted_bug).err();
+            let complaint = run(suite, seed, planted_bug).err();
             let mut failures = failures.lock().unwrap();
             failures.extend(complaint.map(|complaint| (seed, complaint)));
             if failures.len() >= enough {
@@ -81,25 +85,32 @@ fn seeds_are_clean() {
             seed.parse().unwrap()..seed.parse::<u64>().unwrap() + 1
         }
     };
-    let failures = failures(seeds, None, 10);
-    failures.iter().for_each(|(seed, complaint)| eprintln!("QUIRE_SEEDS={seed} fails: {complaint}"));
-    assert!(failures.is_empty());
+    let suites = env::var("QUIRE_SUITE").map_or(Suite::ALL.into(), |suite| vec![suite.parse().unwrap()]);
+    let is_clean = |suite: &Suite| {
+        let failures = failures(*suite, seeds.clone(), None, 10);
+        for (seed, complaint) in &failures {
+            eprintln!("QUIRE_SUITE={} QUIRE_SEEDS={seed} fails: {complaint}", suite.name());
+        }
+        failures.is_empty()
+    };
+    assert_eq!(suites.iter().filter(|suite| is_clean(suite)).count(), suites.len());
 }
 
 #[test]
 fn a_seed_replays_byte_for_byte() {
-    let records: Vec<_> = (0..4).map(|seed| run(seed, None).unwrap()).collect();
+    let run = |seed| run(Suite::ALL[seed as usize % Suite::ALL.len()], seed, None);
+    let records: Vec<_> = (0..4).map(|seed| run(seed).unwrap()).collect();
     for (seed, record) in (0..).zip(&records) {
-        assert!(run(seed, None).unwrap() == *record, "seed {seed} took another course the second time");
+        assert!(run(seed).unwrap() == *record, "seed {seed} took another course the second time");
         assert!(records.iter().filter(|other| other.fingerprint == record.fingerprint).count() == 1);
     }
     assert!(records.iter().map(|record| record.history.count(Outcome::Committed)).sum::<usize>() > 100);
 }
 
 /// Finds the first seed that catches each of `bugs`.
-fn catch(bugs: &[Bug]) {
+fn catch(suite: Suite, bugs: &[Bug]) {
     for bug in bugs {
-        let caught = failures(0..2_000, Some(*bug), 1);
+        let caught = failures(suite, 0..5_000, Some(*bug), 1);
         let (seed, complaint) = caught.first().unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
         println!("{bug:?} is caught after {} seeds: {complaint}", seed + 1);
     }
@@ -107,11 +118,15 @@ fn catch(bugs: &[Bug]) {
 
 #[test]
 fn a_planted_bug_is_caught() {
-    catch(&[Bug::SkipReadBarrier]);
+    catch(Suite::Quorum, &[Bug::SkipReadBarrier, Bug::QuorumsDoNotOverlap]);
 }
 
 #[test]
 #[ignore = "a soak of hundreds of seeds: run it with --release and --ignored"]
 fn every_planted_bug_is_caught() {
-    catch(&[Bug::AcknowledgeBeforeFlush, Bug::SkipSeal, Bug::ElectStaleNode, Bug::SkipReadBarrier]);
+    catch(
+        Suite::Masters,
+        &[Bug::AcknowledgeBeforeFlush, Bug::SkipSeal, Bug::ElectStaleNode, Bug::SkipReadBarrier],
+    );
+    catch(Suite::Quorum, &[Bug::QuorumsDoNotOverlap, Bug::VoteBeforeFlush, Bug::NoAttemptCounters]);
 }

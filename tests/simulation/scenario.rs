@@ -1,26 +1,23 @@
 //! One seed's run: form a cluster, load it through faults, let it calm down, and judge it.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::join_all;
-use quire_check::workload::{Nodes, Workload, query};
+use quire_check::workload::{Nodes, Workload};
 use quire_check::{History, Outcome, Promise, check};
 use quire_replication::Bug;
-use tokio::time::{sleep, timeout};
 
+use crate::chores::{self, Chores};
 use crate::faults::Fault;
+use crate::shape::{Shape, Suite};
 use crate::world::{Door, World};
 
 const FAULTS: usize = 7;
 /// How long a cluster with no faults may take over anything.
 pub const CALM_LIMIT: Duration = Duration::from_secs(20);
-pub const MODES: [&str; 2] = ["eager-master", "lazy-master"];
-
-const SCHEDULERS: [&str; 3] = ["locking", "optimistic", "timestamp"];
 
 pub type Load = Rc<Workload<Door>>;
 
@@ -69,102 +66,37 @@ pub fn await_whole(world: &mut World, load: &Load) -> Result<(), String> {
     Ok(())
 }
 
-/// What runs beside the lists: large transactions, DDL, sequences, and an operator's commands.
-struct Chores {
-    load: Load,
-    stopping: Cell<bool>,
-    master: Cell<usize>,
-    switches_mode: bool,
-    ids: RefCell<Vec<String>>,
-}
-
-impl Chores {
-    async fn run(&self, node: &str, seed: u64) {
-        let mut random = Rng::with_seed(seed);
-        while !self.stopping.get() {
-            sleep(Duration::from_millis(random.u64(50..900))).await;
-            let Ok(Ok(client)) = timeout(Duration::from_secs(1), self.load.nodes.connect(node)).await else {
-                continue;
-            };
-            if let Ok((rows, _)) = query(&client, "SELECT name FROM quire.nodes WHERE role = 'master'").await
-            {
-                rows.iter().for_each(|row| {
-                    self.master.set(row[0].as_ref().unwrap()[1..].parse::<usize>().unwrap() - 1)
-                });
-            }
-            let (names, number) = (self.load.nodes.names(), random.u32(..3));
-            let statement = match random.u8(..20) {
-                0..4 => {
-                    "INSERT INTO bulk (filler) SELECT repeat('x', 100) FROM generate_series(1, 40)".to_owned()
-                }
-                4..6 => "DELETE FROM bulk WHERE id % 3 = 0".to_owned(),
-                6 => "TRUNCATE bulk".to_owned(),
-                7 => format!("CREATE INDEX IF NOT EXISTS bulk_{number} ON bulk (filler, id)"),
-                8 => format!("DROP INDEX IF EXISTS bulk_{number}"),
-                9 => format!("{} DATABASE other_{number}", if random.bool() { "CREATE" } else { "DROP" }),
-                10 => format!("SELECT quire.promote('{}')", names[random.usize(..names.len())]),
-                11..14 if self.switches_mode => {
-                    format!("ALTER DATABASE postgres SET quire.mode = '{}'", MODES[random.usize(..2)])
-                }
-                14 => format!(
-                    "ALTER DATABASE postgres SET quire.concurrency_control = '{}'",
-                    SCHEDULERS[random.usize(..3)]
-                ),
-                _ => "SELECT nextval('ids') FROM generate_series(1, 20)".to_owned(),
-            };
-            if let (Ok((rows, _)), true) = (query(&client, &statement).await, statement.contains("nextval")) {
-                self.ids.borrow_mut().extend(rows.into_iter().flatten().flatten());
-            }
-        }
-    }
-}
-
 /// Runs one seed. An error says what went wrong, in words.
-pub fn run(seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
-    let mut shape = Rng::with_seed(!seed);
-    let (size, witnesses) = [(3, 0), (3, 0), (3, 0), (5, 0), (5, 0), (3, 1), (5, 1)][shape.usize(..7)];
-    let (mode, switches_mode, serializable) =
-        (MODES[seed as usize % 2], shape.u8(..5) == 0, shape.u8(..4) > 0);
-    let scheduler = SCHEDULERS[shape.usize(..3)];
-    tracing::info!(
-        "{size} nodes, {witnesses} of them witnesses, in {mode} mode; {scheduler}: {serializable}"
-    );
-    let mut world = World::new(seed, size, witnesses, planted_bug);
-    let load = form(&mut world, mode, serializable)?;
-    let schema = "CREATE SEQUENCE IF NOT EXISTS ids; CREATE TABLE IF NOT EXISTS bulk (id serial PRIMARY KEY, filler text)";
-    sql(
-        &mut world,
-        &load,
-        "n1",
-        &format!("ALTER DATABASE postgres SET quire.concurrency_control = '{scheduler}'"),
-    )?;
-    sql(&mut world, &load, "n1", schema)?;
+pub fn run(suite: Suite, seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
+    let mut random = Rng::with_seed(!seed);
+    let shape = Shape::new(suite, seed, &mut random);
+    tracing::info!("{shape:?}");
+    let mut world = World::new(seed, shape.size, shape.witnesses, planted_bug);
+    let load = form(&mut world, shape.modes[0], shape.serializable)?;
+    for setting in shape.settings(&mut random, &load.nodes.names()) {
+        let own = load.clone();
+        let outcome = world.run(async move { (own.insist("n1", &setting, Duration::ZERO).await, setting) });
+        tracing::info!("{outcome:?}");
+    }
+    sql(&mut world, &load, "n1", chores::SCHEMA)?;
     sql(&mut world, &load, "n1", "SELECT quire.sync()")?;
 
-    let chores = Rc::new(Chores {
-        load: load.clone(),
-        stopping: false.into(),
-        master: 0.into(),
-        switches_mode,
-        ids: RefCell::default(),
-    });
-    let (own, mut seeds) = (chores.clone(), shape.fork());
+    let chores = Rc::new(Chores::new(load.clone(), shape.clone()));
+    let (own, mut seeds, pause) = (chores.clone(), random.fork(), shape.pause);
     let clients = world.spawn(async move {
         let names = own.load.nodes.names();
-        let lists: Vec<_> = names
-            .iter()
-            .map(|node| own.load.client(node, seeds.u64(..), Duration::from_millis(120)))
-            .collect();
+        let lists: Vec<_> = names.iter().map(|node| own.load.client(node, seeds.u64(..), pause)).collect();
         futures::join!(join_all(lists), join_all(names.iter().map(|node| own.run(node, seeds.u64(..)))));
     });
-    if shape.u8(..8) == 0 {
-        replace_a_disk(&mut world, &load)?;
+    if shape.replaces_disk {
+        replace_a_disk(&mut world, &load, &chores)?;
     }
     for _ in 0..FAULTS {
         let calm_millis =
             if world.random.bool() { world.random.u64(..100) } else { world.random.u64(..2_800) };
         world.run_for(Duration::from_millis(calm_millis));
-        let fault = Fault::choose(&mut world, chores.master.get());
+        let target = if suite == Suite::Quorum { random.usize(..shape.size) } else { chores.master.get() };
+        let fault = Fault::choose(&mut world, target);
         tracing::info!(at = world.elapsed.as_millis(), "{fault:?}");
         fault.strike(&mut world);
     }
@@ -176,19 +108,16 @@ pub fn run(seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
     chores.stopping.set(true);
     world.finish(&clients);
 
+    await_whole(&mut world, &load)?;
+    let mut complaints = chores.judge(&mut world)?;
     let history = converge(&mut world, &load)?;
-    let is_eager = mode == MODES[0] && !switches_mode;
-    let mut complaints: Vec<_> =
-        check(&history, Promise { serializable, real_time: is_eager, may_lose: !is_eager })
-            .iter()
-            .map(ToString::to_string)
-            .collect();
+    let promise = Promise {
+        serializable: shape.serializable,
+        real_time: shape.is_eager(),
+        may_lose: !shape.is_eager(),
+    };
+    complaints.extend(check(&history, promise).iter().map(ToString::to_string));
     complaints.extend(load.surprises().into_iter().map(|error| format!("Unexpected error {error}")));
-    let ids = chores.ids.borrow();
-    complaints.extend(
-        (ids.iter().collect::<BTreeSet<_>>().len() < ids.len())
-            .then(|| "A sequence gave a value twice".to_owned()),
-    );
     tracing::info!(
         "{:?} committed, failed, unknown",
         [Outcome::Committed, Outcome::Failed, Outcome::Unknown].map(|outcome| history.count(outcome))
@@ -202,17 +131,30 @@ pub fn run(seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
 }
 
 /// Wipes a node that is not the founder, under load, and waits until it is a full member again.
-fn replace_a_disk(world: &mut World, load: &Load) -> Result<(), String> {
+fn replace_a_disk(world: &mut World, load: &Load, chores: &Chores) -> Result<(), String> {
+    // No cluster outlives the loss of a node that is a write quorum by itself.
+    chores.keeps_settings.set(true);
     world.run_for(Duration::from_millis(700));
-    let replicas =
-        sql(world, load, "n1", "SELECT name FROM quire.nodes WHERE role = 'replica' AND name <> 'n1'")?;
-    let Some(name) = replicas.last() else { return Ok(()) };
+    sql(world, load, "n1", "ALTER DATABASE postgres RESET quire.quorum")?;
+    sql(world, load, "n1", "ALTER DATABASE postgres RESET quire.weights")?;
+    let replicas = sql(
+        world,
+        load,
+        "n1",
+        "SELECT name FROM quire.nodes WHERE role IN ('replica', 'peer') AND name <> 'n1'",
+    )?;
+    let Some(name) = replicas.last() else {
+        chores.keeps_settings.set(false);
+        return Ok(());
+    };
     tracing::info!(at = world.elapsed.as_millis(), "wiping {name}");
     let machine = name[1..].parse::<usize>().unwrap() - 1;
     world.machines[machine].wipe();
     world.start(machine);
     world.run_for(Duration::from_millis(700));
-    await_whole(world, load)
+    await_whole(world, load)?;
+    chores.keeps_settings.set(false);
+    Ok(())
 }
 
 /// With the faults over, every node must come up, commit, and end with the same data.

@@ -15,7 +15,8 @@ use tokio::time::Instant;
 use crate::message::Progress;
 use crate::roster::Roster;
 use crate::seat::{Need, Trouble};
-use crate::view::{Incarnation, MinCopies, View};
+use crate::settings::MinCopies;
+use crate::view::{Incarnation, View};
 
 /// How long an in-sync replica may be without a link, or get no further, before it is dropped.
 const UNLINKED_LIMIT: Duration = Duration::from_millis(500);
@@ -161,7 +162,7 @@ impl Copies {
 
     /// Moves the decided point of an eager view as far as the acknowledgements allow, and returns it if it moved.
     pub fn decide(&mut self) -> Option<Point> {
-        if !self.view.is_eager() || self.view.in_sync.len() < self.required() {
+        if !self.view.is_eager_master() || self.view.in_sync.len() < self.required() {
             return None;
         }
         let point = self.awaited.iter().map(|node| self.durable(*node)).min().unwrap_or(Some(self.logged))?;
@@ -258,7 +259,8 @@ impl Copies {
         };
         if !self.roster.is_majority(|voter| !is_down(voter)) {
             let down = names(self.roster.voters.iter().copied().filter(|voter| is_down(*voter)).collect());
-            let counts_nodes = self.view.is_eager() && self.view.settings.min_copies != MinCopies::Majority;
+            let counts_nodes =
+                self.view.is_eager_master() && self.view.settings.min_copies != MinCopies::Majority;
             // Of two voters, the other cannot take over alone, so reads here are still current.
             let need = if self.roster.is_majority(is_down) || !is_settled { Need::Read } else { Need::Write };
             if need == Need::Read || !counts_nodes {
@@ -271,7 +273,7 @@ impl Copies {
         let dead: Vec<_> =
             self.awaited.iter().copied().filter(|node| !self.is_live(*node, is_down, now)).collect();
         let live = self.view.in_sync.iter().filter(|node| !dead.contains(node)).count();
-        if !self.view.is_eager() || (dead.is_empty() && live >= self.required()) {
+        if !self.view.is_eager_master() || (dead.is_empty() && live >= self.required()) {
             return None;
         }
         let is_missing = |node: &NodeId| {
@@ -291,7 +293,7 @@ mod tests {
     use super::*;
     use crate::roster::Command;
     use crate::roster::tests::{GROUP, cluster};
-    use crate::view::Mode;
+    use crate::settings::Mode;
 
     struct Scene {
         roster: Roster,

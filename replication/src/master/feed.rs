@@ -3,38 +3,22 @@
 //! Change sets come from memory while the replica keeps up, and from the log when it does not. If
 //! the log cannot help either, the replica gets an export of the whole group, and goes on from there.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use quire_storage::{ChangeSet, Export, LogReader, NodeId, Point, Positions, Result, RunId, StreamId};
+use quire_storage::{ChangeSet, Export, Point, Positions, Result, RunId, StreamId};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::link::{Link, Outbox};
+use crate::history::{self, BATCH_BYTES, LogSource};
 use crate::message::{Batch, Follow, Reload, Wants};
 use crate::replica::KEEPALIVE;
 use crate::runs::OutgoingRun;
 use crate::transport::Writer;
 
-const BATCH_BYTES: usize = 1 << 20;
 /// How long what nobody is waiting for is held back, so that more shares its message and its flush.
 const LINGER: Duration = Duration::from_millis(4);
-const EXPORT_KEPT_FOR: Duration = Duration::from_secs(60);
-
-/// The export that each replica is being sent, and when it last was. It outlives a link, so that
-/// the next can resume it.
-#[derive(Default)]
-pub struct Exports(Mutex<BTreeMap<NodeId, (Arc<Export>, Instant)>>);
-
-impl Exports {
-    pub fn expire(&self) {
-        self.0
-            .lock()
-            .retain(|_, (export, used)| Arc::strong_count(export) > 1 || used.elapsed() < EXPORT_KEPT_FOR);
-    }
-}
 
 pub struct Feed<'a> {
     link: &'a Link,
@@ -42,7 +26,7 @@ pub struct Feed<'a> {
     /// All that the replica has, or has been sent or queued. A witness wants nothing.
     sent: Option<Positions>,
     queue: VecDeque<ChangeSet>,
-    log: Option<LogReader>,
+    log: Option<LogSource>,
     partial_run: Option<(RunId, u64)>,
     decided: Point,
     round: u64,
@@ -96,7 +80,7 @@ impl<'a> Feed<'a> {
             let is_behind = this.log.is_some() || !this.queue.is_empty();
             let is_awaited = master.round.load(Ordering::SeqCst) > this.round
                 || !this.link.outbox.lock().replies.is_empty();
-            is_awaited || ((master.view.is_eager() || is_behind) && this.has_changes())
+            is_awaited || ((master.view.is_eager_master() || is_behind) && this.has_changes())
         };
         let has_news =
             || this.has_changes() || (this.sent.is_some() && master.group().applied() > this.decided);
@@ -128,36 +112,13 @@ impl<'a> Feed<'a> {
             return true;
         }
 
-        let is_wanted = |sent: &Positions, stream: StreamId, position: u64| {
-            stream.group == group.id() && position.min(view.end_of(stream.epoch)) > sent.get(stream)
+        let (store, durable) = (&master.node.store, group.durable());
+        let log = self.log.get_or_insert_with(|| LogSource::after(store, group.id(), view, sent));
+        let Some((changes, is_end)) = log.read(store, (group.id(), view), sent, |_| true) else {
+            return false;
         };
-        let log = self
-            .log
-            .get_or_insert_with(|| master.node.store.read_log(|stream, last| is_wanted(sent, stream, last)));
-        let (durable, mut bytes) = (group.durable(), 0);
-        while bytes < BATCH_BYTES {
-            let changes = match log.read() {
-                Ok(Some(changes)) => changes,
-                Ok(None) => return sent.latest() >= durable,
-                Err(why) => {
-                    tracing::warn!("the log cannot serve a replica: {why}");
-                    return false;
-                }
-            };
-            for change in changes {
-                bytes += change.writes.encoded().len() + 1;
-                if is_wanted(sent, change.stream, change.position) && view.keeps(change.point()) {
-                    if !change.follows(sent)
-                        || change.writes.run().is_some_and(|run| master.node.store.read_run(run).is_err())
-                    {
-                        return false;
-                    }
-                    sent.advance(change.stream, change.position);
-                    self.queue.push_back(change);
-                }
-            }
-        }
-        true
+        self.queue.extend(changes);
+        !is_end || sent.latest() >= durable
     }
 
     /// Encodes a batch's worth of the queue. A change set with a run starts a batch, after its run.
@@ -169,10 +130,9 @@ impl<'a> Feed<'a> {
         while let Some(change) =
             self.queue.pop_front_if(|next| bytes == 0 || (bytes < BATCH_BYTES && next.writes.run().is_none()))
         {
-            let mut encoded = Vec::with_capacity(change.writes.encoded().len() + 32);
-            change.encode(&mut encoded);
+            let encoded = history::encode(&change);
             bytes += encoded.len();
-            changes.push(encoded.into());
+            changes.push(encoded);
         }
         Ok(changes)
     }
@@ -202,36 +162,29 @@ impl<'a> Feed<'a> {
         );
         // A node that is in sync must not be set back, not even for a moment.
         let is_in_sync =
-            master.copies.lock().view().in_sync.contains(&link.replica) && master.view.is_eager();
-        let is_resumed = |export: &Arc<Export>| {
+            master.copies.lock().view().in_sync.contains(&link.replica) && master.view.is_eager_master();
+        let partial_run = self.partial_run.map(|(run, _)| run);
+        let is_resumed = |export: &Export| {
             let is_current = !is_in_sync || export.rebase.positions.latest() >= master.group().applied();
-            is_current && export.rebase.writes.run() == self.partial_run.map(|(run, _)| run)
+            is_current && export.rebase.writes.run() == partial_run
         };
-        let earlier =
-            master.exports.0.lock().remove(&link.replica).map(|(export, _)| export).filter(is_resumed);
-        let export = match earlier {
-            Some(export) => export,
-            None => {
-                let mut exporting = std::pin::pin!(master.group().export());
-                loop {
-                    match timeout(KEEPALIVE, &mut exporting).await {
-                        Ok(export) => break Arc::new(export?),
-                        Err(_) => self.send(Batch::default()).await?,
-                    }
-                }
+        let mut exporting = std::pin::pin!(master.seat.exports.take(
+            master.group(),
+            link.replica,
+            master.view.epoch,
+            is_resumed
+        ));
+        let export = loop {
+            match timeout(KEEPALIVE, &mut exporting).await {
+                Ok(export) => break export?,
+                Err(_) => self.send(Batch::default()).await?,
             }
         };
-        let _keep = KeepExport { link, export: export.clone() };
-        let rebase = &export.rebase;
+        let rebase = export.rebase();
         if let Some(run) = rebase.writes.run() {
             self.send_run(run).await?;
         }
-        let reload = Reload {
-            positions: rebase.positions.clone(),
-            timestamp: rebase.timestamp,
-            writes: rebase.writes.encoded().clone(),
-        };
-        self.send(Batch { reload: Some(reload), ..Batch::default() }).await?;
+        self.send(Batch { reload: Some(Reload::of(rebase)), ..Batch::default() }).await?;
         (self.sent, self.log, self.queue) = (Some(rebase.positions.clone()), None, VecDeque::new());
         Ok(())
     }
@@ -242,17 +195,5 @@ impl<'a> Feed<'a> {
         let Outbox { logged, replies } = std::mem::take(&mut *self.link.outbox.lock());
         (self.decided, self.round) = (master.group().applied(), master.round.load(Ordering::SeqCst));
         self.writer.send(&Batch { logged, replies, decided: self.decided, round: self.round, ..batch }).await
-    }
-}
-
-/// Keeps an export for a while after its transfer has ended, since that may not have been well.
-struct KeepExport<'a> {
-    link: &'a Link,
-    export: Arc<Export>,
-}
-
-impl Drop for KeepExport<'_> {
-    fn drop(&mut self) {
-        self.link.master.exports.0.lock().insert(self.link.replica, (self.export.clone(), Instant::now()));
     }
 }

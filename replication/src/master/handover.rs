@@ -11,10 +11,11 @@ use quire_storage::{Error, NodeId, Point, PreparedTransaction, Result};
 use tokio::time::timeout;
 
 use super::Master;
+use crate::election::Successor;
 use crate::message::Handover;
 use crate::roster::Command;
 use crate::seat::PATIENCE;
-use crate::view::Mode;
+use crate::settings::Change;
 
 /// How long commits are held up for a replica that the new view can do without.
 const STRAGGLER_LIMIT: Duration = Duration::from_millis(300);
@@ -41,10 +42,12 @@ async fn carry_out(master: &Master, handover: Handover) -> Result<u64> {
     if (mode, heir) == (view.settings.mode, node.id()) {
         return Ok(view.epoch);
     }
+    let (roster, current) = (node.roster(), node.view(group.id()).ok_or_else(Error::dropped_group)?);
+    let rules = Successor::after(&roster, &current, &Change::Mode(mode)).map_err(Error::Refused)?;
     let enough = |point: Point| -> Option<BTreeSet<NodeId>> {
-        let copies = master.copies.lock();
-        let required = if mode == Mode::EagerMaster { copies.required() } else { 1 };
-        Some(copies.holders(point)).filter(|holders| holders.len() >= required && holders.contains(&heir))
+        let holders = master.copies.lock().holders(point);
+        (holders.contains(&heir) && rules.is_held_by(&roster, |node| holders.contains(&node)))
+            .then_some(holders)
     };
     let behind = |_| Error::Unavailable("the nodes that the change needs are down, or too far behind".into());
 
@@ -75,7 +78,7 @@ async fn carry_out(master: &Master, handover: Handover) -> Result<u64> {
 
     // From here the epoch is over, whatever comes of the proposal: if that fails, the keeper seals it.
     group.fence(view.epoch + 1);
-    let next = view.next(successor, mode, in_sync, base);
+    let next = view.next(successor, rules.clone(), in_sync, base);
     let command = Command::Open { group: group.id(), view: next.clone(), after_seal: false };
     let outcome = node.consensus.propose(command, PATIENCE).await;
     master.retire();

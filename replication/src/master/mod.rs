@@ -44,7 +44,7 @@ pub struct Master {
     /// The latest round in which a reader wants the view confirmed.
     round: AtomicU64,
     links: AtomicU64,
-    exports: feed::Exports,
+
     /// Committers share this while they append. A handover takes it for itself.
     gate: RwLock<()>,
     retired: AtomicBool,
@@ -59,7 +59,7 @@ pub struct Pass<'a> {
 impl Pass<'_> {
     pub async fn append(self, writes: Writes, locks: HeldLocks) -> Result<PendingCommit> {
         let Master { view, seat, .. } = self.master;
-        let decision = if view.is_eager() { Decision::Later } else { Decision::OnFlush };
+        let decision = if view.is_eager_master() { Decision::Later } else { Decision::OnFlush };
         let pending = seat.group.append(view.epoch, decision, writes, locks).await?;
         self.master.edit(|copies| copies.logged = copies.logged.max(pending.point));
         Ok(pending)
@@ -95,23 +95,23 @@ impl Master {
             reviewed: Signal::default(),
             round: AtomicU64::new(0),
             links: AtomicU64::new(0),
-            exports: feed::Exports::default(),
+
             gate: RwLock::new(()),
             retired: AtomicBool::new(false),
         });
         let _retire = Retire(master.clone());
-        if !view.is_eager() {
+        if !view.is_eager_master() {
             seat.group.decide(view.base.latest());
         }
         seat.fill(Role::Master(master.clone()), master.trouble());
         master.refresh();
         tokio::select! {
-                   biased;
-                   () = master.retirement() => {}
-                   () = master.watch_health() => {}
-                   () = master.tend_in_sync_set() => {}
-        () = repair::abdicate_if_damaged(&master, node, seat) => {}
-               }
+            biased;
+            () = master.retirement() => {}
+            () = master.watch_health() => {}
+            () = master.tend_in_sync_set() => {}
+            () = repair::abdicate_if_damaged(&master, node, seat) => {}
+        }
     }
 
     fn group(&self) -> &Group {
@@ -187,7 +187,7 @@ impl Master {
     async fn watch_health(&self) {
         while self.node.store.stopped().is_none() {
             self.refresh();
-            self.exports.expire();
+
             self.heard.raise();
             self.reviewed.raise();
             let _ = timeout(HEARTBEAT, self.node.changed().next()).await;
@@ -234,7 +234,7 @@ impl Master {
     /// Waits until a commit is as safe as was asked, and visible here.
     pub async fn await_commit(&self, mut pending: PendingCommit, durability: Durability) -> Result<Point> {
         let unknown = |why: Error| Error::unknown_outcome(&why);
-        if self.view.is_eager() {
+        if self.view.is_eager_master() {
             // A successor may be unable to decide it, while this node follows that with no trouble of its own.
             let abandoned = async {
                 self.retirement().await;

@@ -11,12 +11,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quire_storage::{ChangeSet, Error, Rebase, Result, Writes};
+use quire_storage::{ChangeSet, Error, Result};
 pub use rewind::{Alignment, align};
 pub use session::Session;
 use tokio::time::{sleep, timeout};
 
-use crate::message::{Batch, Feedback, Follow, Progress, Reload, Request, Wants};
+use crate::message::{Batch, Feedback, Follow, Progress, Request, Wants};
 use crate::node::Node;
 use crate::runs::ArrivingRun;
 use crate::seat::{Role, Seat};
@@ -127,16 +127,8 @@ impl Replica<'_> {
             if let Some(chunk) = chunk {
                 run.take_in(&self.node.store, chunk).await?;
             }
-            if let Some(Reload { positions, timestamp, writes }) = reload {
-                group
-                    .rebase(Rebase {
-                        group: group.id(),
-                        positions,
-                        timestamp,
-                        replaces: true,
-                        writes: Writes::decode(writes)?,
-                    })
-                    .await?;
+            if let Some(reload) = reload {
+                group.rebase(reload.into_rebase(group.id())?).await?;
                 self.seat.note_reload();
                 self.seat.is_stuck.store(false, Ordering::Relaxed);
                 self.state.lock().alignment = Alignment::Aligned;

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use quire_replication::Settings;
+use quire_replication::{Change, Settings};
 use quire_storage::{
     Asker, Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, GroupId, HeldLocks, Key,
-    Local, Lock, LockMode, LockOwner, LockStep, Point, Reply, Request, Resource, Result, Sequence, Snapshot,
-    SpaceId, Store, Transaction, WriteKind, Writes,
+    Local, Lock, LockMode, LockOwner, LockStep, Point, PreparedTransaction, Reply, Request, Resource, Result,
+    Sequence, Snapshot, SpaceId, Store, Transaction, WriteKind, Writes,
 };
 
 pub struct Alone {
@@ -51,12 +51,12 @@ impl Alone {
 
     pub fn settings(&self, group: GroupId) -> Result<Settings> {
         match &self.cluster {
-            Some(settings) => Ok(settings.get(&group).copied().unwrap_or_default()),
+            Some(settings) => Ok(settings.get(&group).cloned().unwrap_or_default()),
             None => stored_settings(&self.store, group),
         }
     }
 
-    pub async fn change_settings(&self, group: GroupId, change: impl FnOnce(&mut Settings)) -> Result<()> {
+    pub async fn change_settings(&self, group: GroupId, change: &Change) -> Result<()> {
         let mut transaction = Transaction::begin(self.coordinator(GroupId::SYSTEM));
         transaction
             .lock(&[Lock {
@@ -66,8 +66,11 @@ impl Alone {
             .await?;
         let before =
             transaction.get_latest(SpaceId::SETTINGS, &settings_key(group))?.map(|stored| stored.value);
-        let mut settings = self.settings(group)?;
-        change(&mut settings);
+        let old = self.settings(group)?;
+        let settings = old.with(change).map_err(Error::Refused)?;
+        if settings.mode != old.mode {
+            PreparedTransaction::forbid_mode_switch(&self.store.group(group).snapshot())?;
+        }
         let after = postcard::to_stdvec(&settings).expect("plain data serializes");
         transaction.write(
             SpaceId::SETTINGS,

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use quire_engine::{ClusterCall, Error, Feed, Host, HostView, Result, SqlState, Value};
 use quire_replication::{Cluster, lost_writes};
-use quire_storage::{Coordinator, GroupId, Point, PreparedTransaction, Store};
+use quire_storage::{Coordinator, GroupId, Point, Store};
 
 use super::alone::Alone;
-use super::settings::{self, Change};
-use super::views;
+use super::{settings, views};
 use crate::backup::feeds;
 
 pub enum Company {
@@ -59,35 +58,14 @@ impl Host for NodeHost {
     }
 
     fn setting(&self, group: GroupId, name: &str) -> Option<String> {
-        let settings = match &self.company {
-            Company::Alone(alone) => alone.settings(group).ok()?,
-            Company::Cluster(cluster) => cluster.settings(group),
-        };
-        settings::show(settings, name)
+        settings::show(&self.company, group, name)
     }
 
     async fn alter_setting(&self, group: GroupId, name: &str, value: Option<&str>) -> Result<()> {
-        let change = settings::parse(name, value, self.cluster().map_or(1, Cluster::full_nodes))?;
-        Ok(match (&self.company, change) {
-            (Company::Cluster(cluster), Change::Mode(mode)) => cluster.set_mode(group, mode).await,
-            (Company::Cluster(cluster), Change::MinCopies(copies)) => {
-                cluster.set_min_copies(group, copies).await
-            }
-            (Company::Cluster(cluster), Change::ConcurrencyControl(control)) => {
-                cluster.set_concurrency_control(group, control).await
-            }
-            (Company::Alone(alone), Change::ConcurrencyControl(control)) => {
-                alone.change_settings(group, |settings| settings.concurrency_control = control).await
-            }
-            (Company::Alone(alone), Change::Mode(mode)) => {
-                if alone.settings(group)?.mode != mode {
-                    PreparedTransaction::forbid_mode_switch(&self.store.group(group).snapshot())?;
-                }
-                alone.change_settings(group, |settings| settings.mode = mode).await
-            }
-            (Company::Alone(alone), Change::MinCopies(copies)) => {
-                alone.change_settings(group, |settings| settings.min_copies = copies).await
-            }
+        let change = settings::read(&self.company, group, name, value)?;
+        Ok(match &self.company {
+            Company::Cluster(cluster) => cluster.change(group, &change).await,
+            Company::Alone(alone) => alone.change_settings(group, &change).await,
         }?)
     }
 
@@ -105,6 +83,12 @@ impl Host for NodeHost {
                 cluster.nodes(group).into_iter().map(views::node).collect()
             }
             (views::NODES, Company::Alone(alone)) => vec![views::lone_node(&alone.name)],
+            (views::IN_DOUBT, _) => self
+                .cluster()
+                .into_iter()
+                .flat_map(|cluster| cluster.in_doubt(group))
+                .map(views::in_doubt)
+                .collect(),
             _ => {
                 lost_writes(&self.store.group(group).snapshot())?.into_iter().map(views::lost_write).collect()
             }

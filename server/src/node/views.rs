@@ -2,9 +2,10 @@
 
 use quire_engine::types::Timestamp;
 use quire_engine::{HostView, Type, Value};
-use quire_replication::{LostWrite, NodeInfo, NodeRole, NodeState};
+use quire_replication::{InDoubt, LostWrite, NodeInfo, NodeRole, NodeState};
 
 pub const NODES: &str = "nodes";
+pub const IN_DOUBT: &str = "in_doubt";
 pub const LOST_TRANSACTIONS: &str = "lost_transactions";
 
 pub fn all() -> Vec<HostView> {
@@ -26,13 +27,36 @@ pub fn all() -> Vec<HostView> {
         text("before"),
         text("after"),
     ];
-    vec![HostView { name: NODES, columns: nodes }, HostView { name: LOST_TRANSACTIONS, columns: lost }]
+    let in_doubt = vec![
+        text("transaction"),
+        text("coordinator"),
+        text("protocol"),
+        text("state"),
+        ("waited_ms", Type::Int8),
+        text("waiting_for"),
+    ];
+    [(NODES, nodes), (LOST_TRANSACTIONS, lost), (IN_DOUBT, in_doubt)]
+        .map(|(name, columns)| HostView { name, columns })
+        .into()
+}
+
+pub fn in_doubt(InDoubt { id, coordinator, protocol, state, waited, waiting_for }: InDoubt) -> Vec<Value> {
+    let (waited, waiting_for) = (Value::Int(waited.as_millis() as i64), Value::text(waiting_for.join(", ")));
+    vec![
+        Value::text(id),
+        Value::text(coordinator),
+        Value::text(protocol.name()),
+        Value::text(state),
+        waited,
+        waiting_for,
+    ]
 }
 
 pub fn node(node: NodeInfo) -> Vec<Value> {
     let role = match node.role {
         NodeRole::Master => "master",
         NodeRole::Replica => "replica",
+        NodeRole::Peer => "peer",
         NodeRole::Witness => "witness",
     };
     let state = match node.state {

@@ -101,7 +101,8 @@ impl CatchUp {
                 None => stall = (peer.position(), Instant::now()),
             }
             let repairs = peer.seat.is_damaged() && self.is_sound(peer) && Instant::now() >= next_repair;
-            let wanted = self.state.lock().wanted.take().filter(|(point, _)| !self.has_reached(peer, *point));
+            let wanted = self.state.lock().wanted.take();
+let wanted = wanted.filter(|(point, _)| !self.has_reached(peer, *point));
             if wanted.is_none() && !repairs {
                 continue;
             }

@@ -102,7 +102,7 @@ impl CatchUp {
             }
             let repairs = peer.seat.is_damaged() && self.is_sound(peer) && Instant::now() >= next_repair;
             let wanted = self.state.lock().wanted.take();
-let wanted = wanted.filter(|(point, _)| !self.has_reached(peer, *point));
+            let wanted = wanted.filter(|(point, _)| !self.has_reached(peer, *point));
             if wanted.is_none() && !repairs {
                 continue;
             }

@@ -2,9 +2,11 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::Args;
-use quire_server::backup::{parse_time, restore};
+
+use quire_server::backup::{TableMerger, parse_time, restore};
 use quire_storage::Env;
 use quire_storage::backup::{Restored, Rollforward, show_time};
 
@@ -28,8 +30,11 @@ pub struct Options {
 }
 
 pub fn run(Options { backup, data, archive, until }: Options) -> Result<ExitCode, Failure> {
-    let rollforward =
-        archive.map(|path| Rollforward { archive: Env::for_reading(path).directory(), until_micros: until });
+    let rollforward = archive.map(|path| Rollforward {
+        archive: Env::for_reading(path).directory(),
+        until_micros: until,
+        merger: Some(Arc::new(TableMerger::default())),
+    });
     let (replays, mut progress) = (rollforward.is_some(), Progress::default());
     let Restored { backup, reached, replayed } =
         restore(&backup, &data, rollforward, &mut progress.listener())?;

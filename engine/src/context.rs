@@ -15,6 +15,7 @@ use crate::error::{Error, Notice, Result};
 use crate::exec::Rows;
 use crate::functions::{AdvisoryCall, CallContext, Procedure, QualifiedName, ValueStream};
 use crate::host::{ClusterCall, Waiter};
+use crate::merge::conflicts;
 use crate::plan::Measures;
 use crate::retries::{position, request};
 use crate::saga;
@@ -332,12 +333,13 @@ impl CallContext for Context<'_> {
 
     fn perform(&mut self, procedure: Procedure<'_>) -> Result<Value> {
         match procedure {
-            Procedure::Position => Ok(self.connection.seen.token().into()),
+            Procedure::Position => Ok(position::token(self.connection).into()),
             Procedure::WaitFor { token } => position::wait_for(self, token).map(|()| Value::VOID),
             Procedure::Committed { request_id } => request::committed(self, request_id).map(Value::from),
             Procedure::SagaStep { saga, compensation } => {
                 saga::step(self, saga, compensation).map(|()| Value::VOID)
             }
+            Procedure::ForgetConflicts { before } => conflicts::forget(self, before).map(Value::Int),
             Procedure::SagaCommit { saga } => saga::commit(self, saga).map(|()| Value::VOID),
             Procedure::SagaAbort { saga } => saga::abort(self, saga).map(|()| Value::VOID),
         }

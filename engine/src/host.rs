@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
-use quire_storage::{ConcurrencyControl, Coordinator, GroupId, Local, Point, Store};
+use quire_storage::{ConcurrencyControl, Coordinator, GroupId, Local, NodeId, Point, SpaceId, Store};
 
 use crate::error::{Error, Result};
 use crate::types::{Type, Value};
@@ -100,6 +100,15 @@ pub trait Host: Send + Sync {
     /// Whether a failover has undone the commit at `point`. None can on a node that runs alone.
     fn is_lost(&self, _group: GroupId, _point: Point) -> bool {
         false
+    }
+
+    /// The space of the database's merge state, while its nodes commit on their own.
+    fn merge_space(&self, _group: GroupId) -> Option<SpaceId> {
+        None
+    }
+
+    fn node_name(&self, node: NodeId) -> String {
+        format!("node {node}")
     }
 
     fn views(&self) -> &[HostView];

@@ -1,5 +1,5 @@
-//! The work that no client asks for: finishing the aborts of sagas, forgetting old request ids, and gathering
-//! statistics.
+//! The work that no client asks for: finishing the aborts of sagas, forgetting old request ids and merge state, and
+//! gathering statistics.
 //!
 //! Every node does it for every database, and they keep out of each other's way by locks. A round with nothing
 //! to do reads only this node's own state: it takes no lock, sends nothing and writes nothing.
@@ -14,6 +14,7 @@ use crate::catalog::database::{self, Database};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::host::Waiter;
+use crate::merge::conflicts;
 use crate::retries::expiry::Expiry;
 use crate::saga;
 use crate::session::Errand;
@@ -47,7 +48,12 @@ impl Upkeep {
         };
         self.expiries.retain(|group, _| databases.iter().any(|database| database.group == *group));
         for database in &databases {
-            let outcomes = [self.resume_aborts(waiter, database), self.expire_ids(waiter, database.group)];
+            let group = self.engine.store().group(database.group);
+            let outcomes = [
+                self.resume_aborts(waiter, database),
+                self.expire_ids(waiter, database.group),
+                waiter.block_on(conflicts::close_finished_epochs(&self.engine, &group)),
+            ];
             for error in outcomes.into_iter().filter_map(Result::err) {
                 tracing::debug!(database = database.name, "upkeep is put off: {error}");
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use quire_storage::{Coordinator, Error, GroupId, NodeId, Point, Result, Store};
+use quire_storage::{Coordinator, Error, GroupId, Merger, NodeId, Point, Positions, Result, SpaceId, Store};
 use tokio::time::{sleep, timeout};
 
 use crate::comparison::{self, Comparison};
@@ -15,8 +15,8 @@ use crate::consensus::Consensus;
 use crate::coordinator::ByRole;
 use crate::detector::{HEARTBEAT, Status};
 use crate::identity::Identity;
-use crate::listener::{self, APPLIED_LIMIT};
-use crate::message::Request;
+use crate::{gossip, listener};
+
 use crate::node::Node;
 use crate::quorum::{self, InDoubt};
 use crate::roster::Command;
@@ -36,6 +36,8 @@ pub struct NodeInfo {
     pub state: NodeState,
     /// How many commits it is behind the master, or else the furthest peer, if that is known.
     pub lag: Option<u64>,
+    /// How far its clock is ahead of the middle one, if that is known.
+    pub clock_lead_micros: Option<i64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,6 +77,7 @@ impl Cluster {
         store: Store,
         network: Arc<dyn Network>,
         narrator: Arc<dyn Narrator>,
+        merger: Arc<dyn Merger>,
         config: Config,
         groups: impl FnOnce() -> Result<BTreeMap<GroupId, Settings>>,
     ) -> Result<Self> {
@@ -87,7 +90,7 @@ impl Cluster {
         store.set_node(identity.node);
         let dialer = Dialer::new(network, address, Some((identity.cluster, identity.node)));
         let consensus = Consensus::start(store.env(), identity.node, dialer.clone()).await?;
-        let node = Arc::new(Node::new(config, identity, store.clone(), dialer, consensus, narrator));
+        let node = Arc::new(Node::new(config, identity, store.clone(), dialer, consensus, narrator, merger));
         let tasks =
             (listener::run(node.clone(), listener), upkeep::run(node.clone()), steward::run(node.clone()));
         let halt = Halt(store);
@@ -135,6 +138,16 @@ impl Cluster {
     /// Whether a failover has undone the commit at `point`.
     pub fn is_lost(&self, group: GroupId, point: Point) -> bool {
         self.node.view(group).is_some_and(|view| !view.keeps(point))
+    }
+
+    /// The space of a group's merge state, while it is in `lazy-multi-master`.
+    pub fn merge_space(&self, group: GroupId) -> Option<SpaceId> {
+        let view = self.node.view(group).filter(|view| view.is_multi_master())?;
+        Some(gossip::merge_space(&self.node, group, view.epoch))
+    }
+
+    pub fn name_of(&self, node: NodeId) -> String {
+        self.node.roster().name(node)
     }
 
     /// How many nodes store tables.
@@ -240,6 +253,14 @@ impl Cluster {
         {
             self.hand_over(*group, *heir).await?;
         }
+        for role in roster
+            .views
+            .keys()
+            .filter(|_| node.is_up(leaver) && roster.stores_tables(leaver))
+            .filter_map(|group| node.seat(*group).gossip())
+        {
+            gossip::drain(&role, leaver).await?;
+        }
         reconfiguration::command(node, Command::Remove(leaver)).await?;
         let _ = timeout(
             PATIENCE,
@@ -253,7 +274,10 @@ impl Cluster {
     pub async fn sync(&self) {
         let groups = self.node.roster().views.keys().copied().collect::<Vec<_>>();
         self.await_peers(
-            groups.into_iter().map(|group| (group, self.node.store.group(group).applied())).collect(),
+            groups
+                .into_iter()
+                .map(|group| (group, self.node.store.group(group).applied_positions()))
+                .collect(),
         )
         .await;
     }
@@ -262,32 +286,22 @@ impl Cluster {
         let _ = timeout(PATIENCE, self.await_peers(BTreeMap::new())).await;
     }
 
-    /// Waits until each peer that is up has this node's roster, and these points if it stores tables.
-    async fn await_peers(&self, points: BTreeMap<GroupId, Point>) {
+    /// Waits until each peer that is up has this node's roster, and these positions if it stores tables.
+    async fn await_peers(&self, positions: BTreeMap<GroupId, Positions>) {
         let (node, roster) = (&self.node, self.node.roster());
-        let waits =
-            roster.members.iter().filter(|(peer, _)| **peer != node.id()).map(async |(peer, member)| {
-                let points = if member.witness { BTreeMap::new() } else { points.clone() };
-                let (mut channel, request) = (
-                    node.dialer.channel(*peer),
-                    Request::Applied { roster: roster.index, points: points.clone() },
-                );
-                loop {
-                    match channel.call(&request, APPLIED_LIMIT * 2).await {
-                        Ok(true) => return,
-                        Ok(false) if points.keys().any(|group| node.detector.is_out(*peer, *group)) => return,
-                        Ok(false) => {}
-                        Err(_) if node.detector.is_down(*peer) || node.roster().was_removed(*peer) => return,
-                        Err(_) => sleep(HEARTBEAT).await,
-                    }
-                }
-            });
+        let waits = roster.members.iter().filter(|(peer, _)| **peer != node.id()).map(|(peer, member)| {
+            listener::await_applied(
+                node,
+                *peer,
+                if member.witness { BTreeMap::new() } else { positions.clone() },
+            )
+        });
         join_all(waits).await;
     }
 
     pub fn nodes(&self, group: GroupId) -> Vec<NodeInfo> {
         let (roster, statuses) = (self.node.roster(), self.node.statuses());
-        let view = roster.views.get(&group);
+        let (view, leads) = (roster.views.get(&group), gossip::leads_micros(&self.node));
         let has_peers = view.is_some_and(|view| !view.has_master());
         let master = view.filter(|view| !view.sealed && !has_peers).map(|view| view.master.node);
         let applied = |id: NodeId| Some(statuses.get(&id)?.groups.get(&group)?.applied);
@@ -314,6 +328,7 @@ impl Cluster {
             name: member.name.clone(),
             address: member.address,
             priority: member.priority,
+            clock_lead_micros: leads.get(&id).copied(),
             role: match id {
                 _ if member.witness => NodeRole::Witness,
                 _ if has_peers => NodeRole::Peer,

@@ -1,14 +1,16 @@
 //! Has every member take digests of each group at one point of its history, while commits go on.
 //!
 //! Each first starts a trail of snapshots and says where that begins. The furthest of those points
-//! lies on every trail, or soon will, so each then digests its snapshot there.
+//! lies on every trail, or soon will, so each then digests its snapshot there. Where nodes commit on
+//! their own they pass no common point, so their commits are held until each has what all had.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::join_all;
 use quire_storage::backup::{Digests, Trail, digests};
-use quire_storage::{Error, GroupId, NodeId, Point, Result};
+use quire_storage::{Error, GroupId, NodeId, Positions, Result};
+use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::time::timeout;
 
 use crate::message::Request;
@@ -19,7 +21,7 @@ use crate::transport::Wire;
 /// A member that is up may take this long to read all that it has.
 const DIGEST_LIMIT: Duration = Duration::from_secs(24 * 3600);
 
-type Points = BTreeMap<GroupId, Point>;
+type Points = BTreeMap<GroupId, Positions>;
 
 /// What one member holds, by group. One that has been dropped meanwhile is left out.
 pub type Holdings = BTreeMap<GroupId, Digests>;
@@ -30,24 +32,38 @@ pub struct Comparison {
     pub down: Vec<String>,
 }
 
-struct Trails(BTreeMap<GroupId, Trail>);
+struct Trails {
+    trails: BTreeMap<GroupId, Trail>,
+    firsts: Points,
+    holds: BTreeMap<GroupId, OwnedRwLockWriteGuard<()>>,
+}
 
 impl Trails {
-    fn start(node: &Node, groups: &[GroupId]) -> Self {
-        Self(groups.iter().map(|group| (*group, Trail::start(node.store.group(*group)))).collect())
-    }
-
-    fn firsts(&self) -> Points {
-        self.0.iter().map(|(group, trail)| (*group, trail.first())).collect()
+    async fn start(node: &Node, groups: &[GroupId]) -> Result<Self> {
+        let (mut trails, mut firsts, mut holds) = (BTreeMap::new(), Points::new(), BTreeMap::new());
+        for id in groups.iter().copied() {
+            if let Some(gossip) = node.seat(id).gossip() {
+                holds.insert(id, gossip.hold_commits().await?);
+            }
+            let group = node.store.group(id);
+            trails.insert(id, Trail::start(group.clone()));
+            firsts.insert(id, group.applied_positions());
+        }
+        Ok(Self { trails, firsts, holds })
     }
 
     async fn digest_at(self, node: &Node, points: &Points) -> Result<Holdings> {
-        let arrivals = self
-            .0
-            .into_iter()
-            .map(|(group, trail)| trail.until(points.get(&group).copied().unwrap_or_default()));
+        let point = |group| points.get(&group).map(Positions::latest).unwrap_or_default();
+        let arrivals = self.trails.into_iter().map(|(group, trail)| trail.until(point(group)));
         let behind = |_| Error::Unavailable("it is too far behind the others".into());
         let snapshots = timeout(PATIENCE, join_all(arrivals)).await.map_err(behind)?;
+        if self
+            .holds
+            .into_keys()
+            .any(|group| points.get(&group) != Some(&node.store.group(group).applied_positions()))
+        {
+            return Err(Error::Conflict("it has merged commits of a node that takes no part".into()));
+        }
         let snapshots: Vec<_> = snapshots.into_iter().collect::<Result<_>>()?;
         let work = move || {
             snapshots.iter().flatten().map(|snapshot| Ok((snapshot.group(), digests(snapshot)?))).collect()
@@ -65,8 +81,8 @@ enum Party {
 impl Party {
     async fn start(node: &Node, member: NodeId, groups: &[GroupId]) -> Result<(Self, Points)> {
         if member == node.id() {
-            let trails = Trails::start(node, groups);
-            let firsts = trails.firsts();
+            let trails = Trails::start(node, groups).await?;
+            let firsts = trails.firsts.clone();
             return Ok((Self::Here(trails), firsts));
         }
         let mut wire = node.dialer.connect(member).await?;
@@ -100,7 +116,7 @@ pub async fn compare(node: &Node) -> Comparison {
     let parties = join_all(up.iter().map(|member| Party::start(node, *member, &groups))).await;
     let mut points = Points::new();
     for (group, first) in parties.iter().flatten().flat_map(|(_, firsts)| firsts) {
-        points.entry(*group).and_modify(|point| *point = (*point).max(*first)).or_insert(*first);
+        points.entry(*group).or_default().advance_all(first);
     }
     let points = &points;
     let answers =
@@ -112,8 +128,9 @@ pub async fn compare(node: &Node) -> Comparison {
 
 /// A peer's side of [`Request::Compare`].
 pub async fn take_part(node: &Node, groups: &[GroupId], mut wire: Wire) -> Result<()> {
-    let trails = Trails::start(node, groups);
-    wire.writer.send(&Ok::<_, Error>(trails.firsts())).await?;
+    let trails = Trails::start(node, groups).await;
+    wire.writer.send(&trails.as_ref().map(|trails| &trails.firsts)).await?;
+    let trails = trails?;
     let points = wire.reader.receive(PATIENCE * 2).await?;
     let holdings = trails.digest_at(node, &points).await;
     wire.writer.send(&holdings).await

@@ -10,9 +10,10 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use quire_storage::{
     Asker, Coordinator, Durability, Error, Freshness, Grant, GrantRequest, Group, HeldLocks, LockOwner,
-    LockStep, Point, Reply, Request, Result, Sequence, Snapshot, Writes,
+    LockStep, Point, Reply, Request, Result, Sequence, Share, Snapshot, Writes,
 };
 
+use crate::gossip::Gossip;
 use crate::node::Node;
 use crate::quorum::Peer;
 use crate::replica::Session;
@@ -30,6 +31,7 @@ enum Grantor {
     Here { reign: u64 },
     There(Arc<Session>),
     Quorum(Arc<Peer>),
+    Alone(Arc<Gossip>),
 }
 
 impl Grantor {
@@ -38,6 +40,7 @@ impl Grantor {
             Role::Master(master) => Ok(Self::Here { reign: master.view.reign }),
             Role::Replica(session) => Ok(Self::There(session.clone())),
             Role::Peer(peer) => Ok(Self::Quorum(peer.clone())),
+            Role::Gossip(gossip) => Ok(Self::Alone(gossip.clone())),
             Role::Bystander(_) => Err(at_witness()),
         }
     }
@@ -69,6 +72,7 @@ impl ByRole {
         match &grantor {
             Some(Grantor::There(session)) => return Ok(Role::Replica(session.clone())),
             Some(Grantor::Quorum(peer)) => return Ok(Role::Peer(peer.clone())),
+            Some(Grantor::Alone(gossip)) => return Ok(Role::Gossip(gossip.clone())),
             _ => {}
         }
         // A master grants no lock unless it can commit. A read quorum is enough for some.
@@ -115,6 +119,7 @@ impl Coordinator for ByRole {
                 Role::Master(master) => master.barrier().await.map(drop),
                 Role::Replica(session) => session.barrier().await,
                 Role::Peer(peer) => peer.barrier().await,
+                Role::Gossip(gossip) => gossip.barrier().await,
                 Role::Bystander(_) => Err(at_witness()),
             };
             // A conflict means that the role ended meanwhile, and its successor can be asked.
@@ -148,6 +153,7 @@ impl Coordinator for ByRole {
                 }
                 Role::Replica(session) => session.ask(asker, request.clone()).await,
                 Role::Peer(peer) => quorum::ask(&peer, asker, request.clone()).await,
+                Role::Gossip(gossip) => gossip.ask(asker, request.clone()).await,
                 Role::Bystander(_) => Err(at_witness()),
             };
             if !(holds_none && matches!(outcome, Err(Error::Conflict(_)))) {
@@ -163,7 +169,7 @@ impl Coordinator for ByRole {
             if from == LockStep::FIRST { grantors.remove(&owner) } else { grantors.get(&owner).cloned() };
         drop(grantors);
         match grantor {
-            Some(Grantor::Here { .. }) => self.group().grantor().unlock(owner, from),
+            Some(Grantor::Here { .. } | Grantor::Alone(_)) => self.group().grantor().unlock(owner, from),
             Some(Grantor::There(session)) => session.unlock(owner, from),
             Some(Grantor::Quorum(peer)) => quorum::unlock(&peer, owner, from),
             None => {}
@@ -179,6 +185,7 @@ impl Coordinator for ByRole {
             match self.role_for(locks.owner(), is_open).await? {
                 Role::Replica(session) => return session.commit(locks.owner(), writes, durability).await,
                 Role::Peer(peer) => return quorum::commit(&peer, locks.owner(), writes).await,
+                Role::Gossip(gossip) => return gossip.commit(writes, locks).await,
                 Role::Bystander(_) => return Err(at_witness()),
                 Role::Master(master) => {
                     // A master that was handing over may be succeeded by itself, with its locks intact.
@@ -187,6 +194,10 @@ impl Coordinator for ByRole {
                 }
             }
         }
+    }
+
+    fn share(&self) -> Result<Option<Share>> {
+        self.seat.gossip().map(|gossip| gossip.share()).transpose()
     }
 
     async fn grant(self: Arc<Self>, sequence: &Sequence, request: GrantRequest) -> Result<Option<Grant>> {

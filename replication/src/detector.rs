@@ -26,6 +26,8 @@ const STARTING_GRACE: Duration = Duration::from_secs(2);
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Status {
     pub member: Member,
+    /// Its wall clock.
+    pub clock_micros: i64,
     /// It is Raft's leader.
     pub leads: bool,
     /// It hears the leader, or is it.
@@ -58,6 +60,8 @@ struct Peer {
     /// The last that it sent, however long ago.
     status: Option<Arc<Status>>,
     down_since: Option<Instant>,
+    /// How far its clock was then ahead of this node's.
+    clock_offset_micros: Option<i64>,
 }
 
 #[derive(Default)]
@@ -78,6 +82,10 @@ impl Detector {
         self.0.lock().get(&node)?.down_since.map(|since| since.elapsed())
     }
 
+    pub fn clock_offset_micros(&self, node: NodeId) -> Option<i64> {
+        self.0.lock().get(&node)?.clock_offset_micros
+    }
+
     pub fn is_down(&self, node: NodeId) -> bool {
         self.down_for(node).is_some()
     }
@@ -89,7 +97,7 @@ impl Detector {
     }
 
     /// Notes a status, or that the peer is down, and says whether anything but its progress changed.
-    fn note(&self, node: NodeId, status: Option<Status>) -> bool {
+    fn note(&self, node: NodeId, status: Option<Status>, now_micros: i64) -> bool {
         let mut peers = self.0.lock();
         let peer = peers.entry(node).or_default();
         let outline = |peer: &Peer| {
@@ -101,7 +109,10 @@ impl Detector {
         };
         let before = outline(peer);
         match status {
-            Some(status) => *peer = Peer { status: Some(Arc::new(status)), down_since: None },
+            Some(status) => {
+                let clock_offset_micros = Some(status.clock_micros.saturating_sub(now_micros));
+                *peer = Peer { status: Some(Arc::new(status)), down_since: None, clock_offset_micros }
+            }
             None => peer.down_since = peer.down_since.or(Some(Instant::now())),
         }
         outline(peer) != before
@@ -114,10 +125,12 @@ pub async fn watch(node: Arc<Node>, peer: NodeId) {
     let (mut misses, mut patient_until) = (0, Instant::now() + STARTING_GRACE);
     while node.roster().members.contains_key(&peer) {
         let was_down = node.detector.is_down(peer);
-        let changed = match channel.call::<Status>(&Request::Status, ANSWER_LIMIT).await {
+        let answer = channel.call::<Status>(&Request::Status, ANSWER_LIMIT).await;
+        let now_micros = node.store.env().clock.now_micros();
+        let changed = match answer {
             Ok(status) => {
                 (misses, patient_until) = (0, Instant::now() + SILENCE_LIMIT);
-                node.detector.note(peer, Some(status))
+                node.detector.note(peer, Some(status), now_micros)
             }
             Err(removal) if removal == Node::removal() => return node.stop(removal),
             Err(why) => {
@@ -126,7 +139,7 @@ pub async fn watch(node: Arc<Node>, peer: NodeId) {
                 if is_down && !was_down {
                     tracing::warn!("{} is down: {why}", node.roster().name(peer));
                 }
-                is_down && node.detector.note(peer, None)
+                is_down && node.detector.note(peer, None, now_micros)
             }
         };
         if was_down && !node.detector.is_down(peer) {

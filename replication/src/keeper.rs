@@ -20,7 +20,7 @@ use crate::roster::Command;
 use crate::seat::{PATIENCE, Role, Seat};
 use crate::settings::Mode;
 use crate::view::View;
-use crate::{Bug, lost};
+use crate::{Bug, gossip, lost};
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 
@@ -130,6 +130,6 @@ async fn serve_without_master(
 ) -> Result<()> {
     match view.settings.mode {
         Mode::EagerQuorum => Peer::serve(node, seat, view, alignment).await,
-        mode => Err(quire_storage::Error::Refused(format!("this node does not know the mode {mode}"))),
+        _ => gossip::serve(node, seat, view, alignment).await,
     }
 }

@@ -12,7 +12,8 @@
 //! When the `detector` finds a master gone, the `steward` seals its view; each node's `keeper` stops
 //! and reports what it has; the `election` picks a successor; and a new epoch opens.
 //!
-//! In `eager-quorum` the seat holds a `quorum` peer instead. A `reconfiguration` moves between modes.
+//! In `eager-quorum` the seat holds a `quorum` peer instead, and in `lazy-multi-master` a `gossip`.
+//! A `reconfiguration` moves between modes.
 //!
 //! Left out on purpose: leases, or any other use of clocks for safety; and consensus of our own.
 //! `docs/replication.md` has the protocols and their safety arguments.
@@ -23,6 +24,7 @@ mod consensus;
 mod coordinator;
 mod detector;
 mod election;
+mod gossip;
 mod history;
 mod identity;
 mod keeper;

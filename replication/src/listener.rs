@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quire_storage::{Error, GroupId, NodeId, Point, Result};
+use quire_storage::{Error, GroupId, NodeId, Positions, Result};
 use tokio::time::{sleep, timeout};
 
 use crate::coordinator::master_changed;
 use crate::detector::HEARTBEAT;
+use crate::gossip;
 use crate::master::{hand_over, serve_link};
 use crate::message::{Handover, Request};
 use crate::node::Node;
@@ -101,13 +102,16 @@ async fn serve(node: &Node, mut wire: Wire) -> Result<()> {
             Request::HandOver(group, handover) => {
                 writer.send(&hand_over_here(node, group, handover).await).await?
             }
-            Request::Applied { roster, points } => {
-                writer.send(&Ok::<_, Error>(has_applied(node, roster, points).await)).await?
+            Request::Applied { roster, positions } => {
+                writer.send(&Ok::<_, Error>(has_applied(node, roster, positions).await)).await?
             }
             Request::Compare(groups) => return comparison::take_part(node, &groups, wire).await,
             Request::History(wanted) => history::serve(node, caller, wanted, writer).await?,
             Request::Run(run, offset) => history::serve_run(node, run, offset, writer).await?,
             Request::Link { group, epoch } => return quorum::accept(node, caller, group, epoch, wire).await,
+            Request::Gossip { group, epoch, errand } => {
+                return gossip::answer(node, caller, (group, epoch), errand, wire).await;
+            }
             Request::Follow(follow) => return serve_link(node, caller, follow, wire).await,
         }
     }
@@ -131,11 +135,30 @@ pub async fn hand_over_here(node: &Node, group: GroupId, handover: Handover) -> 
     }
 }
 
-async fn has_applied(node: &Node, roster: u64, points: BTreeMap<GroupId, Point>) -> bool {
-    let waits = points.into_iter().map(async |(id, point)| {
+/// Waits until a peer has this node's roster, and these positions as far as they stand. Returns false if that is
+/// in vain.
+pub async fn await_applied(node: &Node, peer: NodeId, positions: BTreeMap<GroupId, Positions>) -> bool {
+    let (mut channel, groups) = (node.dialer.channel(peer), Vec::from_iter(positions.keys().copied()));
+    let request = Request::Applied { roster: node.roster().index, positions };
+    loop {
+        match channel.call(&request, APPLIED_LIMIT * 2).await {
+            Ok(true) => return true,
+            Ok(false) if groups.iter().any(|group| node.detector.is_out(peer, *group)) => return false,
+            Ok(false) => {}
+            Err(_) if node.detector.is_down(peer) || node.roster().was_removed(peer) => return false,
+            Err(_) => sleep(HEARTBEAT).await,
+        }
+    }
+}
+
+async fn has_applied(node: &Node, roster: u64, positions: BTreeMap<GroupId, Positions>) -> bool {
+    let waits = positions.into_iter().map(async |(id, wanted)| {
         let group = node.store.group(id);
-        let is_moot = || group.is_dropped() || node.view(id).is_some_and(|view| !view.keeps(point));
-        group.progress().until(|| (group.applied() >= point || is_moot()).then_some(())).await;
+        let standing = || node.view(id).map_or_else(|| wanted.clone(), |view| view.clamp(&wanted));
+        group
+            .progress()
+            .until(|| (group.is_dropped() || group.applied_positions().covers(&standing())).then_some(()))
+            .await;
     });
     let has_roster = node.changed().until(|| (node.roster().index >= roster).then_some(()));
     timeout(APPLIED_LIMIT, futures::future::join(has_roster, join_all(waits))).await.is_ok()

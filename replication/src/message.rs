@@ -11,6 +11,7 @@ use quire_storage::{
 use serde::{Deserialize, Serialize};
 
 use crate::consensus::Types;
+use crate::gossip::Errand;
 use crate::history::Wanted;
 use crate::roster::{Command, Member};
 use crate::settings::Mode;
@@ -38,11 +39,17 @@ pub enum Request {
     /// Whether the node has applied this much of Raft's log and of each group, after a short wait.
     Applied {
         roster: u64,
-        points: BTreeMap<GroupId, Point>,
+        positions: BTreeMap<GroupId, Positions>,
+    },
+    /// To a peer in `lazy-multi-master`: what the errand says.
+    Gossip {
+        group: GroupId,
+        epoch: u64,
+        errand: Errand,
     },
     /// To a group's master: nothing, and then [`Batch`]es, for which it expects [`Feedback`].
     Follow(Follow),
-    /// The point that each group has reached. The caller then sends a point for each, and gets their digests.
+    /// The positions that each group has reached. The caller then sends some for each, and gets their digests.
     Compare(Vec<GroupId>),
     /// Pages of history, up to one that ends it.
     History(Wanted),

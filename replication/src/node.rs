@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
-use quire_storage::{Error, GroupId, NodeId, Signal, Store};
+use quire_storage::{Error, GroupId, Merger, NodeId, Signal, Store};
 
 use crate::consensus::Consensus;
 use crate::detector::{Detector, GroupStatus, Status};
@@ -27,6 +27,7 @@ pub struct Node {
     /// Where the member's tasks run.
     pub runtime: tokio::runtime::Handle,
     pub narrator: Arc<dyn Narrator>,
+    pub merger: Arc<dyn Merger>,
     seats: Mutex<BTreeMap<GroupId, Arc<Seat>>>,
     stopped: Mutex<Option<Error>>,
 }
@@ -39,6 +40,7 @@ impl Node {
         dialer: Arc<Dialer>,
         consensus: Consensus,
         narrator: Arc<dyn Narrator>,
+        merger: Arc<dyn Merger>,
     ) -> Self {
         let incarnation = Incarnation { node: identity.node, boot: store.env().random.next_u64() };
         let (detector, seats, stopped) = Default::default();
@@ -52,6 +54,7 @@ impl Node {
             detector,
             runtime: tokio::runtime::Handle::current(),
             narrator,
+            merger,
             seats,
             stopped,
         }
@@ -107,6 +110,7 @@ impl Node {
         };
         Status {
             member: self.config.member(self.identity.token),
+            clock_micros: self.store.env().clock.now_micros(),
             leads: standing.leads,
             sees_leader: standing.leads
                 || peers().any(|peer| self.detector.status(peer).is_some_and(|status| status.leads)),

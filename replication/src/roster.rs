@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use quire_storage::{Error, GroupId, NodeId, Result};
+use quire_storage::{Error, GroupId, NodeId, Result, Share, Vector};
 use serde::{Deserialize, Serialize};
 
+use crate::gossip::Enactment;
 use crate::settings::{Change, MinCopies, Mode, Settings};
 use crate::view::View;
 use crate::weights::Quorums;
@@ -26,6 +27,7 @@ pub struct Member {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "commands are few")]
 pub enum Command {
     /// Changes nothing, and shows that a majority answers.
     Probe,
@@ -62,6 +64,18 @@ pub enum Command {
         view: View,
         after_seal: bool,
     },
+    /// Orders a change of schema in `lazy-multi-master`.
+    Enact {
+        group: GroupId,
+        epoch: u64,
+        enactment: Enactment,
+    },
+    /// Refuses any whose author had not seen this much.
+    RaiseFloor {
+        group: GroupId,
+        epoch: u64,
+        floor: Vector,
+    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -72,6 +86,8 @@ pub struct Roster {
     /// Rises when the voters change.
     pub voters_version: u64,
     pub views: BTreeMap<GroupId, Arc<View>>,
+    /// Each member's share of the sequences in `lazy-multi-master`.
+    pub shares: BTreeMap<NodeId, Share>,
     last_id: u32,
     /// The index of the last entry of Raft's log that was applied.
     pub index: u64,
@@ -177,6 +193,13 @@ impl Roster {
                     self.edit(group, |view| view.epoch == epoch && (!view.sealed || view.has_master()))?;
                 (view.sealed, view.wanted) = (true, wanted);
             }
+            Command::Enact { group, epoch, enactment } => {
+                let view = self.edit(group, |view| view.epoch == epoch)?;
+                return view.schema.append(enactment, view.sealed);
+            }
+            Command::RaiseFloor { group, epoch, floor } => {
+                self.edit(group, |view| view.epoch == epoch)?.schema.raise_floor(floor)
+            }
             Command::Open { group, view, after_seal } => {
                 let (in_sync, is_member) =
                     (self.only_members(view.in_sync.clone()), self.stores_tables(view.master.node));
@@ -214,6 +237,11 @@ impl Roster {
 
     fn admit(&mut self, member: Member) {
         self.last_id += 1;
+        // In turn, so that a share which has been given up rests for as long as it can.
+        let mut in_turn = (0..Share::COUNT)
+            .map(|skipped| Share(((self.last_id - 1 + u32::from(skipped)) % u32::from(Share::COUNT)) as u8));
+        let free = in_turn.find(|share| !member.witness && self.shares.values().all(|taken| taken != share));
+        self.shares.extend(free.map(|share| (NodeId(self.last_id), share)));
         self.members.insert(NodeId(self.last_id), member);
     }
 
@@ -258,6 +286,7 @@ impl Roster {
             )));
         }
         self.members.remove(&node);
+        self.shares.remove(&node);
         for view in self.views.values_mut().map(Arc::make_mut) {
             view.revision += u64::from(view.in_sync.remove(&node));
             view.sealed |= view.has_master() && view.master.node == node;

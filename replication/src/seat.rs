@@ -12,6 +12,7 @@ use quire_storage::{Error, Group, Result, Signal, Timestamp};
 use tokio::time::Instant;
 
 use crate::election::Report;
+use crate::gossip::Gossip;
 use crate::history::Exports;
 use crate::master::Master;
 use crate::quorum::Peer;
@@ -29,6 +30,7 @@ pub enum Role {
     Master(Arc<Master>),
     Replica(Arc<Session>),
     Peer(Arc<Peer>),
+    Gossip(Arc<Gossip>),
     /// A witness, in this epoch of a mode that has no master for it to confirm.
     Bystander(u64),
 }
@@ -121,6 +123,10 @@ impl Seat {
         self.state.lock().role.clone()
     }
 
+    pub fn gossip(&self) -> Option<Arc<Gossip>> {
+        if let Some(Role::Gossip(gossip)) = self.current_role() { Some(gossip) } else { None }
+    }
+
     /// Waits for a role that `pick` accepts, whatever ails it.
     pub async fn until_role<T>(&self, pick: impl Fn(Role) -> Option<T>) -> T {
         self.changed.until(|| self.current_role().and_then(&pick)).await
@@ -132,6 +138,7 @@ impl Seat {
             Some(Role::Master(master)) => master.is_settled().then_some(master.view.epoch),
             Some(Role::Replica(session)) => session.has_caught_up().then_some(session.epoch),
             Some(Role::Peer(peer)) => peer.is_ready().then_some(peer.view.epoch),
+            Some(Role::Gossip(gossip)) => gossip.is_ready().then_some(gossip.epoch),
             Some(Role::Bystander(epoch)) => Some(epoch),
             None => None,
         };

@@ -84,5 +84,6 @@ fn log_floor(node: &Node, roster: &Roster) -> BTreeMap<GroupId, Point> {
         let own = view.clamp(&node.store.group(group).logged()).latest();
         (group, peers.map(Option::unwrap_or_default).fold(own, Point::min))
     };
-    roster.views.iter().map(floor).collect()
+    // A count says nothing of which change sets a node has there, so the role sets a floor of its own.
+    roster.views.iter().filter(|(_, view)| !view.is_multi_master()).map(floor).collect()
 }

@@ -6,6 +6,7 @@ use quire_storage::{NodeId, Point, Positions, StreamId};
 use serde::{Deserialize, Serialize};
 
 use crate::election::Successor;
+use crate::gossip::SchemaOrder;
 use crate::roster::Roster;
 use crate::settings::{Change, Mode, Settings};
 use crate::weights::Quorums;
@@ -41,6 +42,8 @@ pub struct View {
     pub revision: u64,
     /// The change sets of earlier epochs that stand. Any others are void.
     pub base: Positions,
+    /// In force in `lazy-multi-master`.
+    pub schema: SchemaOrder,
 }
 
 impl View {
@@ -59,6 +62,7 @@ impl View {
             in_sync,
             revision: 0,
             base: Positions::default(),
+            schema: SchemaOrder::default(),
         }
     }
 
@@ -85,6 +89,7 @@ impl View {
             in_sync,
             revision: 0,
             base,
+            schema: SchemaOrder::default(),
         }
     }
 
@@ -104,6 +109,10 @@ impl View {
     /// Whether a node that was ready in `epoch` can be taken to be so in this view.
     pub fn continues(&self, epoch: u64) -> bool {
         !self.sealed && epoch + u64::from(self.planned) >= self.epoch
+    }
+
+    pub fn is_multi_master(&self) -> bool {
+        self.settings.mode == Mode::LazyMultiMaster && !self.has_master()
     }
 
     pub fn is_eager_master(&self) -> bool {

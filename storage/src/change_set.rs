@@ -203,7 +203,7 @@ impl ChangeSet {
     }
 
     /// What came before it in its own epoch.
-    pub(crate) fn seen(&self) -> Vector {
+    pub fn seen(&self) -> Vector {
         let others = self.dependencies.iter().filter(|(stream, _)| stream.epoch == self.stream.epoch);
         others
             .chain([(self.stream, self.position - 1)])

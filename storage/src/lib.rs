@@ -81,7 +81,7 @@ pub use lock::{
 };
 pub use log::{LogReader, Lsn};
 pub use memo::{Memo, Memos};
-pub use merge::{Arrival, Emit, Merger, Operations, Pause, Reconciler, Staged, Summary, Vector, Workspace};
+pub use merge::{Arrival, Emit, Merger, Operations, Reconciler, Staged, Summary, Vector, Workspace};
 pub use prepared::{Holdings, PreparedTransaction};
 pub use preview::{Doubt, Preview};
 pub use rebase::{Export, Rebase};

@@ -27,11 +27,11 @@ pub struct Rebase {
 
 impl Rebase {
     /// Goes back to `positions`. `undone` are the visible change sets beyond them, oldest first.
-    /// `None` if their before-images do not suffice: one dropped a space, or is a run.
+    /// `None` if their before-images do not suffice: one dropped a space, is a run, or was merged.
     pub fn rewind(group: GroupId, positions: Positions, undone: &[ChangeSet]) -> Option<Self> {
         let mut undo = BTreeMap::new();
         for change in undone {
-            change.writes.run().is_none().then_some(())?;
+            (change.writes.run().is_none() && !change.writes.needs_merging()).then_some(())?;
             for operation in change.writes.operations() {
                 let Operation::Write(write) = operation else { return None };
                 let reversed = Write { before: write.after, after: write.before, ..write };

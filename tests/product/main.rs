@@ -11,6 +11,7 @@ mod check;
 mod cluster;
 mod commands;
 mod membership;
+mod multi_master;
 mod process;
 mod raw_client;
 mod retries;

@@ -9,6 +9,7 @@
 
 mod cases;
 mod chores;
+mod clashes;
 mod faults;
 mod machine;
 mod network;

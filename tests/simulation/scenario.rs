@@ -68,6 +68,10 @@ pub fn await_whole(world: &mut World, load: &Load) -> Result<(), String> {
 
 /// Runs one seed. An error says what went wrong, in words.
 pub fn run(suite: Suite, seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
+    if suite == Suite::MultiMaster {
+        return crate::clashes::run(seed, planted_bug)
+            .map(|fingerprint| Record { history: History::default(), fingerprint });
+    }
     let mut random = Rng::with_seed(!seed);
     let shape = Shape::new(suite, seed, &mut random);
     tracing::info!("{shape:?}");

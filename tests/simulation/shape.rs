@@ -15,17 +15,19 @@ pub const QUORUM: &str = "eager-quorum";
 pub enum Suite {
     Masters,
     Quorum,
+    MultiMaster,
     /// Random changes of mode among the faults.
     Switching,
 }
 
 impl Suite {
-    pub const ALL: [Self; 3] = [Self::Masters, Self::Quorum, Self::Switching];
+    pub const ALL: [Self; 4] = [Self::Masters, Self::Quorum, Self::MultiMaster, Self::Switching];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Masters => "masters",
             Self::Quorum => "quorum",
+            Self::MultiMaster => "multi-master",
             Self::Switching => "switching",
         }
     }
@@ -58,6 +60,7 @@ impl Shape {
         let mut modes = match suite {
             Suite::Masters => vec![MASTER_MODES[seed as usize % 2]],
             Suite::Quorum => vec![QUORUM],
+            Suite::MultiMaster => vec![crate::clashes::MODE],
             // Between the eager modes nothing may be lost, so those are judged the more strictly.
             Suite::Switching if random.bool() => vec![MASTER_MODES[0], QUORUM],
             Suite::Switching => vec![MASTER_MODES[0], MASTER_MODES[1], QUORUM],

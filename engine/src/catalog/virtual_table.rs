@@ -9,6 +9,7 @@ use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::quote_identifier;
 use crate::host::Host;
+use crate::merge::conflicts;
 use crate::saga;
 use crate::types::{Type, Value};
 
@@ -79,6 +80,7 @@ pub struct VirtualTable {
 #[derive(Debug)]
 enum Source {
     Host,
+    Conflicts,
     Sagas,
     Databases,
     Tables,
@@ -109,6 +111,7 @@ impl VirtualTable {
                 return Err(Error::unsupported(format_args!("pg_catalog.{name}")));
             }
             ("information_schema", _) => return Err(Error::unsupported("information_schema")),
+            ("quire", "conflicts") => (conflicts::COLUMNS, Source::Conflicts),
             ("quire", "sagas") => (saga::COLUMNS, Source::Sagas),
             ("quire", _) => match host.views().iter().find(|view| view.name == name) {
                 Some(view) => (&view.columns[..], Source::Host),
@@ -142,6 +145,7 @@ impl VirtualTable {
         let engine = &cx.connection.engine;
         match &self.source {
             Source::Host => engine.host().view_rows(cx.connection.database.group, &self.name),
+            Source::Conflicts => conflicts::rows(cx),
             Source::Sagas => saga::rows(cx),
             Source::Databases => {
                 Ok(database::list(&engine.begin_system())?.iter().map(database_row).collect())

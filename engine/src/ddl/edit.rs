@@ -40,6 +40,7 @@ impl TableEdit {
 
     /// Makes the rows agree with the definition, and stores it.
     pub fn finish(self, cx: &mut Context) -> Result<()> {
+        crate::merge::check_rules(&self.table)?;
         let table = build::apply(cx, self)?;
         save(cx, Object::Table(table))
     }

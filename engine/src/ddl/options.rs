@@ -3,12 +3,10 @@
 use super::refuse;
 use crate::catalog::{Column, Options};
 use crate::error::{Error, Result};
+use crate::merge::RULE_OPTION as MERGE_RULE;
 use crate::parse::definition::Kind;
 use crate::types::Type;
 use crate::types::text::parse_bool;
-
-/// How a column merges in `lazy-multi-master`.
-const MERGE_RULE: &str = "quire.merge";
 
 pub fn change(options: &mut Options, changes: &[(String, Option<String>)]) {
     for (name, value) in changes {

@@ -2,8 +2,8 @@
 
 use super::registry::Registry;
 use crate::error::{Error, Result, SqlState};
-use crate::types::Type::{Bool, Text, Void};
-use crate::types::Value;
+use crate::types::Type::{Bool, Int8, Text, TimestampTz, Void};
+use crate::types::{Timestamp, Value};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Procedure<'a> {
@@ -13,6 +13,7 @@ pub enum Procedure<'a> {
     SagaStep { saga: &'a str, compensation: &'a str },
     SagaCommit { saga: &'a str },
     SagaAbort { saga: &'a str },
+    ForgetConflicts { before: Timestamp },
 }
 
 pub(super) fn register(r: &mut Registry) {
@@ -23,6 +24,10 @@ pub(super) fn register(r: &mut Registry) {
     .volatile();
     r.scalar("quire.committed", &[Text], Bool, |a, context| {
         context.perform(Procedure::Committed { request_id: a[0].as_str()? })
+    })
+    .volatile();
+    r.scalar("quire.forget_conflicts", &[TimestampTz], Int8, |a, context| {
+        context.perform(Procedure::ForgetConflicts { before: a[0].as_timestamp()? })
     })
     .volatile();
     r.scalar("quire.saga_step", &[Text, Text], Void, |a, context| {

@@ -5,12 +5,13 @@
 
 use std::time::Duration;
 
-use quire_storage::{Freshness, GroupId, Point};
+use quire_storage::{Freshness, GroupId, NodeId, Point, Positions, Snapshot, StreamId, Summary};
 
 use super::PATIENCE;
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::host::Host;
+use crate::session::Connection;
 
 /// A failover that loses a point need not change anything in the store, so a wait asks this often.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
@@ -48,26 +49,50 @@ impl Seen {
     pub fn point(&self) -> Point {
         self.point
     }
-
-    /// `quire.position()`.
-    pub fn token(&self) -> String {
-        format!("{}:{}", self.group.0, self.point)
-    }
 }
 
-fn parse_token(token: &str) -> Option<(GroupId, Point)> {
-    let (group, point) = token.split_once(':')?;
+/// `quire.position()`. Where nodes commit on their own a count names no state, and a version vector follows it.
+pub fn token(connection: &Connection) -> String {
+    let group = &connection.group;
+    if !connection.is_multi_master() {
+        return format!("{}:{}", group.id().0, connection.seen.point);
+    }
+    let applied = group.applied_positions();
+    let streams = applied.iter().filter(|(stream, _)| stream.epoch == applied.latest().epoch);
+    let vector: String = streams.map(|(stream, position)| format!("+{}.{position}", stream.origin)).collect();
+    format!("{}:{}{vector}", group.id().0, applied.latest())
+}
+
+fn parse_token(token: &str) -> Option<(GroupId, Point, Positions)> {
+    let mut parts = token.split('+');
+    let (group, point) = parts.next()?.split_once(':')?;
     let (epoch, position) = point.split_once('/')?;
+    let (group, epoch) = (GroupId(group.parse().ok()?), epoch.parse().ok()?);
+    let stream = |part: &str| {
+        let (origin, position) = part.split_once('.')?;
+        Some((StreamId { group, epoch, origin: NodeId(origin.parse().ok()?) }, position.parse().ok()?))
+    };
     Some((
-        GroupId(group.parse().ok()?),
-        Point { epoch: epoch.parse().ok()?, position: position.parse().ok()? },
+        group,
+        Point { epoch, position: position.parse().ok()? },
+        parts.map(stream).collect::<Option<_>>()?,
     ))
+}
+
+/// Whether a snapshot of this node's includes what a token names.
+fn includes(connection: &Connection, snapshot: &Snapshot, point: Point, vector: &Positions) -> Result<bool> {
+    let space = connection.engine.host().merge_space(snapshot.group());
+    let summary = space.map(|space| Summary::of(snapshot, space)).transpose()?;
+    let covers = |summary: Summary| {
+        vector.iter().all(|(stream, last)| summary.vector.get(&stream.origin) >= Some(&last))
+    };
+    Ok(snapshot.point() >= point && (snapshot.point().epoch > point.epoch || summary.is_none_or(covers)))
 }
 
 /// `quire.wait_for(token)`.
 pub fn wait_for(cx: &mut Context, token: &str) -> Result<()> {
     let (engine, group) = (&cx.connection.engine, &cx.connection.group);
-    let (owner, point) = parse_token(token).ok_or_else(|| {
+    let (owner, point, vector) = parse_token(token).ok_or_else(|| {
         Error::invalid_parameter(format!("invalid position: \"{token}\""))
             .with_hint("Pass a result of quire.position().")
     })?;
@@ -77,7 +102,7 @@ pub fn wait_for(cx: &mut Context, token: &str) -> Result<()> {
     let stands = || {
         // In this order, for the reason given at `Seen::stands`.
         let (applied, is_lost) = (group.applied(), engine.host().is_lost(owner, point));
-        (is_lost || applied >= point).then_some(!is_lost)
+        (is_lost || (applied >= point && group.applied_positions().covers(&vector))).then_some(!is_lost)
     };
     let env = engine.env();
     let fate = async {
@@ -106,7 +131,9 @@ pub fn wait_for(cx: &mut Context, token: &str) -> Result<()> {
     if cx.connection.engine.host().setting(owner, "quire.mode").is_some_and(|mode| mode == "eager-quorum") {
         cx.wait(cx.transaction.storage.snapshot(Freshness::Linearizable))??;
     }
-    if cx.transaction.pinned.as_ref().is_some_and(|pinned| pinned.point() < point) {
+    if let Some(pinned) = &cx.transaction.pinned
+        && !includes(cx.connection, pinned, point, &vector)?
+    {
         let message = format!("this transaction's snapshot is older than position \"{token}\"");
         return Err(Error::new(SqlState::SERIALIZATION_FAILURE, message)
             .with_hint("Call quire.wait_for before the transaction begins."));

@@ -48,6 +48,8 @@ pub fn set(cx: &mut Context, id: &str, local: bool) -> Result<()> {
     check_length(id)?;
     cx.transaction.require_writable("SET LOCAL quire.request_id")?;
     cx.lock(&[lock(id.as_bytes(), LockMode::UPDATE)])?;
+    // Asked under the lock, which a change of mode would take away.
+    cx.connection.require_one_order(SETTING)?;
     let storage = &mut cx.transaction.storage;
     match storage.get_latest(SpaceId::REQUESTS, id.as_bytes())? {
         None => storage.write(SpaceId::REQUESTS, WriteKind::Row, id.as_bytes(), None, Some(Bytes::new()))?,
@@ -66,6 +68,7 @@ pub fn set(cx: &mut Context, id: &str, local: bool) -> Result<()> {
 
 /// `quire.committed(id)`.
 pub fn committed(cx: &mut Context, id: &str) -> Result<bool> {
+    cx.connection.require_one_order("quire.committed()")?;
     check_length(id)?;
     let storage = &mut cx.transaction.storage;
     let savepoint = storage.savepoint();

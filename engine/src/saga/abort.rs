@@ -67,7 +67,9 @@ fn next_due(snapshot: &Snapshot, start: Bound<Key>) -> Result<Option<Key>> {
 pub fn resume(errand: &mut Errand, waiter: &dyn Waiter) -> Result<()> {
     let mut start = Bound::Unbounded;
     while let Some(key) = next_due(&errand.latest(), start)? {
-        match compensate(errand, waiter, &record::name(&key)?, Asker::Node) {
+        let is_due_here = record::keeper(errand.connection(), &key).is_none();
+        match if is_due_here { compensate(errand, waiter, &record::name(&key)?, Asker::Node) } else { Ok(()) }
+        {
             Err(error) if !is_passing(&error) => {
                 tracing::warn!(saga = %record::name(&key)?, "a compensation failed: {error}")
             }
@@ -129,7 +131,12 @@ fn run_next(
         // One that is open is another saga, which has taken the name since.
         _ => return Ok(false),
     };
-    let step = record::read_step(&cx.transaction.storage, &cx.transaction.latest_view(), name, saga.steps)?;
+    let step = record::read_step(
+        &cx.transaction.storage,
+        &cx.transaction.latest_view(),
+        &record::label(&cx, name)?,
+        saga.steps,
+    )?;
     settings::set(&mut cx, "role", Some(&step.role), true)?;
     for (setting, value) in &step.settings {
         settings::set(&mut cx, setting, Some(value), true)?;

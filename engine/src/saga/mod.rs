@@ -111,7 +111,7 @@ pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
     let mut cursor = record::scan(&cx.transaction.storage, &view, SpaceId::SAGAS);
     while let Some(entry) = cursor.next(&cx.transaction.storage)? {
         let (name, saga) = (record::name(entry.key)?, record::decode::<Saga>(entry.value)?);
-        let step = record::read_step(&cx.transaction.storage, &view, &name, saga.steps)?;
+        let step = record::read_step(&cx.transaction.storage, &view, entry.key, saga.steps)?;
         let (state, failure) = match saga.state {
             State::Open => ("open", None),
             State::Aborting => ("aborting", None),

@@ -151,6 +151,20 @@ impl Connection {
         })
     }
 
+    /// Whether the database's nodes commit on their own.
+    pub fn is_multi_master(&self) -> bool {
+        self.engine.host().merge_space(self.database.group).is_some()
+    }
+
+    /// For what needs all of the database's commits to have one order.
+    pub fn require_one_order(&self, feature: &str) -> Result<()> {
+        if self.is_multi_master() {
+            Err(Error::unsupported(format_args!("{feature} in the mode lazy-multi-master")))
+        } else {
+            Ok(())
+        }
+    }
+
     pub fn concurrency_control(&self) -> ConcurrencyControl {
         let name = self.engine.host().setting(self.database.group, CONCURRENCY_CONTROL);
         name.and_then(|name| ConcurrencyControl::named(&name)).unwrap_or_default()

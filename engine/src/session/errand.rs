@@ -61,6 +61,10 @@ impl Errand {
         self.0.complete(&tag, &mut Nobody)
     }
 
+    pub fn connection(&self) -> &Connection {
+        &self.0.block.connection
+    }
+
     /// This node's newest state of the database.
     pub fn latest(&self) -> Snapshot {
         self.0.block.connection.group.snapshot()

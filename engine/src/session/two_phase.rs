@@ -37,6 +37,7 @@ pub fn prepare(
     transaction: Transaction,
     name: &str,
 ) -> Result<()> {
+    connection.require_one_order("PREPARE TRANSACTION")?;
     let in_use = || {
         Error::new(SqlState::DUPLICATE_OBJECT, format!("transaction identifier \"{name}\" is already in use"))
     };

@@ -47,7 +47,7 @@ fn object(stored: &[u8]) -> Result<String> {
 }
 
 /// A JSON object of each column's text form.
-fn row(table: &Table, stored: &[u8]) -> Result<String> {
+pub fn row(table: &Table, stored: &[u8]) -> Result<String> {
     let mut values = Vec::new();
     Decoder::new(table, &Vec::from_iter(0..table.columns.len())).decode(stored, &mut values)?;
     let fields = table.columns.iter().zip(values).map(|(column, value)| {

@@ -12,6 +12,8 @@
 //! of the row that it saw from another row that took over the key. The one flag says that the row has had
 //! another key: see `forwarding`. A row that has any other flag is refused.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 
 use crate::catalog::Table;
@@ -60,6 +62,56 @@ fn split_header(row: &[u8]) -> Result<(Identity, &[u8])> {
             Ok((Identity { birth: u64::from_le_bytes(*birth), has_moved: *flags == HAS_MOVED }, rest))
         }
         _ => Err(Error::damaged("a row has a format that this version of Quire does not know")),
+    }
+}
+
+/// A row taken apart without its table's definition.
+pub struct Slots<'a> {
+    header: &'a [u8],
+    values: Vec<Cow<'a, [u8]>>,
+}
+
+impl<'a> Slots<'a> {
+    pub fn of(row: &'a [u8]) -> Result<Self> {
+        let (_, mut rest) = split_header(row)?;
+        let mut slots = Slots { header: &row[..row.len() - rest.len()], values: Vec::new() };
+        for _ in 0..stored::read_varint(&mut rest)? {
+            let start = rest;
+            stored::skip(&mut rest)?;
+            slots.values.push(start[..start.len() - rest.len()].into());
+        }
+        Ok(slots)
+    }
+
+    /// A value in its stored form.
+    pub fn get(&self, slot: u16) -> Option<&[u8]> {
+        self.values.get(usize::from(slot)).map(|value| &value[..])
+    }
+
+    /// Does nothing to a slot that the row lacks.
+    pub fn set(&mut self, slot: u16, value: &Value) {
+        if let Some(own) = self.values.get_mut(usize::from(slot)) {
+            own.to_mut().clear();
+            stored::encode(value, own.to_mut());
+        }
+    }
+
+    /// Takes the slots that `is_wanted` from another row, and any that only that one has.
+    pub fn take_from(&mut self, other: &Slots<'a>, is_wanted: impl Fn(u16) -> bool) {
+        for (slot, value) in (0..).zip(&other.values) {
+            match self.values.get_mut(usize::from(slot)) {
+                Some(own) if is_wanted(slot) => own.clone_from(value),
+                Some(_) => {}
+                None => self.values.push(value.clone()),
+            }
+        }
+    }
+
+    pub fn to_row(&self) -> Bytes {
+        let mut row = self.header.to_vec();
+        stored::write_varint(self.values.len() as u64, &mut row);
+        self.values.iter().for_each(|value| row.extend_from_slice(value));
+        row.into()
     }
 }
 

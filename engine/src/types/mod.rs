@@ -42,6 +42,7 @@ pub use self::defined::{Composite, Domain, Enum, Label, Neighbour, TypeName};
 pub use self::full_type::{FullType, Typmod};
 pub use self::json::Json;
 pub use self::numeric::Numeric;
+pub(crate) use self::numeric::Rounding;
 pub use self::record::Record;
 pub use self::text::{ByteaOutput, Format, LiteralStyle};
 pub use self::uuid::Uuid;

@@ -17,6 +17,7 @@
 
 mod depth;
 mod host;
+mod merging;
 mod planning;
 mod printer;
 mod scheduler;

@@ -74,7 +74,9 @@ impl LogSource {
                 let (stream, position) = (change.stream, change.position);
                 let stands = view.clamp_one(stream, position) == position;
                 if stream.group == group && position > sent.get(stream) && stands && is_due(&change) {
+                    // What was merged in another epoch can be had only as its outcome.
                     if !change.follows(sent)
+                        || (change.writes.needs_merging() && stream.epoch != view.epoch)
                         || change.writes.run().is_some_and(|run| store.read_run(run).is_err())
                     {
                         return None;
@@ -141,6 +143,11 @@ impl Sender<'_> {
         let view =
             view.ok_or_else(|| Error::Unavailable("the peer has not caught up with the epoch".into()))?;
         if let Some(mut sent) = wanted.after {
+            // The rest comes by gossip.
+            let applied: Positions = applied
+                .iter()
+                .filter(|(stream, _)| !view.is_multi_master() || stream.epoch < view.epoch)
+                .collect();
             self.during(group.flush()).await?;
             let mut log = LogSource::after(self.store, group.id(), &view, &sent);
             let is_due = |change: &ChangeSet| change.position <= applied.get(change.stream);

@@ -71,7 +71,13 @@ async fn catch_up(store: &Store, host: &dyn Host) -> Result<Vec<GroupId>> {
     host.coordinator(GroupId::SYSTEM).snapshot(Freshness::Linearizable).await.map_err(stale)?;
     let groups = Engine::embedded(store.clone()).groups().map_err(|why| Error::Damaged(why.to_string()))?;
     for group in &groups {
-        match host.coordinator(*group).snapshot(Freshness::Linearizable).await {
+        let coordinator = host.coordinator(*group);
+        let mut outcome = coordinator.snapshot(Freshness::Linearizable).await;
+        // Where nodes commit on their own, one that is down must not keep the others from being backed up.
+        if outcome.is_err() && host.merge_space(*group).is_some() {
+            outcome = coordinator.snapshot(Freshness::Sequential).await;
+        }
+        match outcome {
             Err(why) if !store.group(*group).is_dropped() => return Err(stale(why)),
             _ => {}
         }

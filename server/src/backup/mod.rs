@@ -12,6 +12,7 @@ mod vote;
 use std::collections::BTreeMap;
 
 pub use feeds::{BACKUP_QUERY, COMPARISON_QUERY, VERIFICATION_QUERY, read_event};
+pub use quire_engine::TableMerger;
 use quire_engine::types::{Timestamp, text};
 use quire_engine::{Format, Type, Value};
 use quire_replication::Settings;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use quire_engine::{ClusterCall, Error, Feed, Host, HostView, Result, SqlState, Value};
 use quire_replication::{Cluster, lost_writes};
-use quire_storage::{Coordinator, GroupId, Point, Store};
+use quire_storage::{Coordinator, GroupId, NodeId, Point, SpaceId, Store};
 
 use super::alone::Alone;
 use super::{settings, views};
@@ -71,6 +71,14 @@ impl Host for NodeHost {
 
     fn is_lost(&self, group: GroupId, point: Point) -> bool {
         self.cluster().is_some_and(|cluster| cluster.is_lost(group, point))
+    }
+
+    fn merge_space(&self, group: GroupId) -> Option<SpaceId> {
+        self.cluster()?.merge_space(group)
+    }
+
+    fn node_name(&self, node: NodeId) -> String {
+        self.cluster().map_or_else(|| format!("node {node}"), |cluster| cluster.name_of(node))
     }
 
     fn views(&self) -> &[HostView] {

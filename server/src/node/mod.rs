@@ -11,7 +11,7 @@ use std::sync::Arc;
 use alone::Alone;
 pub use alone::settings_key;
 use host::{Company, NodeHost};
-use quire_engine::{Engine, Upkeep};
+use quire_engine::{Engine, TableMerger, Upkeep};
 use quire_replication::{Cluster, Narrator, Network, RowChange};
 use quire_storage::backup::{Archiver, Lineage};
 use quire_storage::env::Directory;
@@ -61,9 +61,15 @@ impl Node {
                 .chain([GroupId::SYSTEM]);
             groups.map(|group| Ok((group, alone::stored_settings(&store, group)?))).collect()
         };
-        let cluster =
-            Cluster::start(store.clone(), network, Arc::new(EngineNarrator(local.clone())), config, groups)
-                .await?;
+        let cluster = Cluster::start(
+            store.clone(),
+            network,
+            Arc::new(EngineNarrator(local.clone())),
+            Arc::new(TableMerger::default()),
+            config,
+            groups,
+        )
+        .await?;
         Ok(Self::assemble(store, Company::Cluster(cluster)))
     }
 

@@ -88,9 +88,6 @@ fn parse(name: &str, value: Option<&str>, invalid: impl Fn() -> Error) -> Result
     let lowered = value.map(str::to_ascii_lowercase);
     let choices = |all: &str| invalid().with_hint(format!("Available values: {all}."));
     Ok(match name {
-        MODE if lowered.as_deref() == Some("lazy-multi-master") => {
-            return Err(Error::unsupported("the mode lazy-multi-master"));
-        }
         MODE => Change::Mode(one_of(&Mode::ALL, Mode::name, lowered).map_err(|all| choices(&all))?),
         COMMIT_PROTOCOL => Change::CommitProtocol(
             one_of(&CommitProtocol::ALL, CommitProtocol::name, lowered).map_err(|all| choices(&all))?,

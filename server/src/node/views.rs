@@ -17,6 +17,7 @@ pub fn all() -> Vec<HostView> {
         text("address"),
         ("lag", Type::Int8),
         ("priority", Type::Int4),
+        ("clock_ahead_s", Type::Int8),
     ];
     let lost = vec![
         text("position"),
@@ -73,6 +74,7 @@ pub fn node(node: NodeInfo) -> Vec<Value> {
         address,
         lag,
         Value::Int(node.priority.into()),
+        node.clock_lead_micros.map(|lead| lead / 1_000_000).into(),
     ]
 }
 
@@ -82,6 +84,7 @@ pub fn lone_node(name: &str) -> Vec<Value> {
         Value::text("master"),
         Value::text("up"),
         Value::Null,
+        Value::Int(0),
         Value::Int(0),
         Value::Int(0),
     ]

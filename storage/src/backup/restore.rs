@@ -4,7 +4,9 @@
 //! its epoch 0, and archived commits are renumbered to follow. They keep their timestamps, which
 //! moves the store's clock past every row id that they hold.
 
+use std::collections::BTreeMap;
 use std::io::Read;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -13,10 +15,11 @@ use super::route::Route;
 use super::{Arrivals, Event, Listener, Manifest, show_time};
 use crate::encoding::malformed;
 use crate::env::Directory;
+use crate::merge::Replayer;
 use crate::run::{RunFiles, RunWriter};
 use crate::{
-    ChangeSet, Error, GroupId, Key, NodeId, Operation, Positions, Rebase, Result, SpaceId, Store, StreamId,
-    Timestamp, Writes, WritesBuilder,
+    ChangeSet, Error, GroupId, Key, Merger, NodeId, Operation, Positions, Rebase, Result, SpaceId, Store,
+    StreamId, Timestamp, Writes, WritesBuilder,
 };
 
 /// What to replay on top of a backup.
@@ -24,6 +27,8 @@ pub struct Rollforward {
     pub archive: Directory,
     /// In microseconds since 1970. Without it, all that the archive has.
     pub until_micros: Option<i64>,
+    /// Without one, the commits of nodes that wrote on their own are refused.
+    pub merger: Option<Arc<dyn Merger>>,
 }
 
 pub struct Restored {
@@ -133,12 +138,13 @@ struct Plan {
     /// Each volume's number, and how much of it counts if the next one says.
     volumes: Vec<(u64, Option<u64>)>,
     target: Positions,
+    merger: Option<Arc<dyn Merger>>,
 }
 
 impl Plan {
     fn new(
         backup: &Manifest,
-        Rollforward { archive, until_micros }: Rollforward,
+        Rollforward { archive, until_micros, merger }: Rollforward,
         listener: Listener<'_>,
     ) -> Result<Self> {
         if until_micros.is_some_and(|until| until < backup.moment.micros()) {
@@ -157,7 +163,7 @@ impl Plan {
             }
             listener(Event::Reached(done))?;
         }
-        Ok(Self { archive, volumes, target: route.finish()? })
+        Ok(Self { archive, volumes, target: route.finish()?, merger })
     }
 
     async fn replay(
@@ -172,6 +178,7 @@ impl Plan {
         let total = self.target.iter().map(|(stream, end)| end.saturating_sub(have.get(stream))).sum();
         listener(Event::Stage { name: "Replaying the archive".into(), total })?;
         let runs = RunFiles::new(self.archive.clone(), Default::default());
+        let mut replayers = BTreeMap::<GroupId, Replayer>::new();
         for (number, limit) in self.volumes {
             if restored.replayed == total {
                 break;
@@ -181,15 +188,23 @@ impl Plan {
                 && let Some(batch) = volume.read()?
             {
                 for encoded in &batch.changes {
-                    let ChangeSet { stream, position, timestamp, writes, .. } = ChangeSet::decode(encoded)?;
+                    let change @ ChangeSet { stream, position, timestamp, .. } = ChangeSet::decode(encoded)?;
                     if position != have.get(stream) + 1 || position > self.target.get(stream) {
                         continue;
                     }
-                    if let Some(run) = writes.run() {
+                    if let Some(run) = change.writes.run() {
                         runs.open(Some(run))?.map_or(Ok(()), |source| source.visit(|_| Ok(())))?;
                         archive::copy_run(&runs.file(run)?, store.receive_run(run)?)?;
                     }
-                    commit(store, stream.group, timestamp, writes).await?;
+                    let (replayer, group) =
+                        (replayers.entry(stream.group).or_default(), store.group(stream.group));
+                    commit(
+                        store,
+                        stream.group,
+                        timestamp,
+                        replayer.effects_of(&group, self.merger.as_deref(), change).await?,
+                    )
+                    .await?;
                     have.advance(stream, position);
                     (restored.reached, restored.replayed) =
                         (restored.reached.max(timestamp), restored.replayed + 1);

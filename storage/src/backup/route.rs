@@ -4,7 +4,7 @@
 //! commits a lazy failover undid. Missing commits have no known times, so a gap is an error unless
 //! the restore provably stops before it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Manifest, show_time};
 use crate::{ChangeSet, Error, GroupId, Positions, Result, StreamId, Timestamp};
@@ -27,12 +27,17 @@ struct Track {
     latest: Timestamp,
     /// All that follows is too late.
     is_closed: bool,
+    /// The same, of single streams in an epoch that has several.
+    closed: BTreeSet<StreamId>,
 }
 
 impl Track {
     /// Whether this place is neither reached already nor void.
     fn lacks(&self, stream: StreamId, position: u64) -> bool {
-        !self.is_closed && position > self.reached.get(stream) && stream.epoch >= self.reached.latest().epoch
+        let is_open = !self.is_closed
+            && !self.closed.contains(&stream)
+            && self.closed.iter().all(|closed| closed.epoch >= stream.epoch);
+        is_open && position > self.reached.get(stream) && stream.epoch >= self.reached.latest().epoch
     }
 }
 
@@ -61,6 +66,14 @@ impl Route {
             return Ok(());
         }
         let track = self.tracks.entry(stream.group).or_default();
+        // Whatever depends on it is later still, but a concurrent commit of another origin need not be.
+        if change.writes.needs_merging()
+            && self.until.is_some_and(|until| change.timestamp > until)
+            && change.position == track.reached.get(stream) + 1
+        {
+            track.closed.insert(stream);
+            return Ok(());
+        }
         if !change.follows(&track.reached) {
             return self.gap(stream.group);
         }

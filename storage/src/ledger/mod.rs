@@ -175,7 +175,9 @@ impl Ledger {
         let mut queue = lane.queue.lock();
         self.check_open(&queue, change.stream, change.stream.origin == locks.coordinator().group().node())?;
         queue.check_order(&change)?;
+        // An old change set is shown as later than the last, and the clock must stay ahead of that.
         self.clock.observe(change.timestamp);
+        self.clock.tick();
         let frame = self.log.append(&room, &record)?;
         Ok(self.enqueue(&mut queue, frame, record, run, locks, &effects))
     }

@@ -24,7 +24,7 @@ pub struct Gate {
     closers: AtomicUsize,
     opened: Signal,
     /// No local transaction can commit any more, so none is waited for.
-    pub is_hurried: AtomicBool,
+    pub is_closing: AtomicBool,
 }
 
 impl Gate {
@@ -82,7 +82,7 @@ impl<'a> Siege<'a> {
                 let is_entitled =
                     matches!(lock.resource, Resource::Space(_)) && lock.mode <= LockMode::RowExclusive;
                 let is_overdue = now - *since >= WOUND_AFTER_MICROS && *looks >= LEAST_LOOKS_BEFORE_WOUND;
-                if (is_overdue && !is_entitled) || self.gate.is_hurried.load(Ordering::Relaxed) {
+                if (is_overdue && !is_entitled) || self.gate.is_closing.load(Ordering::Relaxed) {
                     grantor.wound(owner);
                 }
             }

@@ -14,12 +14,14 @@ mod gate;
 mod parcel;
 mod recent;
 mod reconciler;
+mod replayer;
 mod workspace;
 
 use std::collections::BTreeMap;
 
 pub use parcel::Operations;
-pub use reconciler::{Pause, Reconciler, Staged};
+pub use reconciler::{Reconciler, Staged};
+pub(crate) use replayer::Replayer;
 pub use workspace::{Summary, Workspace};
 
 use crate::{Key, NodeId, Result, Stamp, Timestamp, Writes};

@@ -9,19 +9,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
-use tokio::sync::MutexGuard;
 
 use super::gate::{Gate, Siege};
 use super::parcel::{Label, Purpose};
 use super::recent::Recent;
+use super::workspace::ROOMY_BYTES;
 use super::{Emit, Merger, Workspace};
 use crate::{
     Asker, ChangeSet, Coordinator, Error, Group, HeldLocks, Key, Local, Lock, LockOwner, NodeId,
     PendingCommit, Point, Positions, Reply, Request, Resource, Result, SpaceId, StreamId, Timestamp, Writes,
 };
 
-/// A workspace that holds more than this waits for the log, and starts afresh.
-const WORKSPACE_BYTES: usize = 4 << 20;
 /// How many change sets from elsewhere are merged before a local commit has its turn.
 const MERGES_PER_TURN: usize = 64;
 
@@ -59,19 +57,10 @@ pub struct Staged {
     locks: Vec<Lock>,
 }
 
-/// While this lasts nothing is merged or committed, and the group may be reloaded.
-pub struct Pause<'a>(&'a Reconciler, MutexGuard<'a, Desk>);
-
-impl Drop for Pause<'_> {
-    fn drop(&mut self) {
-        *self.1 = Desk::default();
-        *self.0.recent.lock() = Recent::after(self.0.group.logged());
-    }
-}
-
 impl Reconciler {
     /// `space` is the epoch's: see [`SpaceId::for_merging`].
     pub fn new(group: Group, epoch: u64, space: SpaceId, merger: Arc<dyn Merger>) -> Self {
+        group.clock().observe(group.snapshot().timestamp());
         let (local, recent) = (Arc::new(Local::new(group.clone())), Recent::after(group.logged()).into());
         Self { group, local, epoch, space, merger, desk: Default::default(), gate: Gate::default(), recent }
     }
@@ -87,15 +76,15 @@ impl Reconciler {
         self.group.grantor().check_unharmed(asker.owner).and(reply)
     }
 
-    /// Makes merges wait for no local transaction from here on.
-    pub fn hurry(&self) {
-        self.gate.is_hurried.store(true, Ordering::Relaxed);
+    /// Takes no more commits, so that merges need wait for no local transaction.
+    pub fn close(&self) {
+        self.gate.is_closing.store(true, Ordering::Relaxed);
     }
 
     /// Waits until all that is under way is visible.
-    pub async fn pause(&self) -> Result<Pause<'_>> {
-        let desk = self.desk.lock().await;
-        self.group.flush().await.map(|()| Pause(self, desk))
+    pub async fn settle(&self) -> Result<()> {
+        drop(self.desk.lock().await);
+        self.group.flush().await
     }
 
     /// The change sets beyond `after` and within `through`, in causal order, if they are all in memory.
@@ -118,7 +107,11 @@ impl Reconciler {
     /// Logs a transaction that changes the schema, to no effect as yet. Its owner keeps its locks.
     pub async fn stage(&self, writes: Writes, owner: LockOwner) -> Result<Staged> {
         let mut locks = self.group.grantor().locks().locks_of(owner);
-        locks.retain(|lock| matches!(lock.resource, Resource::Space(_) | Resource::Key(SpaceId::CATALOG, _)));
+        locks.retain(|lock| match lock.resource {
+            Resource::Space(object) => !object.is_temporary(),
+            Resource::Key(space, _) => space == SpaceId::CATALOG,
+            _ => false,
+        });
         let (change, mut pending) =
             self.submit(Purpose::Stage, writes, owner, HeldLocks::new(self.local.clone())).await?;
         let failed = |why| Error::Unavailable(format!("could not log a change of schema: {why}"));
@@ -230,6 +223,11 @@ impl Reconciler {
         writes: Writes,
         locks: HeldLocks,
     ) -> Result<(ChangeSet, PendingCommit)> {
+        if self.gate.is_closing.load(Ordering::Relaxed) {
+            return Err(Error::Conflict(
+                "could not serialize access: the database's mode is changing".into(),
+            ));
+        }
         let (stream, timestamp) = (self.stream(self.group.node()), self.group.clock().tick());
         let change = ChangeSet::next_of(stream, &self.group.logged(), timestamp, writes);
         let outcome = self.work_out(desk, work, &change).await?;
@@ -239,7 +237,7 @@ impl Reconciler {
     async fn workspace(&self, desk: &mut Desk, wants_clean: bool) -> Result<Workspace> {
         if self.group.has_pending() {
             match desk.work.take() {
-                Some(work) if !wants_clean && work.bytes_in_memory() < WORKSPACE_BYTES => return Ok(work),
+                Some(work) if !wants_clean && work.bytes_in_memory() < ROOMY_BYTES => return Ok(work),
                 _ => self.group.flush().await?,
             }
         }

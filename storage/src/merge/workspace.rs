@@ -25,6 +25,8 @@ use crate::{
 const SUMMARY: [u8; 2] = [0, 0];
 const STAGED: [u8; 2] = [0, 1];
 
+/// A workspace that holds more than this waits for the log, and starts afresh.
+pub const ROOMY_BYTES: usize = 4 << 20;
 /// A merge that needs more locks than this takes whole tables instead.
 const MOST_LOCKS: usize = 20_000;
 

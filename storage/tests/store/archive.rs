@@ -44,7 +44,8 @@ async fn restored(
     until_micros: Option<i64>,
 ) -> Result<Contents> {
     let store = start(&MemoryDisk::default(), 99);
-    let rollforward = archive.map(|disk| Rollforward { archive: directory(disk), until_micros });
+    let rollforward =
+        archive.map(|disk| Rollforward { archive: directory(disk), until_micros, merger: None });
     restore(&store, backup, "backup", rollforward, &mut |_: Event| Ok(())).await?;
     store.group(GROUP).flush().await?;
     Ok(contents(&store))

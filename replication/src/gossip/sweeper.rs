@@ -1,0 +1,108 @@
+//! Finds a horizon, up to which every change set has been seen by all that are still to come, and has merge state
+//! reclaimed that far. The member with the lowest id does this, while every member can be reached.
+//!
+//! A round starts from a vector. Once each member has that much, it says what it has; whatever it commits later has
+//! seen the vector. So the round ends with a vector that has every change set which has not. Start from a state whose
+//! newest timestamp is the horizon: the first round gathers all that may be as old, and the second all that may not
+//! have seen those. The sweep is a change set of this node's, so each node merges it after all of them.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use quire_storage::{Error, Key, NodeId, Positions, Result, Summary};
+use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
+
+use super::{Errand, Gossip};
+use crate::listener;
+use crate::roster::Command;
+use crate::seat::PATIENCE;
+
+const SWEEP_EVERY: Duration = Duration::from_secs(3);
+
+#[derive(Serialize, Deserialize)]
+pub struct Voucher {
+    pub applied: Positions,
+    /// It takes nothing more from a node that has left these, and a node that joins them will start from more.
+    members: BTreeSet<NodeId>,
+}
+
+fn members(gossip: &Gossip) -> BTreeSet<NodeId> {
+    gossip.node.roster().full_members().collect()
+}
+
+pub async fn vouch(gossip: &Gossip) -> Result<Voucher> {
+    // Raft would refuse a change of schema that is under way, once the round has ended.
+    drop(gossip.altering.lock().await);
+    let members = members(gossip);
+    gossip.reconciler.settle().await?;
+    Ok(Voucher { applied: gossip.group().applied_positions(), members })
+}
+
+pub async fn voucher_of(gossip: &Gossip, member: NodeId) -> Result<Voucher> {
+    if member == gossip.node.id() {
+        return vouch(gossip).await;
+    }
+    gossip.node.dialer.channel(member).call(&gossip.request(Errand::Vouch), PATIENCE).await
+}
+
+/// Never returns.
+pub async fn run(gossip: &Gossip) {
+    loop {
+        sleep(SWEEP_EVERY).await;
+        let members = members(gossip);
+        let is_due = members.first() == Some(&gossip.node.id())
+            && members.iter().all(|member| gossip.node.is_up(*member));
+        if is_due && let Err(why) = sweep(gossip, &members).await {
+            tracing::debug!("merge state stays for now: {why}");
+        }
+    }
+}
+
+async fn sweep(gossip: &Gossip, members: &BTreeSet<NodeId>) -> Result<()> {
+    let snapshot = gossip.group().snapshot();
+    if !Summary::has_company(&snapshot, gossip.space)? {
+        return Ok(());
+    }
+    let horizon = Summary::of(&snapshot, gossip.space)?.newest;
+    drop(snapshot);
+    let mut reached = gossip.group().applied_positions();
+    for _ in 0..2 {
+        reached = round(gossip, members, reached).await?;
+    }
+    let mut from = Some(Key::new());
+    while let Some(key) = from {
+        let _shared = gossip.commits.read().await;
+        from = gossip.reconciler.sweep(horizon, key).await?;
+    }
+    Ok(())
+}
+
+/// Returns once this node has every change set that has not seen `seen`, with what it then has.
+async fn round(gossip: &Gossip, members: &BTreeSet<NodeId>, seen: Positions) -> Result<Positions> {
+    let (node, group) = (&gossip.node, gossip.group().id());
+    let unsettled = || Error::Unavailable("a member is behind, or has come or gone".into());
+    let ask = async |member: &NodeId| {
+        let has_seen = *member == node.id()
+            || listener::await_applied(node, *member, [(group, seen.clone())].into()).await;
+        has_seen.then_some(()).ok_or_else(unsettled)?;
+        Some(voucher_of(gossip, *member).await?)
+            .filter(|voucher| voucher.members == *members)
+            .ok_or_else(unsettled)
+    };
+    let vouchers = try_join_all(members.iter().map(ask)).await?;
+
+    let floor = seen
+        .iter()
+        .filter(|(stream, _)| stream.epoch == gossip.epoch)
+        .map(|(stream, last)| (stream.origin, last));
+    node.consensus
+        .propose(Command::RaiseFloor { group, epoch: gossip.epoch, floor: floor.collect() }, PATIENCE)
+        .await?;
+    let mut wanted = seen.clone();
+    wanted.advance(gossip.reconciler.stream(NodeId::SCHEMA), gossip.view()?.schema.position);
+    vouchers.iter().for_each(|voucher| wanted.advance_all(&voucher.applied));
+    timeout(PATIENCE * 10, gossip.reach(&wanted)).await.map_err(|_| unsettled())?;
+    Ok(wanted)
+}

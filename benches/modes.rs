@@ -1,7 +1,7 @@
-//! Commit latency and throughput, eager against lazy, on three real nodes.
+//! Commit latency and throughput in each mode, on three real nodes.
 //!
 //! Every commit is flushed. A lazy cluster's clock stops only when its replicas have caught up, so
-//! its throughput is one that it could keep up.
+//! its throughput is one that it could keep up. The first node is the master, and has all the clients, where there is one.
 #![allow(clippy::unwrap_used, reason = "a failed call ends the benchmark")]
 
 use std::thread;
@@ -10,6 +10,14 @@ use std::time::{Duration, Instant};
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use quire_harness::{Client, Cluster};
 
+const MASTER_MODES: [&str; 2] = ["eager-master", "lazy-master"];
+const SETUPS: [(&str, Option<&str>); 5] = [
+    (MASTER_MODES[0], None),
+    ("eager-quorum", Some("three-phase")),
+    ("eager-quorum", Some("two-phase")),
+    (MASTER_MODES[1], None),
+    ("lazy-multi-master", None),
+];
 const CLIENTS: usize = 16;
 const ROWS_EACH: i32 = 1_000;
 
@@ -38,22 +46,31 @@ impl Writer {
 }
 
 fn modes(criterion: &mut Criterion) {
-    for mode in ["eager-master", "lazy-master"] {
+    for (mode, protocol) in SETUPS {
         let cluster = Cluster::start(env!("CARGO_BIN_EXE_quire"), 3, mode);
+        if let Some(protocol) = protocol {
+            cluster.nodes[0]
+                .sql(&format!("ALTER DATABASE postgres SET quire.commit_protocol = '{protocol}'"));
+        }
+        let (has_master, mode) = (
+            MASTER_MODES.contains(&mode),
+            &protocol.map_or(mode.into(), |protocol| format!("{mode}, {protocol}")),
+        );
         let rows = CLIENTS as i32 * ROWS_EACH;
         cluster.nodes[0].sql("CREATE TABLE counters (id int PRIMARY KEY, n bigint)");
         cluster.nodes[0]
             .sql(&format!("INSERT INTO counters SELECT id, 0 FROM generate_series(0, {rows}) id"));
         cluster.nodes[0].sql("SELECT quire.sync()");
 
-        for (place, node) in [("latency at the master", 0), ("latency at a replica", 1)] {
+        for (place, node) in [("latency at the first node", 0), ("latency at another node", 1)] {
             let mut writer = Writer::new(&cluster, node, 0);
             criterion.benchmark_group(place).bench_function(BenchmarkId::from_parameter(mode), |bencher| {
                 bencher.iter(|| writer.commit())
             });
         }
 
-        let mut writers: Vec<_> = (0..CLIENTS).map(|number| Writer::new(&cluster, 0, number)).collect();
+        let writer = |number| Writer::new(&cluster, if has_master { 0 } else { number % 3 }, number);
+        let mut writers: Vec<_> = (0..CLIENTS).map(writer).collect();
         let mut group = criterion.benchmark_group("throughput of 16 clients");
         group.throughput(Throughput::Elements(CLIENTS as u64)).sample_size(10);
         group.bench_function(BenchmarkId::from_parameter(mode), |bencher| {
@@ -64,7 +81,9 @@ fn modes(criterion: &mut Criterion) {
                         scope.spawn(move || (0..rounds).for_each(|_| writer.commit()));
                     }
                 });
-                writers[0].client.batch_execute("SELECT quire.sync()").unwrap();
+                writers[..3]
+                    .iter_mut()
+                    .for_each(|writer| writer.client.batch_execute("SELECT quire.sync()").unwrap());
                 started.elapsed()
             });
         });

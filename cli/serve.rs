@@ -6,16 +6,17 @@ use std::fs::File;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::process::{self, ExitCode};
-use std::thread;
+use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
-use quire_server::Config;
+use quire_server::{Config, Tcp};
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
 use crate::Failure;
+use crate::demo::Tether;
 use crate::lines::Lines;
 
 pub const DEFAULT_PORT: u16 = 5433;
@@ -28,7 +29,7 @@ pub struct Options {
     /// A TOML file whose keys are the names of these flags
     #[arg(long, env = "QUIRE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Exit when standard input closes. This is how a demo's nodes learn that it was killed.
+    /// Exit when standard input closes, and take cuts of the network from it, as a demo's nodes do
     #[arg(long, hide = true)]
     tethered: bool,
 }
@@ -83,14 +84,9 @@ pub fn run(options: Options) -> Result<ExitCode, Failure> {
         priority: given.priority.or(file.priority).unwrap_or(0),
         witness: given.witness.or(file.witness).unwrap_or(false),
         archive: given.archive.or(file.archive),
+        network: if options.tethered { Arc::new(Tether::to_standard_input()) } else { Arc::new(Tcp) },
     };
     start_logging(given.log.or(file.log).as_deref().unwrap_or("info"))?;
-    if options.tethered {
-        thread::spawn(|| {
-            let closed = io::copy(&mut io::stdin(), &mut io::sink());
-            process::exit(closed.is_err().into());
-        });
-    }
     quire_server::serve(config).map_err(|error| Failure::General(error.to_string()))?;
     Ok(ExitCode::SUCCESS)
 }

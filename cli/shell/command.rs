@@ -1,6 +1,7 @@
 //! The backslash commands: their names, their arguments and their help.
 
 use super::options::{self, Login};
+use crate::demo::Act;
 
 pub const HELP: &str = r"General
   \q                     quit
@@ -26,6 +27,12 @@ Output
   \x [on|off]            show each value on a line of its own
   \timing [on|off]       show how long each statement takes";
 
+pub const DEMO_HELP: &str = r"
+The demo's cluster
+  \node NAME             move to another node
+  \kill NAME             kill a node; \start NAME starts it again
+  \cut NAME...           cut these nodes off from the rest; \heal mends that";
+
 pub enum Command {
     Quit,
     Go,
@@ -46,6 +53,7 @@ pub enum Command {
     /// pg_dump brackets its output in these, so that no name in the dump can be run as a command.
     Restrict(String),
     Unrestrict(String),
+    Demo(Act),
 }
 
 #[derive(Clone, Copy)]
@@ -96,6 +104,13 @@ impl Command {
             "t" => Command::Switch(Switch::TuplesOnly, switch(next())?),
             "x" => Command::Switch(Switch::Expanded, switch(next())?),
             "timing" => Command::Switch(Switch::Timing, switch(next())?),
+            "node" => Command::Demo(Act::Visit(next().ok_or_else(missing)?)),
+            "kill" => Command::Demo(Act::Kill(next().ok_or_else(missing)?)),
+            "start" => Command::Demo(Act::Start(next().ok_or_else(missing)?)),
+            "cut" => Command::Demo(Act::Cut(
+                [next().ok_or_else(missing)?].into_iter().chain(std::iter::from_fn(next)).collect(),
+            )),
+            "heal" => Command::Demo(Act::Heal),
             "restrict" => Command::Restrict(next().ok_or_else(missing)?),
             "unrestrict" => Command::Unrestrict(next().ok_or_else(missing)?),
             _ => return Err(format!("invalid command \\{name}; \\? lists the commands")),

@@ -18,6 +18,7 @@ use super::statement::{Exchange, print, say};
 use super::table::Table;
 use super::target::Target;
 use crate::Failure;
+use crate::demo::{self, Act};
 
 /// How deep `\i` may nest, which is what stops a script that includes itself.
 const MAX_INCLUDE_DEPTH: usize = 64;
@@ -34,6 +35,7 @@ pub struct Interpreter {
     /// The key of the `\restrict` in force.
     restriction: Option<String>,
     include_depth: usize,
+    demo: Option<demo::Cluster>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,8 +47,14 @@ enum Outcome {
 }
 
 impl Interpreter {
-    pub fn new(target: Target, client: Client, settings: Settings, interrupts: Interrupts) -> Interpreter {
-        Interpreter { client, target, settings, interrupts, restriction: None, include_depth: 0 }
+    pub fn new(
+        target: Target,
+        client: Client,
+        settings: Settings,
+        interrupts: Interrupts,
+        demo: Option<demo::Cluster>,
+    ) -> Interpreter {
+        Interpreter { client, target, settings, interrupts, restriction: None, include_depth: 0, demo }
     }
 
     /// As in psql, the exit status is that of the last action to run.
@@ -186,7 +194,9 @@ impl Interpreter {
             Command::Include { path, is_relative: false } => return self.include(Path::new(&path), input),
             Command::Echo(text) => say(&text)?,
             Command::OnErrorStop(value) => self.settings.on_error_stop = value,
+            Command::Help if self.demo.is_some() => say(&[command::HELP, command::DEMO_HELP].join("\n"))?,
             Command::Help => say(command::HELP)?,
+            Command::Demo(act) => return self.perform(&act, input),
             Command::Connect(login) => return self.connect(&login, input),
             Command::ConnectionInfo => say(&self.target.announcement())?,
             Command::ListTables(pattern) => {
@@ -230,8 +240,28 @@ impl Interpreter {
             Err(failure) => return Err(Failure::Connection(format!("{}{failure}", place(input)))),
         }
         let Target { database, user, .. } = &self.target;
-        self.remark(&format!("You are now connected to database \"{database}\" as user \"{user}\"."))?;
+        let place = self.node().map(|node| format!(" at {node}")).unwrap_or_default();
+        self.remark(&format!("You are now connected to database \"{database}\" as user \"{user}\"{place}."))?;
         Ok(Outcome::Done)
+    }
+
+    fn perform(&mut self, act: &Act, input: &Input) -> Result<Outcome, Failure> {
+        let Some(demo) = &mut self.demo else {
+            return Ok(complain(input, "that command is only for quire demo"));
+        };
+        match demo.perform(act, &self.target) {
+            Ok(Some(address)) => {
+                let (host, port) = (Some(address.ip().to_string()), Some(address.port().to_string()));
+                self.connect(&Login { host, port, ..Login::default() }, input)
+            }
+            Ok(None) => Ok(Outcome::Done),
+            Err(failure) => Ok(complain(input, &failure.to_string())),
+        }
+    }
+
+    /// In a demo, the node that the shell is at.
+    fn node(&self) -> Option<String> {
+        self.demo.as_ref()?.name_of(&self.target)
     }
 
     /// A person, unlike a script, can be told that the session is gone and decide what to do about it.
@@ -291,7 +321,8 @@ impl Interpreter {
             b'E' => "!",
             _ => "",
         };
-        format!("{}{}{transaction}# ", self.target.database, splitter.prompt_mark())
+        let node = self.node().map(|node| format!("{node} ")).unwrap_or_default();
+        format!("{node}{}{}{transaction}# ", self.target.database, splitter.prompt_mark())
     }
 }
 

@@ -26,20 +26,25 @@ use self::interpreter::Interpreter;
 pub use self::interrupts::Interrupts;
 pub use self::options::{Options, Work};
 pub use self::target::{Target, is_url};
-use crate::Failure;
+use crate::{Failure, demo};
 
 pub fn run(target: Option<&str>, options: Options) -> Result<ExitCode, Failure> {
     let target = Target::resolve(target, &options.login)?;
-    attach(target, options.work, Interrupts::install()?)
+    attach(target, options.work, Interrupts::install()?, None)
 }
 
 /// Runs the scripts and commands that `work` names, or else whatever comes on standard input.
-pub fn attach(target: Target, work: Work, interrupts: Interrupts) -> Result<ExitCode, Failure> {
+pub fn attach(
+    target: Target,
+    work: Work,
+    interrupts: Interrupts,
+    demo: Option<demo::Cluster>,
+) -> Result<ExitCode, Failure> {
     let client = Client::connect(&target)?;
     let settings = work.settings();
     // Even a quiet shell owns up to a directory that nobody named.
     if !settings.quiet || target.is_implied() {
         eprintln!("{}", target.announcement());
     }
-    Interpreter::new(target, client, settings, interrupts).run(&work.actions.0)
+    Interpreter::new(target, client, settings, interrupts, demo).run(&work.actions.0)
 }

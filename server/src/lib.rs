@@ -15,6 +15,7 @@ mod wire;
 mod workers;
 
 pub use node::Node;
+pub use quire_replication::{Listener, Network, Socket, Tcp};
 pub use serve::{Config, serve};
 pub use wire::Frontend;
 pub use workers::Workers;

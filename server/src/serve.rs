@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quire_replication::Tcp;
+use quire_replication::Network;
 use quire_storage::{Env, Error, Options, Result};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -34,6 +34,8 @@ pub struct Config {
     pub witness: bool,
     /// Where every decided commit is copied to.
     pub archive: Option<PathBuf>,
+    /// The way to its peers.
+    pub network: Arc<dyn Network>,
 }
 
 impl Config {
@@ -134,7 +136,7 @@ async fn open(config: &Config) -> Result<Node> {
         kept_log_bytes: KEPT_LOG_BYTES,
         planted_bug: None,
     };
-    Node::open_member(env, Options::default(), Arc::new(Tcp), member).await
+    Node::open_member(env, Options::default(), config.network.clone(), member).await
 }
 
 async fn accept(clients: &TcpListener, workers: &Workers) {

@@ -115,6 +115,13 @@ impl Transaction {
             if is_shared && !scheduler.read(&mut self.locks, space, span.clone(), patient).await? {
                 return Ok(false);
             }
+            // A writer at a lower level does not lock all that it adds to a range.
+            let group = self.locks.coordinator().group();
+            if scheduler.snapshot().is_none()
+                && let Some(doubts) = group.snapshot_with_doubts().doubts
+            {
+                doubts.settle(&group.core().env, space, &span).await?;
+            }
             // A snapshot with doubts is the scheduler's own, with what earlier reads have settled.
             if !view.snapshot.has_doubts() {
                 view.snapshot = self.scheduled_snapshot().cloned().unwrap_or_else(|| self.latest());

@@ -13,7 +13,9 @@ mod clashes;
 mod faults;
 mod machine;
 mod network;
+mod quorums;
 mod scenario;
+mod script;
 mod shape;
 mod world;
 

@@ -24,6 +24,7 @@ use crate::view::{Incarnation, View};
 /// How long a coordinator waits for votes, and a participant for a coordinator that is still linked.
 const VOTE_LIMIT: Duration = Duration::from_millis(2_500);
 const DECISION_LIMIT: Duration = Duration::from_secs(3);
+const KEEP_LOCKS_FOR: Duration = Duration::from_secs(1);
 /// The pause before a recovery is tried again. It doubles, so that a slow disk can finish one.
 const RETRY_AFTER: Duration = Duration::from_millis(400);
 /// The bully rule: a node gives each linked one that outranks it this long to lead a recovery.
@@ -229,9 +230,7 @@ impl Book {
 
     pub fn hear(&mut self, from: NodeId, id: TransactionId, word: Word) {
         let Some(entry) = self.docket.entries.get_mut(&id) else {
-            if matches!(word, Word::Propose(..) | Word::Elect(_) | Word::Inquire)
-                && self.docket.is_finished(id)
-            {
+            if word.is_question() && self.docket.is_finished(id) {
                 self.post.send(from, Message::Word(id, Word::Decided(None)));
             }
             return;
@@ -271,7 +270,10 @@ impl Book {
         input(&mut participant, self.rules(id), &mut effects);
         if let Some(timestamp) = participant.timestamp() {
             self.promises.observe(timestamp, self.group.clock());
-            self.docket.fix(id, timestamp);
+            // A timestamp below the bound is that of a commit which is in the log already, or of none.
+            if participant.outcome.is_some() || timestamp > self.docket.entries[&id].bound {
+                self.docket.fix(id, timestamp);
+            }
             self.has_news = true;
         }
         self.docket.entries.entry(id).and_modify(|entry| entry.participant = participant);
@@ -319,10 +321,7 @@ impl Book {
 
     fn decide(&mut self, id: TransactionId, outcome: Outcome) {
         self.post.broadcast(None, &Message::Word(id, Word::Decided(outcome)));
-        if let Some(Client { owner, .. }) = self.docket.entries[&id].client {
-            self.owners.entry(owner).or_default().is_committing = false;
-            self.release(owner, LockStep::FIRST);
-        }
+        self.release_committer(id);
         self.has_news = true;
         if outcome.is_some() {
             return self.certifier.doom_rivals(&self.docket.entries[&id].ballot.locks);
@@ -338,6 +337,13 @@ impl Book {
         self.store.discard_run(entry.writes.run());
         if let Some(client) = entry.client {
             let _ = client.outcome.send(Err(self.why_aborted(entry.since)));
+        }
+    }
+
+    fn release_committer(&mut self, id: TransactionId) {
+        if let Some(Client { owner, .. }) = self.docket.entries[&id].client {
+            self.owners.entry(owner).and_modify(|owner| owner.is_committing = false);
+            self.release(owner, LockStep::FIRST);
         }
     }
 
@@ -357,6 +363,10 @@ impl Book {
             self.journal.forget(id);
         }
         Some(entry)
+    }
+
+    pub fn has_asked(&self, owner: LockOwner, site: NodeId) -> bool {
+        self.owners.get(&owner).is_some_and(|owner| owner.sites.contains(&site))
     }
 
     /// Notes that one of this node's owners is asking `site` for locks.
@@ -392,6 +402,7 @@ impl Book {
             let decided = entry.participant.outcome.map(|outcome| Message::Word(*id, Word::Decided(outcome)));
             decided.into_iter().for_each(|message| self.post.send(peer, message));
         }
+        self.post.excuse(peer);
     }
 
     pub fn unlink(&mut self, peer: NodeId) {
@@ -420,7 +431,10 @@ impl Book {
     }
 
     pub fn note_aborted(&mut self, from: NodeId, id: TransactionId) {
-        self.hear(from, id, Word::Decided(None));
+        match self.docket.entries.contains_key(&id) {
+            true => self.hear(from, id, Word::Decided(None)),
+            false => drop(self.docket.finish(id)),
+        }
         self.journal.after_flush(from, Message::AbortFlushed(id));
     }
 
@@ -463,6 +477,11 @@ impl Book {
                 .and_modify(|entry| (entry.stirred_at, entry.retries) = (now, entry.retries + 1));
             self.step(id, Participant::time_out);
         }
+        // The certifier guards the rows of a commit in doubt, and unlike a lock it keeps nobody waiting for long.
+        let is_stuck =
+            |entry: &Entry| !entry.participant.is_counting_votes() && now >= entry.since + KEEP_LOCKS_FOR;
+        let stuck = self.docket.unshown().filter(|(_, entry)| entry.client.is_some() && is_stuck(entry));
+        stuck.map(|(id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.release_committer(id));
         self.has_news |= self.docket.unshown().next().is_some();
     }
 

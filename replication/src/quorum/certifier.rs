@@ -50,7 +50,9 @@ impl Certifier {
         } else if let Some(handle) = self.underway.find_conflict(locks, |_| true) {
             return Err(self.obstacles[&handle].clone());
         }
-        locks.iter().for_each(|lock| self.held.add(asker, lock));
+        let is_taken =
+            |gap: &Lock| self.underway.find_conflict(std::slice::from_ref(gap), |_| true).is_some();
+        locks.iter().for_each(|lock| self.held.add(asker, lock, is_taken));
         self.holders.insert(asker.owner);
         Ok(())
     }

@@ -104,7 +104,7 @@ impl Docket {
         Some(entry)
     }
 
-    /// The transaction has this timestamp, if it commits.
+    /// Moves a transaction's bound.
     pub fn fix(&mut self, id: TransactionId, timestamp: Timestamp) {
         if let Some(entry) = self.entries.get_mut(&id).filter(|entry| entry.bound != timestamp)
             && self.unshown.remove(&(entry.bound, id))

@@ -37,11 +37,27 @@ impl Reach {
             // Every write takes one of the weak table locks, and only DDL takes the rest.
             Resource::Space(_) | Resource::Door(_) if lock.mode <= LockMode::RowExclusive => Self::Here,
             Resource::Space(_) | Resource::Door(_) => Self::Everywhere,
-            Resource::Claim(..) => Self::Here,
+            // The certifier alone compares these with other nodes'.
+            Resource::Claim(..) | Resource::Scheduler(_) => Self::Here,
             _ if lock.mode <= LockMode::RowShare => Self::ReadQuorum,
             _ => Self::WriteQuorum,
         }
     }
+}
+
+/// Which nodes a request may use. Each is tried only if those before it leave too few.
+#[derive(Clone, Copy)]
+enum Pick {
+    /// Those that have the owner's other locks. A node that has just come back would be out of order with these.
+    Familiar,
+    /// Those that answer promptly, and keep to the order.
+    Onward,
+    Prompt,
+    Any,
+}
+
+impl Pick {
+    const ALL: [Self; 4] = [Self::Familiar, Self::Onward, Self::Prompt, Self::Any];
 }
 
 /// One request for locks.
@@ -106,7 +122,7 @@ impl Locker<'_> {
     async fn gather(&self, reach: Reach) -> Result<bool> {
         let mut granted = BTreeSet::new();
         loop {
-            let sites = self.choose(reach, &granted, true).or_else(|| self.choose(reach, &granted, false));
+            let sites = Pick::ALL.into_iter().find_map(|pick| self.choose(reach, &granted, pick));
             let Some(sites) = sites else {
                 self.peer.check_open()?;
                 sleep(LOOK_EVERY).await;
@@ -114,7 +130,7 @@ impl Locker<'_> {
             };
             let Some(site) = sites.into_iter().find(|site| !granted.contains(site)) else { return Ok(true) };
             let is_passed_by =
-                || self.choose(reach, &granted, true).is_some_and(|sites| !sites.contains(&site));
+                || self.choose(reach, &granted, Pick::Prompt).is_some_and(|sites| !sites.contains(&site));
             match self.ask(site, is_passed_by).await? {
                 Some(true) => drop(granted.insert(site)),
                 Some(false) => return Ok(false),
@@ -123,8 +139,8 @@ impl Locker<'_> {
         }
     }
 
-    /// The nodes at which to hold the locks, in order, if enough are linked, or else `only_prompt` too.
-    fn choose(&self, reach: Reach, granted: &BTreeSet<NodeId>, only_prompt: bool) -> Option<Vec<NodeId>> {
+    /// The nodes at which to hold the locks, in order, if there are enough to `pick` from.
+    fn choose(&self, reach: Reach, granted: &BTreeSet<NodeId>, pick: Pick) -> Option<Vec<NodeId>> {
         let (peer, me) = (self.peer, self.peer.node.id());
         let quorums = &peer.view.quorums;
         let size = match reach {
@@ -133,13 +149,27 @@ impl Locker<'_> {
             Reach::WriteQuorum | Reach::Everywhere => quorums.write,
         };
         let (book, now) = (peer.book.lock(), Instant::now());
+        let order = &peer.locking_order;
+        let passed = &order[..order.iter().rposition(|node| granted.contains(node)).unwrap_or(0)];
         let answers = |node: &NodeId| {
+            let is_prompt = *node == me || book.post.is_prompt(*node, now);
+            let is_onward = is_prompt && !passed.contains(node);
             book.is_linked(*node)
-                && (*node == me || granted.contains(node) || !only_prompt || book.post.is_prompt(*node, now))
+                && (granted.contains(node)
+                    || match pick {
+                        Pick::Familiar => {
+                            is_onward
+                                && (reach == Reach::Everywhere || book.has_asked(self.asker.owner, *node))
+                        }
+                        Pick::Onward => is_onward,
+                        Pick::Prompt => is_prompt,
+                        Pick::Any => true,
+                    })
         };
-        let (mut sites, mut others) = (Vec::new(), 0);
+        let (mut sites, mut others, own) =
+            (Vec::new(), 0, if answers(&me) { quorums.weight_of(me) } else { 0 });
         for node in peer.locking_order.iter().copied().filter(answers) {
-            let is_needed = reach == Reach::Everywhere || others + quorums.weight_of(me) < size;
+            let is_needed = reach == Reach::Everywhere || others + own < size;
             if is_needed || node == me {
                 sites.push(node);
                 others += if node == me { 0 } else { quorums.weight_of(node) };
@@ -150,7 +180,7 @@ impl Locker<'_> {
                 book.post.lines.keys().chain([&me]).filter(|node| quorums.weight_of(**node) == 0);
             sites.extend(weightless.copied().filter(answers).collect::<BTreeSet<_>>());
         }
-        (others + quorums.weight_of(me) >= size).then_some(sites)
+        (quorums.weight(|node| sites.contains(&node)) >= size).then_some(sites)
     }
 
     /// Asks one node. `None` if its link has broken, or if it `is_passed_by` meanwhile.

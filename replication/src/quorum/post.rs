@@ -76,6 +76,11 @@ impl Post {
         self.calls.retain(|_, (callee, _)| *callee != peer);
     }
 
+    /// Excuses what is waiting for `peer` from the limit on that.
+    pub fn excuse(&mut self, peer: NodeId) {
+        self.lines.entry(peer).and_modify(|line| line.bytes = 0);
+    }
+
     pub fn is_open(&self, peer: NodeId) -> bool {
         self.lines.get(&peer).is_some_and(|line| line.is_open)
     }

@@ -3,7 +3,7 @@
 //!
 //! Both begin alike. Each node that hears of the transaction votes, and a yes proposes a timestamp. With a write
 //! quorum's yes the coordinator takes the highest proposal. Under two-phase commit it flushes that as the decision,
-//! which nobody else can make. Under three-phase commit it has a write quorum flush it as a *pre-commit* first, so
+//! which nobody else can make, and acts on it once another node has flushed it too. Under three-phase commit it has a write quorum flush it as a *pre-commit* first, so
 //! that any later write quorum can find out whether it may have been decided.
 //!
 //! Such a recovery is an *attempt*. `last_elected` keeps a node from heeding an attempt that has been overtaken,
@@ -42,7 +42,7 @@ pub enum Phase {
     Prepared,
     PreCommitted(Timestamp),
     PreAborted,
-    /// A two-phase coordinator's decision, which counts once it is flushed.
+    /// A two-phase coordinator has decided to commit.
     Committing(Timestamp),
 }
 
@@ -78,11 +78,20 @@ pub enum Word {
     },
     /// The attempt that was heard of has been overtaken by this one.
     Overtaken(Attempt),
+    /// A two-phase coordinator has flushed this decision.
+    Commit(Timestamp),
     /// From an uncertain participant of a two-phase commit.
     Inquire,
     /// To that: the sender has durably voted no.
     Refusal,
     Decided(Outcome),
+}
+
+impl Word {
+    /// Whether a node that knows the outcome answers it with that.
+    pub fn is_question(self) -> bool {
+        matches!(self, Self::Propose(..) | Self::Elect(_) | Self::Commit(_) | Self::Inquire)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,6 +150,8 @@ enum Task {
     States(Attempt, BTreeMap<NodeId, (Attempt, Phase)>),
     Acknowledgements(Attempt, Outcome, BTreeSet<NodeId>),
     Refusals(BTreeSet<NodeId>),
+    /// Word that a participant has flushed the decision.
+    Copy(Timestamp),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -149,6 +160,8 @@ pub struct Participant {
     task: Task,
     /// The latest attempt that it has heard of.
     latest: Attempt,
+    /// The timestamp that it has proposed.
+    proposed: Option<Timestamp>,
     pub outcome: Option<Outcome>,
 }
 
@@ -161,6 +174,9 @@ impl Participant {
     pub fn recovered(stable: Stable, rules: Rules, effects: &mut Vec<Effect>) -> Self {
         let mut participant = Self { stable, ..Self::default() };
         match stable.phase {
+            Phase::Committing(timestamp) if rules.me == rules.coordinator => {
+                participant.announce(rules, timestamp, effects)
+            }
             Phase::Committing(timestamp) => participant.decide(Some(timestamp), effects),
             _ if rules.me == rules.coordinator && rules.may_block() => participant.decide(None, effects),
             _ => {}
@@ -180,10 +196,10 @@ impl Participant {
 
     /// The timestamp that the transaction has, should it commit, if this node knows it.
     pub fn timestamp(&self) -> Option<Timestamp> {
-        match (self.outcome, self.stable.phase, &self.task) {
-            (Some(outcome), ..) | (_, _, &Task::Acknowledgements(_, outcome @ Some(_), _)) => outcome,
-            (_, Phase::PreCommitted(timestamp) | Phase::Committing(timestamp), _) => Some(timestamp),
-            _ => None,
+        match (self.outcome, self.stable.phase) {
+            (Some(outcome), _) => outcome,
+            (_, Phase::PreCommitted(timestamp) | Phase::Committing(timestamp)) => Some(timestamp),
+            _ => self.proposed,
         }
     }
 
@@ -203,10 +219,11 @@ impl Participant {
 
     /// The action for whatever it has waited for too long.
     pub fn time_out(&mut self, rules: Rules, effects: &mut Vec<Effect>) {
-        if self.outcome.is_some() || matches!(self.stable.phase, Phase::Committing(_)) {
-            return;
-        }
-        if self.is_counting_votes() {
+        if let Task::Copy(timestamp) = self.task {
+            self.announce(rules, timestamp, effects);
+        } else if self.outcome.is_some() || matches!(self.stable.phase, Phase::Committing(_)) {
+            // It waits only for its own flush.
+        } else if self.is_counting_votes() {
             self.decide(None, effects);
         } else if !rules.may_block() {
             let count = self.latest.max(self.stable.last_elected).count + 1;
@@ -222,11 +239,13 @@ impl Participant {
     }
 
     pub fn hear(&mut self, rules: Rules, from: NodeId, word: Word, effects: &mut Vec<Effect>) {
-        let is_question = matches!(word, Word::Propose(..) | Word::Elect(_) | Word::Inquire);
+        let is_question = word.is_question();
         match (self.outcome, word) {
             (Some(outcome), _) if is_question => effects.push(Effect::Send(from, Word::Decided(outcome))),
             (Some(_), _) => {}
             (None, Word::Decided(outcome)) => self.decide(outcome, effects),
+            (None, Word::Commit(_)) if matches!(self.task, Task::Copy(_)) => {}
+            (None, Word::Commit(timestamp)) if from == rules.me => self.announce(rules, timestamp, effects),
             (None, _) if is_question => self.answer(rules, from, word, effects),
             (None, Word::Overtaken(attempt)) => self.latest = self.latest.max(attempt),
             (None, _) => self.count(rules, from, word, effects),
@@ -234,14 +253,21 @@ impl Participant {
     }
 
     fn answer(&mut self, rules: Rules, from: NodeId, word: Word, effects: &mut Vec<Effect>) {
+        if let Task::Copy(timestamp) = self.task {
+            return effects.push(Effect::Send(from, Word::Commit(timestamp)));
+        }
         let stable = &mut self.stable;
         let answer = match word {
             _ if rules.quorums.weight_of(rules.me) == 0 => return,
+            Word::Commit(timestamp) => {
+                stable.phase = Phase::Committing(timestamp);
+                return effects.push(Effect::SaveAndSend(rules.me, Word::Decided(Some(timestamp))));
+            }
             Word::Inquire if matches!(stable.phase, Phase::Unasked | Phase::Refused) => {
                 stable.phase = Phase::Refused;
                 Word::Refusal
             }
-            _ if rules.may_block() => return,
+            _ if rules.may_block() || matches!(stable.phase, Phase::Committing(_)) => return,
             Word::Propose(attempt, _) | Word::Elect(attempt)
                 if attempt < stable.last_elected && !rules.ignores_counters =>
             {
@@ -308,13 +334,24 @@ impl Participant {
             CommitProtocol::ThreePhase => self.propose(Attempt::FIRST, Some(timestamp), effects),
             CommitProtocol::TwoPhase => {
                 (self.stable.phase, self.task) = (Phase::Committing(timestamp), Task::None);
-                effects.push(Effect::SaveAndSend(rules.me, Word::Decided(Some(timestamp))));
+                effects.push(Effect::SaveAndSend(rules.me, Word::Commit(timestamp)));
             }
         }
     }
 
+    /// A two-phase decision is on the coordinator's disk. Should that be lost, the rest would abort, so it is not
+    /// acted on until a participant has it too, unless the coordinator is a write quorum.
+    fn announce(&mut self, rules: Rules, timestamp: Timestamp, effects: &mut Vec<Effect>) {
+        if rules.quorums.is_write(|node| node == rules.me) {
+            return self.decide(Some(timestamp), effects);
+        }
+        self.task = Task::Copy(timestamp);
+        effects.push(Effect::Broadcast(Word::Commit(timestamp)));
+    }
+
     fn propose(&mut self, attempt: Attempt, outcome: Outcome, effects: &mut Vec<Effect>) {
-        self.task = Task::Acknowledgements(attempt, outcome, BTreeSet::new());
+        (self.task, self.proposed) =
+            (Task::Acknowledgements(attempt, outcome, BTreeSet::new()), outcome.or(self.proposed));
         effects.push(Effect::Broadcast(Word::Propose(attempt, outcome)));
     }
 

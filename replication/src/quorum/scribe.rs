@@ -62,6 +62,8 @@ pub struct Scribe {
     preview: Option<Preview>,
     /// How many of the preview's commits the log has taken since it began.
     overlap: usize,
+    /// How far the log had got then.
+    base: Timestamp,
 }
 
 /// Shows commits as they become ready. Returns only if the log has failed.
@@ -174,14 +176,14 @@ impl Scribe {
             |preview: &Preview| preview.depth() <= DEEPEST_PREVIEW && self.overlap <= self.backlog.len();
         let mut preview = match self.preview.take().filter(is_fit) {
             Some(mut preview) => {
-                plan.commits
-                    .iter()
-                    .try_for_each(|(timestamp, _, writes)| preview.add(group, *timestamp, writes))?;
+                // A commit that is decided again, as after a restart, may lie under later ones already.
+                let mut news = plan.commits.iter().filter(|(timestamp, ..)| *timestamp > self.base);
+                news.try_for_each(|(timestamp, _, writes)| preview.add(group, *timestamp, writes))?;
                 preview
             }
             None => {
                 let mut preview = Preview::start(group);
-                self.overlap = 0;
+                (self.overlap, self.base) = (0, peer.logged_through());
                 self.backlog
                     .iter()
                     .try_for_each(|(timestamp, (_, writes))| preview.add(group, *timestamp, writes))?;

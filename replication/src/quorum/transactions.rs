@@ -7,8 +7,8 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use quire_storage::{
-    Asker, Error, Holdings, Lock, LockOwner, LockStep, LockWait, NodeId, Point, Reply, Request, Result,
-    RunId, Timestamp, Writes,
+    Asker, Error, Holdings, Lock, LockMode, LockOwner, LockStep, LockWait, NodeId, Point, Reply, Request,
+    Resource, Result, RunId, Timestamp, Writes,
 };
 use tokio::sync::oneshot;
 use tokio::time::timeout;
@@ -47,8 +47,11 @@ pub async fn ask(peer: &Peer, asker: Asker, request: Request<'_>) -> Result<Repl
         Request::Fence(lock) => fence(peer, asker, lock).await?,
         Request::Release => peer.edit(|book| book.release(asker.owner, LockStep::FIRST)),
         Request::Stamp | Request::Access { .. } => return Err(view_changed()),
-        // The certifier orders the transactions of its two schedulers alike, so they can run side by side.
-        Request::Join(_) | Request::Finish(_) => {}
+        Request::Join(scheduler) => {
+            let locks = [Lock { resource: Resource::Scheduler(scheduler), mode: LockMode::AccessExclusive }];
+            Locker { peer, asker, locks: &locks, patient: true }.take().await?;
+        }
+        Request::Finish(_) => {}
         Request::Prepare(_) => {
             let locks = peer.book.lock().certifier.locks_of(asker.owner);
             return Ok(Reply::Holdings(Box::new(Holdings::of_locks(locks))));

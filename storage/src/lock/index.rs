@@ -8,9 +8,10 @@ use super::{Asker, Lock, LockOwner, LockStep};
 pub struct LockIndex(Holders);
 
 impl LockIndex {
-    pub fn add(&mut self, asker: Asker, lock: &Lock) {
+    /// Very many locks become ranges, which take in each gap unless that `is_taken`.
+    pub fn add(&mut self, asker: Asker, lock: &Lock, is_taken: impl Fn(&Lock) -> bool) {
         if !self.0.covers(asker, lock) && self.0.add(asker, lock.clone()) {
-            self.0.coalesce(asker.owner, |_| false);
+            self.0.coalesce(asker.owner, is_taken);
         }
     }
 

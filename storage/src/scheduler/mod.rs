@@ -86,7 +86,7 @@ pub async fn start(
     held.ask_lasting(Request::Join(control)).await?;
     let snapshot = held.coordinator().snapshot(freshness).await?;
     let scheduler: Box<dyn Scheduler> = match control {
-        // Its locks wait for whatever is in doubt.
+        // It reads the latest state, and each read meets the doubts that there are by then.
         ConcurrencyControl::Locking if !read_only => {
             return Ok((Box::new(locking::Locking::default()), Snapshot { doubts: None, ..snapshot }));
         }

@@ -157,7 +157,7 @@ async fn has_applied(node: &Node, roster: u64, positions: BTreeMap<GroupId, Posi
         let standing = || node.view(id).map_or_else(|| wanted.clone(), |view| view.clamp(&wanted));
         group
             .progress()
-            .until(|| (group.is_dropped() || group.applied_positions().covers(&standing())).then_some(()))
+            .until(|| (group.is_dropped() || group.published().covers(&standing())).then_some(()))
             .await;
     });
     let has_roster = node.changed().until(|| (node.roster().index >= roster).then_some(()));

@@ -88,6 +88,8 @@ pub struct Roster {
     pub views: BTreeMap<GroupId, Arc<View>>,
     /// Each member's share of the sequences in `lazy-multi-master`.
     pub shares: BTreeMap<NodeId, Share>,
+    /// The names of those that have left, whose commits outlive them.
+    former_names: BTreeMap<NodeId, String>,
     last_id: u32,
     /// The index of the last entry of Raft's log that was applied.
     pub index: u64,
@@ -147,7 +149,8 @@ impl Roster {
     }
 
     pub fn name(&self, node: NodeId) -> String {
-        self.members.get(&node).map_or_else(|| format!("node {node}"), |member| member.name.clone())
+        let name = self.members.get(&node).map(|member| &member.name).or(self.former_names.get(&node));
+        name.cloned().unwrap_or_else(|| format!("node {node}"))
     }
 
     pub fn was_removed(&self, node: NodeId) -> bool {
@@ -285,7 +288,7 @@ impl Roster {
                 "node \"{name}\" is the only one known to hold every commit of some database"
             )));
         }
-        self.members.remove(&node);
+        self.former_names.extend(self.members.remove(&node).map(|member| (node, member.name)));
         self.shares.remove(&node);
         for view in self.views.values_mut().map(Arc::make_mut) {
             view.revision += u64::from(view.in_sync.remove(&node));

@@ -253,6 +253,11 @@ impl Group {
         self.0.lane.queue.lock().applied.positions.clone()
     }
 
+    /// The same without waiting, so it may lack what is just being made visible.
+    pub fn published(&self) -> Positions {
+        self.0.lane.queue.lock().applied.positions.clone()
+    }
+
     /// The timestamp that the last of those was committed with.
     pub fn ordered_at(&self) -> Timestamp {
         self.ledger().visible.head(self.id()).ordered_at

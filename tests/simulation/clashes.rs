@@ -1,4 +1,5 @@
 //! The workload of `lazy-multi-master`: every node writes the same few rows, whatever befalls it.
+//! What it checks holds in the other modes too, so it also runs while the database switches between them.
 //!
 //! At any moment, at any node, the constraints must hold, and a counter must equal the number of receipts that were
 //! committed with its increments. In the end all nodes must show the same, and every receipt that was acknowledged.
@@ -15,8 +16,10 @@ use quire_replication::Bug;
 use tokio::time::{sleep, timeout};
 use tokio_postgres::Client;
 
+use crate::chores::set;
 use crate::faults::Fault;
 use crate::scenario::{Load, await_whole, form, sql};
+use crate::shape::{MASTER_MODES, QUORUM};
 use crate::world::World;
 
 pub const MODE: &str = "lazy-multi-master";
@@ -24,7 +27,7 @@ const FAULTS: usize = 7;
 const KEYS: u32 = 5;
 
 /// It may be run again after an error.
-pub const SCHEMA: &str = "
+const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS teams (id int PRIMARY KEY, name int UNIQUE);
     CREATE TABLE IF NOT EXISTS players (
         id int PRIMARY KEY, team int REFERENCES teams ON DELETE CASCADE ON UPDATE CASCADE,
@@ -53,25 +56,25 @@ const CONTENTS: [&str; 6] = [
     "SELECT DISTINCT concat(table_name, reason, loser_row) FROM quire.conflicts ORDER BY 1",
 ];
 
-pub struct Clashes {
+struct Clashes {
     load: Load,
     /// Whether the database stays in this mode, where a write needs no other node.
     stays: bool,
-    pub stopping: Cell<bool>,
+    stopping: Cell<bool>,
     /// Set if a commit may rightly be lost, with a disk or in a lazy failover.
-    pub may_lose: Cell<bool>,
+    may_lose: Cell<bool>,
     receipts: RefCell<Vec<String>>,
     complaints: RefCell<Vec<String>>,
 }
 
 impl Clashes {
-    pub fn new(load: Load, stays: bool) -> Self {
+    fn new(load: Load, stays: bool) -> Self {
         let (stopping, may_lose, receipts, complaints) = Default::default();
         Self { load, stays, stopping, may_lose, receipts, complaints }
     }
 
     /// One client.
-    pub async fn run(&self, node: &str, seed: u64) {
+    async fn run(&self, node: &str, seed: u64) {
         let mut random = Rng::with_seed(seed);
         while !self.stopping.get() {
             sleep(Duration::from_millis(random.u64(10..200))).await;
@@ -81,6 +84,20 @@ impl Clashes {
             for _ in 0..4 {
                 let _ = self.step(node, &client, &mut random).await;
                 sleep(Duration::from_millis(random.u64(..60))).await;
+            }
+        }
+    }
+
+    /// An operator who keeps changing the mode, at any node.
+    async fn switch_among(&self, modes: &[&str], seed: u64) {
+        let (mut random, names) = (Rng::with_seed(seed), self.load.nodes.names());
+        while modes.len() > 1 && !self.stopping.get() {
+            sleep(Duration::from_millis(random.u64(100..1_500))).await;
+            let node = random.choice(&names).unwrap();
+            if let Ok(Ok(client)) = timeout(Duration::from_secs(1), self.load.nodes.connect(node)).await {
+                let switch = set("mode", random.choice(modes).unwrap());
+                let outcome = timeout(Duration::from_secs(3), self.expect(node, &client, &switch)).await;
+                tracing::info!("{node}: {switch}: {outcome:?}");
             }
         }
     }
@@ -145,7 +162,7 @@ impl Clashes {
     }
 
     /// Says what is wrong, once the clients have stopped and the cluster is whole.
-    pub fn judge(&self, world: &mut World) -> Result<Vec<String>, String> {
+    fn judge(&self, world: &mut World) -> Result<Vec<String>, String> {
         let (names, mut complaints) = (self.load.nodes.names(), self.complaints.take());
         // A sweep, or a change of schema whose outcome was unknown, may still be on its way.
         for attempts_left in (0..3).rev() {
@@ -211,23 +228,39 @@ fn change_of_schema(random: &mut Rng) -> String {
     }
 }
 
-/// Runs one seed of a database that stays in this mode. Returns the fingerprint of the network's traffic.
-pub fn run(seed: u64, planted_bug: Option<Bug>) -> Result<u64, String> {
+/// Runs one seed, in this mode alone unless it `switches`. Returns the fingerprint of the network's traffic.
+pub fn run(seed: u64, switches: bool, planted_bug: Option<Bug>) -> Result<u64, String> {
     let mut random = Rng::with_seed(!seed);
     let (size, witnesses) = [(3, 0), (3, 0), (3, 0), (2, 0), (4, 0), (3, 1), (5, 1)][random.usize(..7)];
     let mut world = World::new(seed, size, witnesses, planted_bug);
-    let load = form(&mut world, MODE, false)?;
+    let mut modes = vec![MODE];
+    if switches {
+        modes.extend(
+            [QUORUM]
+                .into_iter()
+                .chain(MASTER_MODES)
+                .filter(|mode| mode.starts_with("eager") || random.bool()),
+        );
+        random.shuffle(&mut modes);
+    }
+    tracing::info!("{size} nodes, {witnesses} of them witnesses, in {modes:?}");
+    let load = form(&mut world, modes[0], false)?;
     sql(&mut world, &load, "n1", SCHEMA)?;
     sql(&mut world, &load, "n1", "SELECT quire.sync()")?;
     await_whole(&mut world, &load)?;
 
-    let clashes = Rc::new(Clashes::new(load.clone(), true));
+    let clashes = Rc::new(Clashes::new(load.clone(), !switches));
+    clashes.may_lose.set(modes.contains(&"lazy-master"));
     let (own, mut seeds) = (clashes.clone(), random.fork());
     let clients = world.spawn(async move {
         let names = own.load.nodes.names();
-        join_all(names.iter().chain(&names).map(|node| own.run(node, seeds.u64(..)))).await;
+        let operator = own.switch_among(&modes, seeds.u64(..));
+        futures::join!(
+            operator,
+            join_all(names.iter().chain(&names).map(|node| own.run(node, seeds.u64(..))))
+        );
     });
-    let wipes_at = (size > 2).then(|| random.usize(..FAULTS * 5));
+    let wipes_at = (size > 2 + if switches { witnesses } else { 0 }).then(|| random.usize(..FAULTS * 5));
     for number in 0..FAULTS {
         world.run_for(Duration::from_millis(if random.bool() {
             random.u64(..100)
@@ -258,7 +291,7 @@ pub fn run(seed: u64, planted_bug: Option<Bug>) -> Result<u64, String> {
     await_whole(&mut world, &load)?;
     let mut complaints = clashes.judge(&mut world)?;
     if complaints.is_empty() && random.bool() {
-        sql(&mut world, &load, "n2", "ALTER DATABASE postgres SET quire.mode = 'eager-master'")?;
+        sql(&mut world, &load, "n2", &set("mode", MASTER_MODES[0]))?;
         complaints = clashes.judge(&mut world)?;
     }
     tracing::info!("{} receipts", clashes.receipts.borrow().len());

@@ -68,8 +68,9 @@ pub fn await_whole(world: &mut World, load: &Load) -> Result<(), String> {
 
 /// Runs one seed. An error says what went wrong, in words.
 pub fn run(suite: Suite, seed: u64, planted_bug: Option<Bug>) -> Result<Record, String> {
-    if suite == Suite::MultiMaster {
-        return crate::clashes::run(seed, planted_bug)
+    // The lists' history can be judged only if it has one order.
+    if suite == Suite::MultiMaster || (suite == Suite::Switching && !seed.is_multiple_of(3)) {
+        return crate::clashes::run(seed, suite == Suite::Switching, planted_bug)
             .map(|fingerprint| Record { history: History::default(), fingerprint });
     }
     let mut random = Rng::with_seed(!seed);

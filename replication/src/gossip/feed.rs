@@ -45,11 +45,11 @@ pub async fn run(
     tokio::select! {
         biased;
         () = node.changed().until(|| node.roster().was_removed(peer).then_some(())) => Ok(()),
-        () = gossip.seat.until(|| gossip.state.lock().has_ended.then_some(())) => Ok(()),
+        () = gossip.seat.until(|| gossip.has_ended().then_some(())) => Ok(()),
         outcome = async {
             let mut news_due = Instant::now();
             loop {
-                let applied = group.applied_positions();
+                let applied = group.published();
                 let (reached, changes) = (applied.latest(), feed.fetch(&applied)?);
                 let is_last = changes.is_none();
                 if Instant::now() >= news_due || changes.as_ref().is_none_or(|changes| !changes.is_empty()) {
@@ -73,7 +73,7 @@ pub async fn run(
 
 impl Feed<'_> {
     fn is_behind(&self) -> bool {
-        !self.passed.covers(&self.gossip.group().applied_positions())
+        !self.passed.covers(&self.gossip.group().published())
     }
 
     /// The next change sets, from memory if the peer keeps up. `None` if they are not to be had.

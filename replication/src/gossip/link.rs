@@ -62,7 +62,7 @@ impl Link<'_> {
     async fn keep(self) -> Option<NodeId> {
         let node = &self.gossip.node;
         tokio::select! {
-            // Nothing more is taken from a node that is known to be removed, which the sweeper relies on.
+
             biased;
             () = node.changed().until(|| node.roster().was_removed(self.peer).then_some(())) => {}
             () = self.relink() => return Some(self.peer),
@@ -147,7 +147,7 @@ impl Link<'_> {
             self.note(|peer| (peer.is_lost, peer.goal) = (false, peer.goal.take().or(Some(applied))));
             let mut changes = self.unpack(&changes).await?;
             while !changes.is_empty() && self.skipped() == skipped {
-                gossip.reconciler.merge(&mut changes, None).await?;
+                changes = gossip.merge(changes, self.peer).await?;
                 gossip.seat.is_stuck.store(false, Ordering::Relaxed);
                 let is_due = |next: &ChangeSet| group.logged().covers(&next.dependencies);
                 let _ = timeout(

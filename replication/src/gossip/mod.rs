@@ -8,6 +8,7 @@
 //! its own cannot simply be given another's state. One that has none, or whose commits its peer holds, can be
 //! `seed`ed.
 
+mod clerk;
 mod clocks;
 mod feed;
 mod link;
@@ -15,21 +16,23 @@ mod schema;
 mod seed;
 mod sweeper;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use clocks::leads_micros;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use quire_storage::{
-    Asker, Error, Group, GroupId, HeldLocks, NodeId, Point, Positions, Reconciler, Reply, Request, Result,
-    Share, SpaceId, Writes,
+    Asker, ChangeSet, Error, Group, GroupId, HeldLocks, NodeId, Point, Positions, Reconciler, Reply, Request,
+    Result, Share, SpaceId, Writes,
 };
 pub use schema::{Enactment, SchemaOrder};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 use tokio::time::timeout;
 
+use self::clerk::Clerk;
 use crate::coordinator::master_changed;
 use crate::detector::HEARTBEAT;
 use crate::election::Report;
@@ -55,8 +58,10 @@ pub struct Gossip {
     seat: Arc<Seat>,
     pub epoch: u64,
     space: SpaceId,
-    reconciler: Reconciler,
+    reconciler: Arc<Reconciler>,
+    clerk: Clerk,
     state: Mutex<State>,
+    has_ended: Arc<AtomicBool>,
     /// Shared by all that adds a change set to the epoch from here.
     commits: Arc<RwLock<()>>,
     /// Held while this node has a change of schema under way.
@@ -70,7 +75,6 @@ struct State {
     is_established: bool,
     /// It has been sealed, or this node has left it.
     is_closed: bool,
-    has_ended: bool,
 }
 
 /// What this node knows of a peer.
@@ -91,7 +95,7 @@ impl Drop for End {
     fn drop(&mut self) {
         let gossip = &self.0;
         gossip.close();
-        gossip.state.lock().has_ended = true;
+        gossip.has_ended.store(true, Ordering::SeqCst);
         gossip.seat.vacate("this node is between two modes, or is being reloaded");
         gossip.group().grantor().revoke_all();
         gossip.group().keep_log_after(None);
@@ -107,7 +111,7 @@ pub fn merge_space(node: &Node, group: GroupId, epoch: u64) -> SpaceId {
 pub async fn serve(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: Alignment) -> Result<()> {
     seed::reach_base(node, seat, view, alignment).await?;
     let (group, space) = (&seat.group, merge_space(node, seat.group.id(), view.epoch));
-    let reconciler = Reconciler::new(group.clone(), view.epoch, space, node.merger.clone());
+    let reconciler = Arc::new(Reconciler::new(group.clone(), view.epoch, space, node.merger.clone()));
     let is_established =
         node.roster().voters.contains(&node.id()) || group.logged().get(reconciler.stream(node.id())) > 0;
     let gossip = Arc::new(Gossip {
@@ -116,7 +120,9 @@ pub async fn serve(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: A
         epoch: view.epoch,
         space,
         reconciler,
+        clerk: Clerk::start(node.store.env())?,
         state: State { is_established, ..State::default() }.into(),
+        has_ended: Arc::default(),
         commits: Arc::default(),
         altering: Default::default(),
     });
@@ -131,7 +137,7 @@ pub async fn serve(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: A
         () = sweeper::run(&gossip) => return Ok(()),
     };
     drop(end);
-    gossip.reconciler.settle().await?;
+    gossip.settle().await?;
     seed::reload(node, seat, view, source).await
 }
 
@@ -183,8 +189,29 @@ impl Gossip {
         self.node.roster().full_members().filter(|member| *member != self.node.id()).collect()
     }
 
+    fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::SeqCst)
+    }
+
+    /// Waits until all that is under way is visible.
+    async fn settle(&self) -> Result<()> {
+        let reconciler = self.reconciler.clone();
+        self.clerk.run(async move { reconciler.settle().await }).await
+    }
+
+    /// Merges change sets from a member for as long as each can come next, and returns the rest. Nothing more is
+    /// taken from a node that is known to be removed, which the sweeper relies on.
+    async fn merge(&self, mut changes: VecDeque<ChangeSet>, source: NodeId) -> Result<VecDeque<ChangeSet>> {
+        let (reconciler, agreed, has_ended) =
+            (self.reconciler.clone(), self.node.consensus.agreed.clone(), self.has_ended.clone());
+        let is_wanted = move || !has_ended.load(Ordering::SeqCst) && !agreed.roster().was_removed(source);
+        self.clerk
+            .run(async move { reconciler.merge(&mut changes, None, is_wanted).await.map(|()| changes) })
+            .await
+    }
+
     async fn reach(&self, wanted: &Positions) {
-        self.group().progress().until(|| self.group().applied_positions().covers(wanted).then_some(())).await;
+        self.group().progress().until(|| self.group().published().covers(wanted).then_some(())).await;
     }
 
     /// Whether it takes commits, and has caught up with each peer that it has reached.
@@ -223,14 +250,14 @@ impl Gossip {
             if view.sealed {
                 self.close();
             }
-            let applied = self.group().applied_positions();
+            let applied = self.group().published();
             self.group().keep_log_after(Some(self.held_by_all(applied.clone())));
             self.note_standing(&applied);
             clocks.look(&self.node, self.group());
             // A change of schema that Raft has ordered is part of the epoch, whether or not any node has merged it.
             if view.sealed && applied.get(self.reconciler.stream(NodeId::SCHEMA)) >= view.schema.position {
-                self.reconciler.settle().await?;
-                let (from, positions) = (self.node.incarnation, self.group().applied_positions());
+                self.settle().await?;
+                let (from, positions) = (self.node.incarnation, self.group().published());
                 self.seat.set_report(
                     self.epoch,
                     Ok(Report { from, positions, can_lead: true, has_prepared: false }),
@@ -279,7 +306,7 @@ impl Gossip {
         );
         match timeout(PATIENCE, gather).await {
             Ok(Ok(())) => Ok(()),
-            _ if self.state.lock().has_ended => Err(master_changed()),
+            _ if self.has_ended() => Err(master_changed()),
             Ok(Err::<_, Error>(_)) | Err(_) => Err(missing),
         }
     }

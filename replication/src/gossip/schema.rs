@@ -91,11 +91,11 @@ pub async fn follow(gossip: &Gossip) {
         || gossip.view().is_ok_and(|view| view.schema.position > gossip.group().logged().get(stream));
     loop {
         gossip.node.changed().until(|| is_behind().then_some(())).await;
-        let _altering = gossip.altering.lock().await;
+        let altering = gossip.altering.lock().await;
         if let Err(why) = merge_last(gossip).await {
             tracing::debug!("a change of schema has to wait: {why}");
         }
-        drop(_altering);
+        drop(altering);
         sleep(HEARTBEAT / 10).await;
     }
 }
@@ -103,10 +103,9 @@ pub async fn follow(gossip: &Gossip) {
 /// Merges the last change of schema if it can come next. Returns its position, if this node then has it.
 async fn merge_last(gossip: &Gossip) -> Result<Option<u64>> {
     let order = &gossip.view()?.schema;
-    let mut last: VecDeque<_> =
+    let last: VecDeque<_> =
         (order.position > 0).then(|| ChangeSet::decode(&order.last)).transpose()?.into_iter().collect();
-    gossip.reconciler.merge(&mut last, None).await?;
-    Ok(last.is_empty().then_some(order.position))
+    Ok(gossip.merge(last, gossip.node.id()).await?.is_empty().then_some(order.position))
 }
 
 /// Any error but an unknown outcome means that the change will never take effect.
@@ -131,8 +130,9 @@ pub async fn commit(gossip: &Gossip, writes: Writes, locks: HeldLocks) -> Result
 
     let change = order(gossip, &staged, &locks).await?;
     let merged = async {
-        gossip.reconciler.merge(&mut [change.clone()].into(), Some(locks.owner())).await?;
-        group.flush().await
+        let mut changes = [change.clone()].into();
+        gossip.reconciler.merge(&mut changes, Some(locks.owner()), || !gossip.has_ended()).await?;
+        if changes.is_empty() { group.flush().await } else { Err(master_changed()) }
     };
     merged.await.map_err(|why| Error::unknown_outcome(&why))?;
     drop((altering, locks));

@@ -36,8 +36,8 @@ pub async fn vouch(gossip: &Gossip) -> Result<Voucher> {
     // Raft would refuse a change of schema that is under way, once the round has ended.
     drop(gossip.altering.lock().await);
     let members = members(gossip);
-    gossip.reconciler.settle().await?;
-    Ok(Voucher { applied: gossip.group().applied_positions(), members })
+    gossip.settle().await?;
+    Ok(Voucher { applied: gossip.group().published(), members })
 }
 
 pub async fn voucher_of(gossip: &Gossip, member: NodeId) -> Result<Voucher> {
@@ -61,20 +61,22 @@ pub async fn run(gossip: &Gossip) {
 }
 
 async fn sweep(gossip: &Gossip, members: &BTreeSet<NodeId>) -> Result<()> {
-    let snapshot = gossip.group().snapshot();
-    if !Summary::has_company(&snapshot, gossip.space)? {
-        return Ok(());
-    }
-    let horizon = Summary::of(&snapshot, gossip.space)?.newest;
-    drop(snapshot);
-    let mut reached = gossip.group().applied_positions();
+    let (group, space) = (gossip.group().clone(), gossip.space);
+    let survey = async move {
+        let snapshot = group.snapshot();
+        let horizon =
+            Summary::has_company(&snapshot, space)?.then_some(Summary::of(&snapshot, space)?.newest);
+        Ok((horizon, group.applied_positions()))
+    };
+    let (Some(horizon), mut reached) = gossip.clerk.run(survey).await? else { return Ok(()) };
     for _ in 0..2 {
         reached = round(gossip, members, reached).await?;
     }
     let mut from = Some(Key::new());
     while let Some(key) = from {
         let _shared = gossip.commits.read().await;
-        from = gossip.reconciler.sweep(horizon, key).await?;
+        let reconciler = gossip.reconciler.clone();
+        from = gossip.clerk.run(async move { reconciler.sweep(horizon, key).await }).await?;
     }
     Ok(())
 }

@@ -136,7 +136,10 @@ impl Reconciler {
         let mut desk = self.desk.lock().await;
         let (work, mut next) = (self.workspace(&mut desk, false).await?, None);
         let fill = |emit: Emit<'_>| self.merger.sweep(&work, horizon, &from, emit).map(|rest| next = rest);
-        let label = Label { space: self.space, purpose: Purpose::Sweep(horizon) };
+        let label = Label {
+            space: self.space,
+            purpose: if from.is_empty() { Purpose::Sweep(horizon) } else { Purpose::Commit },
+        };
         let parcel = label.pack(&self.group.core().env, false, fill)?;
         let (_, mut pending) =
             self.originate(&mut desk, work, parcel, HeldLocks::new(self.local.clone())).await?;
@@ -145,15 +148,21 @@ impl Reconciler {
     }
 
     /// Merges change sets from the front, for as long as each can come next, and drops repeats. It does not wait
-    /// for their flush, nor for the locks of `ally`.
-    pub async fn merge(&self, changes: &mut VecDeque<ChangeSet>, ally: Option<LockOwner>) -> Result<()> {
+    /// for their flush, nor for the locks of `ally`. Once `is_wanted` is false, [`Reconciler::settle`] outlasts it.
+    pub async fn merge(
+        &self,
+        changes: &mut VecDeque<ChangeSet>,
+        ally: Option<LockOwner>,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<()> {
         let mut siege = Siege::new(&self.gate);
         loop {
             let (mut desk, mut wanted) = (self.desk.lock().await, None);
             for _ in 0..MERGES_PER_TURN {
                 let logged = self.group.logged();
                 while changes.pop_front_if(|change| change.position <= logged.get(change.stream)).is_some() {}
-                let Some(change) = changes.front().filter(|change| change.follows(&logged)) else {
+                let Some(change) = changes.front().filter(|change| change.follows(&logged) && is_wanted())
+                else {
                     return Ok(());
                 };
                 wanted = self

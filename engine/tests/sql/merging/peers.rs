@@ -125,7 +125,7 @@ impl Node {
         let change =
             self.reconciler.enactment(&staged, before.get(self.reconciler.stream(NodeId::SCHEMA)) + 1)?;
         self.world.changes.lock().push((change.clone(), self.store.clone()));
-        self.reconciler.merge(&mut [change].into(), Some(locks.owner())).await?;
+        self.reconciler.merge(&mut [change].into(), Some(locks.owner()), || true).await?;
         self.group.flush().await.map(|()| self.group.applied())
     }
 }
@@ -258,7 +258,7 @@ impl Peer {
             block_on(incoming.finish(self.node.store.env())).unwrap();
         }
         let mut changes = VecDeque::from([change]);
-        block_on(self.node.reconciler.merge(&mut changes, None)).unwrap();
+        block_on(self.node.reconciler.merge(&mut changes, None, || true)).unwrap();
         assert!(changes.is_empty());
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use quire_storage::{Freshness, Lock, LockMode, Resource, Snapshot, SpaceId, Span, View};
 
+use crate::catalog::database::{self, Database};
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::dml::Obligation;
 use crate::error::{Error, Notice, Result};
@@ -20,6 +21,7 @@ use crate::plan::Measures;
 use crate::retries::{position, request};
 use crate::saga;
 use crate::session::{Connection, Transaction, advisory, readers, routine, sequences, settings};
+use crate::system::{self, Directory};
 use crate::types::{Format, Timestamp, Value};
 
 /// How many rows a statement handles between looks at its cancel flag.
@@ -343,6 +345,18 @@ impl CallContext for Context<'_> {
             Procedure::SagaCommit { saga } => saga::commit(self, saga).map(|()| Value::VOID),
             Procedure::SagaAbort { saga } => saga::abort(self, saga).map(|()| Value::VOID),
         }
+    }
+
+    fn directory(&mut self) -> Result<Directory> {
+        Directory::of(self)
+    }
+
+    fn databases(&mut self) -> Result<Vec<Database>> {
+        database::list(&self.connection.engine.begin_system())
+    }
+
+    fn estimate_bytes(&mut self, space: SpaceId) -> Result<u64> {
+        system::estimate_bytes(&self.transaction.storage, space)
     }
 
     fn advisory(&mut self, call: AdvisoryCall) -> Result<bool> {

@@ -52,6 +52,7 @@ mod retries;
 mod saga;
 mod session;
 mod statistics;
+mod system;
 mod table;
 pub mod types;
 mod upkeep;

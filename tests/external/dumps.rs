@@ -1,12 +1,12 @@
 //! What `pg_dump` writes loads into a cluster, and every node then answers as PostgreSQL does.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use quire_harness::Cluster;
-use tempfile::TempDir;
+use tempfile::NamedTempFile;
 
+use crate::postgres::{Postgres, psql};
 use crate::{MODES, QUIRE, run};
 
 const QUERIES: &[&str] = &[
@@ -26,54 +26,6 @@ const QUERIES: &[&str] = &[
      SELECT count(*), min(product), (SELECT count(referrer) FROM customer) FROM line; ROLLBACK",
 ];
 
-/// A throwaway PostgreSQL server, on a socket in its own directory.
-struct Postgres(TempDir);
-
-impl Postgres {
-    /// PostgreSQL refuses to run as root.
-    fn tool(&self, name: &str) -> Command {
-        let is_root = rustix::process::getuid().is_root();
-        let mut command = Command::new(if is_root { "runuser" } else { name });
-        command.args(is_root.then_some(["-u", "postgres", "--", name]).into_iter().flatten());
-        command.current_dir(self.0.path()).env("PGDATA", self.0.path().join("data"));
-        command
-    }
-
-    fn start() -> Self {
-        let server = Self(TempDir::new().unwrap());
-        fs::set_permissions(server.0.path(), fs::Permissions::from_mode(0o777)).unwrap();
-        run(server.tool("initdb").args([
-            "-N",
-            "-A",
-            "trust",
-            "-U",
-            "postgres",
-            "-E",
-            "UTF8",
-            "--locale=C.UTF-8",
-        ]));
-        let settings = format!("-c listen_addresses= -c timezone=UTC -k {}", server.0.path().display());
-        run(server.tool("pg_ctl").args(["start", "-w", "-l", "log", "-o", &settings]));
-        server
-    }
-
-    fn url(&self) -> String {
-        format!("host={} user=postgres", self.0.path().display())
-    }
-}
-
-impl Drop for Postgres {
-    fn drop(&mut self) {
-        run(self.tool("pg_ctl").args(["stop", "-m", "immediate"]));
-    }
-}
-
-fn psql(url: &str) -> Command {
-    let mut command = Command::new("psql");
-    command.args(["-X", "-v", "ON_ERROR_STOP=1", "-d", url]);
-    command
-}
-
 fn answers(url: &str) -> Vec<String> {
     QUERIES.iter().map(|query| run(psql(url).args(["-c", query]))).collect()
 }
@@ -82,7 +34,7 @@ fn answers(url: &str) -> Vec<String> {
 fn a_dump_loads_and_reads_the_same_at_every_node_before_and_after_a_kill() {
     let postgres = Postgres::start();
     run(psql(&postgres.url()).args(["-f", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/external/shop.sql")]));
-    let (expected, dump) = (answers(&postgres.url()), postgres.0.path().join("dump.sql"));
+    let (expected, dump) = (answers(&postgres.url()), NamedTempFile::new().unwrap().into_temp_path());
 
     for (mode, form) in MODES.into_iter().zip(["--format=plain", "--rows-per-insert=100"]) {
         fs::write(&dump, run(Command::new("pg_dump").args([form, "-d", &postgres.url()]))).unwrap();

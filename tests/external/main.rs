@@ -4,6 +4,8 @@
 mod dumps;
 mod faults;
 mod pgbench;
+mod postgres;
+mod tools;
 
 use std::process::{Command, Stdio};
 

@@ -5,7 +5,16 @@ use rustix::process::Signal;
 use crate::process::{Process, Server, eventually, free_address, quire, run};
 
 fn tables(server: &Server) -> String {
-    run(quire().args(["shell", &server.url(), "-Atc", "SELECT count(*) FROM pg_tables"]), "").stdout
+    run(
+        quire().args([
+            "shell",
+            &server.url(),
+            "-Atc",
+            "SELECT count(*) FROM pg_tables WHERE schemaname = 'public'",
+        ]),
+        "",
+    )
+    .stdout
 }
 
 #[test]

@@ -18,6 +18,7 @@ use crate::functions::{
     Body, Function, OrderedSet, Resolved, WindowFunction, resolve_function, resolve_operator, resolve_spread,
 };
 use crate::parse::Place;
+use crate::system::reference;
 use crate::types::{FullType, Type, Value};
 
 /// A call as it was written, apart from its arguments.
@@ -237,6 +238,10 @@ fn resolve(binder: &Binder, call: &Call, arguments: &[Typed]) -> Result<Resolved
 
 /// Converts arguments to the types that resolution chose.
 pub fn converted(binder: &mut Binder, resolved: &Resolved, arguments: Vec<Typed>) -> Result<Vec<Expr>> {
+    if resolved.function.reads_catalog {
+        binder.names.note_catalog_read();
+    }
+
     arguments
         .into_iter()
         .zip(&resolved.arguments)
@@ -286,7 +291,8 @@ fn built_in(
         ("nullif", [value, other]) => return null_if(binder, value.take(), other.take(), place).map(Some),
         ("coalesce" | "greatest" | "least" | "nullif", _) => return Err(binder.syntax_error(place)),
         ("pg_typeof", [value]) => {
-            return Ok(Some(Typed::new(Expr::Constant(Value::text(value.ty.base.name())), Type::Text)));
+            let name = reference::label(&binder.names.directory(), Type::Regtype, value.ty.oid())?;
+            return Ok(Some(Typed::new(Expr::Constant(name), Type::Regtype)));
         }
         ("current_timestamp" | "localtimestamp" | "localtime", [digits]) => {
             let Expr::Constant(Value::Int(digits)) = digits.expr else {

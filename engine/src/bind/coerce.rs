@@ -7,8 +7,9 @@ use super::scope::Field;
 use super::{Binder, Parameters};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
-use crate::functions::{Cast, Coercion, common_type};
+use crate::functions::{Cast, Coercion, QualifiedName, common_type};
 use crate::parse::Place;
+use crate::system::{Class, reference};
 use crate::types::{Category, FullType, Type, Value, text};
 
 #[derive(Clone, Debug)]
@@ -70,14 +71,12 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
     // The fields of an interval say how to read its text. Any other modifier is applied afterwards.
     let mut ty = FullType::from(target.base);
     match (&expr, &mut binder.parameters) {
-        (Expr::Constant(Value::Text(literal)), _) if target.base == Type::Regclass => {
-            let written = crate::functions::QualifiedName::parse(literal)?;
-            if let Some(crate::catalog::Named::Sequence(sequence)) =
-                binder.names.named(written.schema.as_deref(), &written.name)
-            {
-                let (schema, name) = (Some(sequence.schema.clone()), sequence.name.clone());
-                expr = Expr::Constant(crate::functions::QualifiedName { schema, name }.to_string().into());
-            }
+        (Expr::Constant(Value::Text(literal)), _) if target.base.is_object_reference() => {
+            expr = Expr::Constant(
+                object_reference(binder, target.base, literal)
+                    .map_err(|error| binder.locate(error, place))?,
+            );
+            return Ok(Typed { expr, ty, place });
         }
         (Expr::Constant(Value::Text(literal)), _) => {
             if target.base.contains(&|ty| ty == Type::Interval) {
@@ -102,7 +101,23 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
         }
         _ => {}
     }
+    // A parameter, or an element of an array, arrives as a name.
+    let names = if target.base.element().is_some() { Type::TEXT_ARRAY } else { Type::Text };
+    if target.base.contains(&Type::is_object_reference)
+        && let Some(cast) = Cast::find(names, ty, Coercion::Explicit)
+    {
+        expr = Operation::Cast(cast).of([expr]);
+    }
     Ok(Typed { expr, ty, place })
+}
+
+/// Stored SQL remembers the relation that a `regclass` stood for, as it does any other.
+fn object_reference(binder: &Binder, ty: Type, literal: &str) -> Result<Value> {
+    let name = QualifiedName::parse(literal).ok().filter(|_| ty == Type::Regclass);
+    match name.and_then(|name| binder.names.named(name.schema.as_deref(), &name.name)) {
+        Some(named) => reference::label(&binder.names.directory(), ty, Class::from(named).oid().0 as u32),
+        None => reference::parse(&binder.names.directory(), ty, literal),
+    }
 }
 
 /// Whether [`implicit`] can convert a value.
@@ -129,6 +144,9 @@ pub fn explicit(
     target: FullType,
     place: impl Fn() -> Place,
 ) -> Result<Typed> {
+    if target.base.contains(&Type::is_object_reference) {
+        binder.names.note_catalog_read();
+    }
     let expr = convert(binder, value, target, Coercion::Explicit, |binder, source| {
         binder.locate(Cast::refusal(source, target.base), place())
     })?;

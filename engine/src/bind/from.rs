@@ -337,7 +337,8 @@ fn named(
             let columns = table.columns.iter();
             let outputs =
                 columns.map(|(name, ty)| Output { name: name.clone(), ty: (*ty).into(), origin: None });
-            let (item, slots) = with_slots(binder, outputs.collect(), Some(table.schema.clone()));
+            let (mut item, slots) = with_slots(binder, outputs.collect(), Some(table.schema.clone()));
+            item.table_oid = item.fields.pop_if(|_| table.has_table_oid());
             Ok((Relation::Virtual { table, alias: label.into(), slots }, item))
         }
     }

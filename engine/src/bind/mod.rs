@@ -44,13 +44,17 @@ use std::sync::Arc;
 use sqlparser::ast;
 
 pub use self::aggregate::{AggregateCall, Aggregator};
+pub use self::call::construct;
 pub use self::clause::Clause;
 use self::coerce::Typed;
+pub use self::naming::trim_function;
 pub use self::naming::{data_type, output_name};
+pub use self::operator::symbol as operator_symbol;
 pub use self::relation::{
     CommonTable, GroupingSets, Join, JoinKind, Limit, Projection, Recursion, Relation, SetCall, SetOperator,
     SortKey, TableReference,
 };
+pub use self::scalar::unparenthesized;
 use self::scope::{Field, Level, Scope};
 pub use self::window::{Edge, Frame, FrameUnits, WindowCall, Windowed};
 use crate::catalog::{Column, Names, Source, Table};

@@ -141,7 +141,7 @@ fn first_column_name(mut body: &SetExpr) -> Option<String> {
     }
 }
 
-pub(super) fn trim_function(side: Option<&TrimWhereField>) -> &'static str {
+pub fn trim_function(side: Option<&TrimWhereField>) -> &'static str {
     match side {
         Some(TrimWhereField::Leading) => "ltrim",
         Some(TrimWhereField::Trailing) => "rtrim",

@@ -71,7 +71,7 @@ fn connective(binder: &mut Binder, chain: &ast::Expr, operator: &BinaryOperator)
     Ok(operation.of(terms))
 }
 
-fn symbol(operator: &BinaryOperator) -> String {
+pub fn symbol(operator: &BinaryOperator) -> String {
     match operator {
         BinaryOperator::PGCustomBinaryOperator(parts) => match parts.as_slice() {
             [schema, symbol] if schema == "pg_catalog" => symbol.clone(),

@@ -46,6 +46,10 @@ pub fn bind(binder: &mut Binder, root: &ast::Expr, mut path: &[AccessExpr]) -> R
     };
     while !path.is_empty() {
         binder.count_relation()?;
+        if let (Type::Name, AccessExpr::Subscript(_)) = (value.ty.base, &path[0]) {
+            value = super::call::by_name(binder, "pg_name_bytes", vec![value], Place::of(root))?;
+        }
+
         value = step(binder, value.ty, &mut path, Place::of(root))?.get(value.expr);
     }
     Ok(value)

@@ -127,7 +127,14 @@ pub fn column(binder: &mut Binder, names: &[ast::Ident]) -> Result<Field> {
         None => (binder.scope.column(&name.value), None),
         Some(table) => (only_field(&item(binder, qualifiers)?.fields, &name.value), Some(&table.value)),
     };
-    let Some(field) = found.map_err(|error| binder.locate(error, place))? else {
+    let found = found.map_err(|error| binder.locate(error, place))?.or_else(|| {
+        let items = binder.scope.levels.iter().rev().flat_map(|level| &level.items);
+        let mut items = items.filter(|item| {
+            name.value == "tableoid" && shown.is_none_or(|table| item.name.as_ref() == Some(table))
+        });
+        items.find_map(|item| item.table_oid.as_ref())
+    });
+    let Some(field) = found else {
         let name = &name.value;
         let message = match shown {
             _ if SYSTEM_COLUMNS.contains(&name.as_str()) => {

@@ -37,6 +37,8 @@ pub struct Item {
     /// The schema that may qualify the name, which only a table without an alias has.
     pub schema: Option<String>,
     pub fields: Vec<Field>,
+    /// The column `tableoid` of a system relation, which is found only by its name.
+    pub table_oid: Option<Field>,
     /// Whether a join above it offers its columns, so that they are reached here only when qualified.
     pub joined: bool,
     pub table: Option<TableReference>,

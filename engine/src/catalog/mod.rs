@@ -17,12 +17,13 @@
 mod cache;
 pub mod database;
 mod definition;
+mod lock_waits;
 mod names;
 mod repeatable;
 mod search_path;
 mod source;
 mod table;
-mod transaction_views;
+
 mod user_types;
 mod virtual_table;
 

@@ -17,6 +17,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
 use crate::parse::too_deep;
 use crate::session::Connection;
+use crate::system::Directory;
 use crate::types::{Format, FullType};
 
 /// How deeply views, domains and inlined functions may rest on one another.
@@ -38,6 +39,7 @@ pub struct Names<'a> {
     catalog: Arc<Catalog>,
     /// Absent where only stored SQL is bound.
     session: Option<(&'a Connection, &'a Transaction)>,
+    path: SearchPath,
     format: &'a Format,
     /// The stored SQL that is being bound, innermost last.
     sources: RefCell<Vec<Source>>,
@@ -54,6 +56,7 @@ impl<'a> Names<'a> {
     pub fn new(catalog: Arc<Catalog>, connection: &'a Connection, storage: &'a Transaction) -> Self {
         Names {
             session: Some((connection, storage)),
+            path: connection.search_path().clone(),
             ..Names::detached(catalog, connection.settings.format())
         }
     }
@@ -64,6 +67,7 @@ impl<'a> Names<'a> {
         Names {
             catalog,
             session: None,
+            path: SearchPath::default(),
             format,
             sources,
             routines,
@@ -152,8 +156,22 @@ impl<'a> Names<'a> {
     }
 
     fn search_path(&self) -> SearchPath {
-        let session = self.session.filter(|_| self.sources.borrow().is_empty());
-        session.map_or_else(SearchPath::default, |(connection, _)| connection.search_path().clone())
+        if self.sources.borrow().is_empty() { self.path.clone() } else { SearchPath::default() }
+    }
+
+    /// Looks names up along this path, although there is no session.
+    pub fn along(self, path: SearchPath) -> Self {
+        Names { path, ..self }
+    }
+
+    pub fn directory(&self) -> Directory {
+        let (catalog, format) = (self.catalog.clone(), self.format.clone());
+        Directory { catalog, path: self.search_path(), format, database: self.database().to_owned() }
+    }
+
+    /// Notes that the statement will look at the catalog as it runs, so that must not be stale.
+    pub fn note_catalog_read(&self) {
+        self.needs_snapshot.set(true);
     }
 
     /// A type that the catalog defines, or that of a table's rows.

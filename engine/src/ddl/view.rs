@@ -8,7 +8,7 @@ use sqlparser::ast;
 use super::naming::{self, Address};
 use super::{expression, lookup, options, save};
 use crate::bind::{self, Output};
-use crate::catalog::{Column, ColumnId, Object, Options, View};
+use crate::catalog::{Column, ColumnId, Object, Oid, Options, View};
 use crate::context::Context;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::functions::QualifiedName;
@@ -65,6 +65,7 @@ fn columns(cx: &Context, names: &[String], outputs: Vec<Output>) -> Result<Vec<C
     if names.len() > outputs.len() {
         return Err(Error::syntax("CREATE VIEW specifies more column names than columns"));
     }
+    let catalog = cx.transaction.latest_catalog()?;
     let mut columns: Vec<Column> = Vec::new();
     for (id, output) in (0..).zip(outputs) {
         let name = names.get(usize::from(id)).cloned().unwrap_or(output.name);
@@ -76,7 +77,11 @@ fn columns(cx: &Context, names: &[String], outputs: Vec<Output>) -> Result<Vec<C
         } else if !output.ty.base.is_storable() {
             expression::require_storable(cx, output.ty, &name)?;
         }
-        columns.push(Column::new(ColumnId(id), name, output.ty));
+        let shown = output.origin.and_then(|(oid, number)| {
+            catalog.object(Oid(oid.into()))?.columns().iter().find(|column| column.id.0 as i16 + 1 == number)
+        });
+        let collation = shown.and_then(|column| column.collation.clone());
+        columns.push(Column { collation, ..Column::new(ColumnId(id), name, output.ty) });
     }
     Ok(columns)
 }

@@ -123,7 +123,7 @@ fn compound(operation: Compound, arguments: &[Expr], environment: &mut impl Envi
 }
 
 fn convert(cast: &Cast, argument: &Expr, environment: &mut impl Environment) -> Result<Value> {
-    cast.apply(evaluate(argument, environment)?, environment.call_context().format())
+    cast.run(evaluate(argument, environment)?, environment.call_context())
 }
 
 fn compare(comparison: Comparison, arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {

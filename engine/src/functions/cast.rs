@@ -4,8 +4,9 @@
 //! string by its text form, and from a string by its input rules.
 //! An array converts as its elements do, and a row without a type name as its fields do.
 
-use super::Volatility;
+use super::{CallContext, Volatility};
 use crate::error::{Error, Result, SqlState};
+use crate::system::reference;
 use crate::types::float::{self, FLOAT4_DIGITS, FLOAT8_DIGITS};
 use crate::types::{
     Category, Format, FullType, Interval, Json, Numeric, Text, Time, TimeTz, Type, Typmod, Value, text,
@@ -41,12 +42,7 @@ impl Cast {
 
     /// The error for a cast that was written, and that [`Cast::find`] does not have.
     pub fn refusal(source: Type, target: Type) -> Error {
-        match (source, target) {
-            (Type::Regclass, other) | (other, Type::Regclass) if other == Type::Oid || other.is_integer() => {
-                Error::unsupported(format_args!("casting {source} to {target}"))
-            }
-            _ => Error::new(SqlState::CANNOT_COERCE, format!("cannot cast type {source} to {target}")),
-        }
+        Error::new(SqlState::CANNOT_COERCE, format!("cannot cast type {source} to {target}"))
     }
 
     #[cfg(test)]
@@ -68,7 +64,8 @@ impl Cast {
         self.target.typmod == Typmod::NONE && keeps_values(self.source, self.target.base)
     }
 
-    /// Stable if the result can depend on the [`Format`]: the time zone, the date, or output settings.
+    /// Stable if the result can depend on the [`Format`]: the time zone, the date, or output settings;
+    /// or on the catalog.
     pub fn volatility(self) -> Volatility {
         let (source, target) = (self.source, self.target.base);
         let is_string = |ty: Type| matches!(ty.category(), Category::String | Category::Unknown);
@@ -83,7 +80,21 @@ impl Cast {
             || (source.contains(&is_string)
                 && target.contains(&|ty| matches!(ty.category(), Category::DateTime | Category::Timespan)))
             || (target.contains(&is_string) && source.contains(&has_styles));
-        if uses_format { Volatility::Stable } else { Volatility::Immutable }
+        if uses_format || target.contains(&Type::is_object_reference) {
+            Volatility::Stable
+        } else {
+            Volatility::Immutable
+        }
+    }
+
+    /// [`Self::apply`], and then the look-up that `regclass` and its kin need.
+    #[inline]
+    pub fn run(self, value: Value, context: &mut dyn CallContext) -> Result<Value> {
+        let (converted, target) = (self.apply(value, context.format())?, self.target.base);
+        match target.element().unwrap_or(target) {
+            ty if ty.is_object_reference() => reference::resolve(&context.directory()?, ty, converted),
+            _ => Ok(converted),
+        }
     }
 
     pub fn apply(self, value: Value, format: &Format) -> Result<Value> {
@@ -113,6 +124,12 @@ impl Cast {
             }
             (value, _) if target.category() == Category::String => parse(&value.to_text(format))?,
 
+            (Value::Label(label), _) if self.source.is_object_reference() => {
+                part(Type::Oid, self.target, label.rank.into())?
+            }
+            (Value::Int(number), _) if target.is_object_reference() => {
+                part(self.source, Type::Oid.into(), number.into())?
+            }
             (Value::Array(array), _) => match (self.source.element(), self.target.element()) {
                 (Some(source), Some(target)) => array.map(|value| part(source, target, value))?.into(),
                 _ => return Err(Self::refusal(self.source, target)),
@@ -196,6 +213,9 @@ pub(super) fn least_coercion(source: Type, target: Type) -> Option<Coercion> {
     }
     match (source, target) {
         _ if source == target => Some(Coercion::Implicit),
+        (Int2 | Int4 | Int8 | Oid, _) if target.is_object_reference() => Some(Coercion::Implicit),
+        (_, Oid | Int4 | Int8) if source.is_object_reference() => least_coercion(Oid, target),
+        (Regproc, Regprocedure) | (Regprocedure, Regproc) => Some(Coercion::Implicit),
         (Unknown, _)
         | (Text | Varchar | Char, Text | Varchar | Char | Name)
         | (Name | Byte | NodeTree, Text)
@@ -232,7 +252,7 @@ pub(super) fn keeps_values(source: Type, target: Type) -> bool {
             (source, target),
             (Int2, Int4)
                 | (Int2 | Int4 | Oid, Int8)
-                | (Text | Varchar | Name | Unknown, Text | Varchar | Regclass)
+                | (Text | Varchar | Name | Unknown, Text | Varchar)
                 | (Json | Byte | NodeTree, Text)
                 | (Composite(_), Record)
         )

@@ -19,7 +19,6 @@
 //!
 //! What evaluates its arguments lazily or needs their types (AND, CASE, COALESCE, NULLIF, GREATEST,
 //! `pg_typeof`) is the binder's, with the help of [`common_type`].
-#![allow(dead_code, reason = "the binder does not call all of it")]
 
 mod advisory;
 mod aggregate;
@@ -27,6 +26,7 @@ mod arithmetic;
 mod array;
 mod bytes;
 mod cast;
+mod catalog;
 mod comparison;
 mod datetime;
 mod degrees;
@@ -56,21 +56,25 @@ mod window;
 
 use std::time::Duration;
 
+use quire_storage::SpaceId;
+
 pub use self::advisory::AdvisoryCall;
 pub use self::cast::{Cast, Coercion};
 pub use self::comparison::{ColumnBound, Comparison, column_bound, preserves_order};
 pub use self::like::like_prefix;
 pub use self::named::{Argument, arrange};
 pub use self::ordered_set::OrderedSet;
+pub use self::overload::choose;
+pub use self::polymorphic::instantiate;
 pub use self::procedure::Procedure;
 pub use self::quoting::{QualifiedName, quote_identifier, quote_literal};
-pub use self::registry::overloads;
-pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator};
+pub use self::registry::{all_functions, overloads};
+pub use self::resolve::{Resolved, common_type, resolve_function, resolve_operator, resolve_spread};
 pub use self::window::{WindowFunction, compare_shifted, offset_type};
-#[allow(unused_imports, reason = "for the binder")]
-pub use self::{overload::choose, polymorphic::instantiate, resolve::resolve_spread};
+use crate::catalog::database::Database;
 use crate::error::{Error, Result};
 use crate::host::ClusterCall;
+use crate::system::Directory;
 use crate::types::{Format, Timestamp, Type, Value};
 
 /// One overload of a function, an operator or an aggregate.
@@ -89,6 +93,7 @@ pub struct Function {
     /// Whether a NULL argument makes the result NULL (an aggregate: skips the row; a set: is empty).
     pub strict: bool,
     pub volatility: Volatility,
+    pub reads_catalog: bool,
     /// Set for `=`, `<>`, `<`, `<=`, `>` and `>=`. Once their arguments have been cast as [`Resolved`]
     /// says, they are exactly [`Value`]'s own order, so they can be hashed, sorted and run inline.
     pub comparison: Option<Comparison>,
@@ -287,4 +292,18 @@ pub trait CallContext {
     }
 
     fn perform(&mut self, procedure: Procedure<'_>) -> Result<Value>;
+
+    /// This and the two that follow need a session, which not every caller of a function has.
+    fn directory(&mut self) -> Result<Directory> {
+        Err(Error::unsupported("reading the catalog here"))
+    }
+
+    fn databases(&mut self) -> Result<Vec<Database>> {
+        Err(Error::unsupported("listing databases here"))
+    }
+
+    /// About how much the keys and values of a table or an index come to.
+    fn estimate_bytes(&mut self, _: SpaceId) -> Result<u64> {
+        Err(Error::unsupported("measuring a relation here"))
+    }
 }

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use super::{
     Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, aggregate, arithmetic, array,
-    bytes, comparison, datetime, degrees, enumeration, formatting, json, like, math, quoting, regexp,
-    regression, series, string, system,
+    bytes, catalog, comparison, datetime, degrees, enumeration, formatting, json, like, math, quoting,
+    regexp, regression, series, string, system,
 };
 use crate::types::Type;
 
@@ -16,18 +16,19 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
         aggregate::register,
         arithmetic::register,
         array::register,
-        degrees::register,
-        enumeration::register,
-        json::register,
-        regression::register,
         bytes::register,
+        catalog::register,
         comparison::register,
         datetime::register,
+        degrees::register,
+        enumeration::register,
         formatting::register,
+        json::register,
         like::register,
         math::register,
         quoting::register,
         regexp::register,
+        regression::register,
         series::register,
         string::register,
         system::register,
@@ -52,7 +53,6 @@ pub(super) fn spreading(name: &str) -> impl Iterator<Item = &'static Function> {
 }
 
 /// Every row, ordered by name.
-#[cfg(test)]
 pub fn all_functions() -> impl Iterator<Item = &'static Function> {
     BY_NAME.values().flatten()
 }
@@ -128,6 +128,7 @@ impl Registry {
                 comparison: None,
                 body,
                 column: None,
+                reads_catalog: false,
                 widened: None,
                 takes_types: false,
                 spreads: false,
@@ -154,6 +155,11 @@ impl Rows<'_> {
     pub fn stable_if_zoned(self) -> Self {
         let is_zoned = self.0.iter().any(|row| row.arguments.contains(&Type::TimestampTz));
         if is_zoned { self.stable() } else { self }
+    }
+
+    /// Stable, and needs the statement to have a snapshot.
+    pub fn reads_catalog(self) -> Self {
+        self.stable().change(|row| row.reads_catalog = true)
     }
 
     pub fn volatile(self) -> Self {

@@ -289,7 +289,7 @@ pub(super) fn trim_space(input: &str) -> &str {
     input.trim_matches(is_space)
 }
 
-pub(super) fn is_digits(input: &str) -> bool {
+pub fn is_digits(input: &str) -> bool {
     !input.is_empty() && input.bytes().all(|byte| byte.is_ascii_digit())
 }
 

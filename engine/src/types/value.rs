@@ -273,7 +273,7 @@ macro_rules! conversions {
 
 conversions! {
     bool => Bool, i32 => Int, i64 => Int, f32 => Float4, f64 => Float8, Numeric => Numeric,
-    &str => Text, String => Text, Text => Text, &[u8] => Bytea, Vec<u8> => Bytea,
+    &str => Text, String => Text, &String => Text, Text => Text, &[u8] => Bytea, Vec<u8> => Bytea,
     Date => Date, Time => Time, Interval => Interval, TimeTz => TimeTz, Uuid => Uuid, u32 => Int
 }
 

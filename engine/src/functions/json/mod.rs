@@ -11,7 +11,6 @@ mod search;
 
 use std::borrow::Cow;
 
-#[allow(unused_imports, reason = "for the binder")]
 pub use self::change::{assign, subscript};
 use super::registry::Registry;
 use crate::error::Result;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use quire_storage::Freshness;
 
 pub use self::table::is_utf8;
-use self::table::{REPORTED, SETTINGS};
+use self::table::{Kind, REPORTED, SETTINGS};
 pub use self::values::{Values, unrecognized};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
@@ -171,6 +171,43 @@ pub fn join_list(name: &str, list: &[String]) -> Result<Option<String>> {
         ("datestyle", _) | (_, [_]) => Ok(Some(list.join(", "))),
         _ => Err(Error::invalid_parameter(format!("SET {name} takes only one argument"))),
     }
+}
+
+/// A built-in setting, as `pg_settings` shows it.
+pub struct Description {
+    pub name: &'static str,
+    /// This and the default are in the unit, if there is one.
+    pub value: String,
+    pub default: String,
+    pub unit: Option<&'static str>,
+    pub kind: &'static str,
+    pub is_fixed: bool,
+}
+
+pub fn describe(cx: &Context) -> Vec<Description> {
+    let describe = |&table::Setting { name, default, ref kind }| {
+        let units = if let Kind::Measure(units) = kind { *units } else { &[] };
+        let in_unit = |text: &str| {
+            table::parse_measure(text, units)
+                .filter(|_| !units.is_empty())
+                .map_or(text.into(), |count| count.to_string())
+        };
+        Description {
+            name,
+            value: in_unit(&show(cx, name).unwrap_or_default()),
+            default: in_unit(default),
+            unit: units.first().map(|(unit, _)| *unit),
+            kind: match kind {
+                Kind::Bool | Kind::Pinned => "bool",
+                Kind::Integer(..) | Kind::Measure(_) => "integer",
+                Kind::Real => "real",
+                Kind::Choice(_) => "enum",
+                _ => "string",
+            },
+            is_fixed: matches!(kind, Kind::ReadOnly),
+        }
+    };
+    SETTINGS.iter().map(describe).collect()
 }
 
 /// Whether a setting is one that an application has made up.

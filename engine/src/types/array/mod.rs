@@ -123,7 +123,9 @@ impl Array {
         let (mut shape, mut elements) = (None, Vec::new());
         for part in parts {
             let array = if part.is_null() { &Self::default() } else { part.as_array()? };
-            if *shape.get_or_insert_with(|| array.dimensions.clone()) != array.dimensions {
+            if array.is_vector {
+                return Err(Error::unsupported("an array of int2vector or oidvector"));
+            } else if *shape.get_or_insert_with(|| array.dimensions.clone()) != array.dimensions {
                 return Err(subscript_error(
                     "multidimensional arrays must have array expressions with matching dimensions",
                 ));

@@ -1,16 +1,16 @@
-//! The views that show transactions: `quire.lock_waits` and `pg_prepared_xacts`.
+//! The view `quire.lock_waits`.
 
 use quire_storage::{Backend, LockMode, LockOwner, LockWait, Reply, Request, Resource, SpaceId, Transaction};
 
 use super::Catalog;
 use crate::context::Context;
-use crate::engine::SUPERUSER;
-use crate::error::{Error, Result};
-use crate::session::two_phase;
-use crate::table::clause_of;
-use crate::types::{Timestamp, Type, Value};
 
-pub const LOCK_WAITS: &[(&str, Type)] = &[
+use crate::error::{Error, Result};
+
+use crate::table::clause_of;
+use crate::types::{Type, Value};
+
+pub const COLUMNS: &[(&str, Type)] = &[
     ("waiter", Type::Int8),
     ("waiter_pid", Type::Int4),
     ("blocker", Type::Int8),
@@ -20,15 +20,8 @@ pub const LOCK_WAITS: &[(&str, Type)] = &[
     ("relation", Type::Name),
     ("mode", Type::Text),
 ];
-pub const PREPARED: &[(&str, Type)] = &[
-    ("transaction", Type::Int8),
-    ("gid", Type::Text),
-    ("prepared", Type::TimestampTz),
-    ("owner", Type::Name),
-    ("database", Type::Name),
-];
 
-pub fn lock_waits(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
+pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
     let mut asker = Transaction::begin(cx.connection.engine.host().coordinator(cx.connection.database.group));
     let Reply::Waits(waits) = cx.wait(asker.ask(Request::Waits))?? else {
         return Err(Error::internal("a grantor gave the wrong reply"));
@@ -71,18 +64,4 @@ fn mode(resource: &Resource, mode: LockMode) -> String {
         Resource::Key(..) | Resource::Range(..) | Resource::Claim(..) => clause_of(mode).into(),
         _ => format!("{mode:?}Lock"),
     }
-}
-
-pub fn prepared(cx: &Context) -> Result<Vec<Vec<Value>>> {
-    let rows = two_phase::list(&cx.connection.engine)?.into_iter().map(|(database, prepared)| {
-        let time = Value::TimestampTz(Timestamp::from_unix_micros(prepared.prepared_micros));
-        vec![
-            Value::Int(prepared.id as i64),
-            prepared.name.into(),
-            time,
-            SUPERUSER.into(),
-            database.name.into(),
-        ]
-    });
-    Ok(rows.collect())
 }

@@ -148,10 +148,14 @@ impl Machine {
         self.disk = MemoryDisk::default();
     }
 
+    pub fn files(&self) -> Vec<String> {
+        self.disk.list().unwrap()
+    }
+
     /// Flips a bit in every page of the files whose names start with `prefix`, but for the page
     /// file's headers and manifest, without which it would not open.
     pub fn damage(&self, prefix: &str) {
-        for name in self.disk.list().unwrap().iter().filter(|name| name.starts_with(prefix)) {
+        for name in self.files().iter().filter(|name| name.starts_with(prefix)) {
             let file = self.disk.open(name).unwrap();
             for (number, page) in file.map().unwrap().chunks(8192).enumerate() {
                 let is_leaf = page[4] == 1 && number > 1;

@@ -11,6 +11,7 @@ mod cases;
 mod chores;
 mod clashes;
 mod faults;
+mod gossip_cases;
 mod machine;
 mod network;
 mod quorums;

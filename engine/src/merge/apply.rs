@@ -39,7 +39,18 @@ pub fn change_set(
         leave(&mut settler, old, new, arrival)?;
     }
     while let Some(operation) = next {
-        carry_out(&mut settler, arrival, operation)?;
+        // No write can be concurrent with a table's first rows, so a bulk load leaves no histories to reclaim.
+        let is_first = |space| {
+            !old.is_live(space)
+                && new
+                    .as_ref()
+                    .and_then(|new| new.layout(space))
+                    .is_some_and(|layout| layout.references.is_empty())
+        };
+        match operation {
+            Operation::Write { id, row: Some(row), ruling: _ } if is_first(id.0) => settler.found(id, row),
+            operation => carry_out(&mut settler, arrival, operation)?,
+        }
         if settler.backlog() >= LARGEST_BACKLOG && settler.unbuilt.is_empty() {
             settler.settle()?;
         }

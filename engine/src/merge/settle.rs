@@ -46,13 +46,23 @@ impl<'a> Settler<'a> {
         self.taken_up.len()
     }
 
+    fn place_of(&self, id: RowId) -> (usize, RowId) {
+        (self.schema.layout(id.0).map_or(0, |layout| layout.stratum), id)
+    }
+
+    /// Takes up a row that every write will have seen, under a key that has had none.
+    pub fn found(&mut self, id: RowId, row: Bytes) {
+        let history = History { shown: None, ..History::of_ancient(id.clone(), Some(row)) };
+        self.taken_up.insert(self.place_of(id), history);
+    }
+
     /// Takes a row up, and lets `edit` change its history.
     pub fn take_up(
         &mut self,
         id: RowId,
         edit: impl FnOnce(&mut Workspace, &mut History) -> Result<()>,
     ) -> Result<()> {
-        let place = (self.schema.layout(id.0).map_or(0, |layout| layout.stratum), id);
+        let place = self.place_of(id);
         if let Some(history) = self.taken_up.get_mut(&place) {
             return edit(self.work, history);
         }

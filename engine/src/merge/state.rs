@@ -112,8 +112,11 @@ pub fn store(work: &mut Workspace, mut history: History) -> Result<()> {
     }
     let is_needed =
         history.fate != Fate::Shown || history.versions.iter().any(|version| version.stamp != ANCIENT);
-    let (key, after) = (named(HISTORY, history.id.0, &history.id.1), is_needed.then(|| encode(&history)));
-    Ok(work.write(work.space(), WriteKind::Derived, &key, history.stored, after)?)
+    if is_needed || history.stored.is_some() {
+        let (key, after) = (named(HISTORY, history.id.0, &history.id.1), is_needed.then(|| encode(&history)));
+        work.write(work.space(), WriteKind::Derived, &key, history.stored, after)?;
+    }
+    Ok(())
 }
 
 /// Sets or clears the entries that lead to a row, if it is hidden.

@@ -6,11 +6,11 @@
 //! gives them back what they held, from their rows.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::pin::pin;
 
 use futures::future::{Either, select};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::prepared::Holdings;
@@ -87,8 +87,8 @@ pub struct Grantor {
     /// Of this node's owners, wherever their locks were granted.
     alarms: Mutex<BTreeMap<LockOwner, Alarm>>,
     prepared_more: Signal,
-    /// The owners whose locks a merge has taken.
-    wounded: RwLock<BTreeSet<LockOwner>>,
+    /// The owners whose locks a merge has taken, and those whose locks it may no longer take.
+    standings: Mutex<BTreeMap<LockOwner, Standing>>,
 }
 
 #[derive(Default)]
@@ -98,6 +98,12 @@ struct State {
     prepared: BTreeMap<String, LockOwner>,
     /// What each owner's commit will do to a prepared transaction, and whether that commit is in the log.
     phases: BTreeMap<LockOwner, (Phase, bool)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Wounded,
+    Committing,
 }
 
 enum Phase {
@@ -218,9 +224,7 @@ impl Grantor {
     /// Frees the locks that `owner` took at `from` and later steps. From the first, that is its end.
     pub fn unlock(&self, owner: LockOwner, mut from: LockStep) {
         if from == LockStep::FIRST {
-            if self.check_unharmed(owner).is_err() {
-                self.wounded.write().remove(&owner);
-            }
+            self.standings.lock().remove(&owner);
             let mut state = self.state.lock();
             match state.phases.remove(&owner) {
                 Some((Phase::Preparing(name, step), true)) => {
@@ -241,14 +245,21 @@ impl Grantor {
         self.locks.unlock(owner, from);
     }
 
-    /// Takes away the locks of an owner on this node, which can then only fail.
+    /// Takes away the locks of an owner on this node, which can then only fail, unless it is committing.
     pub(crate) fn wound(&self, owner: LockOwner) {
-        self.wounded.write().insert(owner);
-        self.locks.unlock(owner, LockStep::FIRST);
+        if *self.standings.lock().entry(owner).or_insert(Standing::Wounded) == Standing::Wounded {
+            self.locks.unlock(owner, LockStep::FIRST);
+        }
+    }
+
+    /// Lets an owner keep its locks to its end, unless it has been wounded.
+    pub(crate) fn shield(&self, owner: LockOwner) -> Result<()> {
+        self.standings.lock().entry(owner).or_insert(Standing::Committing);
+        self.check_unharmed(owner)
     }
 
     pub fn check_unharmed(&self, owner: LockOwner) -> Result<()> {
-        if self.wounded.read().contains(&owner) {
+        if self.standings.lock().get(&owner) == Some(&Standing::Wounded) {
             let why = "could not serialize access: a change from another node has waited too long for this transaction's locks";
             return Err(Error::Conflict(why.into()));
         }

@@ -52,7 +52,7 @@ pub struct Grant {
     pub generation: u64,
 }
 
-/// Stored as `value: i64 | is_called: u8 | generation: u64`, and for a share its pattern, an `i64`.
+/// Stored as `value: i64 | is_called: u8 | generation: u64`.
 #[derive(Clone, Copy, PartialEq)]
 struct Mark {
     value: i64,
@@ -102,13 +102,11 @@ impl Sequence {
         Ok(furthest)
     }
 
-    /// The mark of a share, unless the sequence has been set or dealt anew since it last moved.
-    fn mark_of_share(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Option<Mark>> {
-        let stored = snapshot.get(SpaceId::SEQUENCES, key)?;
-        let stored = stored.filter(|mark| mark.value.ends_with(&Share::pattern(self).to_le_bytes()));
-        let (mark, own) =
-            (stored.map(|mark| self.decode_mark(Some(&mark.value))).transpose()?, self.own_mark(snapshot)?);
-        Ok(mark.filter(|mark| mark.generation >= own.generation))
+    /// The mark of a share, or the sequence's own if that has been set since.
+    fn mark_of_share(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Mark> {
+        let (stored, own) = (snapshot.get(SpaceId::SEQUENCES, key)?, self.own_mark(snapshot)?);
+        let mark = stored.map(|mark| self.decode_mark(Some(&mark.value))).transpose()?;
+        Ok(mark.filter(|mark| mark.generation >= own.generation).unwrap_or(own))
     }
 
     /// Removes all its marks.
@@ -167,8 +165,8 @@ impl Sequence {
         let share = dealt.filter(|_| !matches!(request, GrantRequest::Set { .. }));
         let (key, latest): (Key, _) =
             (own_key.into_iter().chain(share.map(|share| share.0)).collect(), transaction.latest());
-        let of_share = if share.is_some() { self.mark_of_share(&latest, &key)? } else { None };
-        let mark = of_share.map_or_else(|| self.furthest_mark(&latest), Ok)?;
+        let mark =
+            if share.is_some() { self.mark_of_share(&latest, &key)? } else { self.furthest_mark(&latest)? };
         let (grant, Mark { value, is_called, generation }) = match request {
             GrantRequest::Set { value, is_called } => {
                 (None, Mark { value, is_called, generation: mark.generation + 1 })
@@ -182,8 +180,8 @@ impl Sequence {
                 None => return Ok(None),
             },
         };
-        let mut after = [&value.to_le_bytes()[..], &[is_called.into()], &generation.to_le_bytes()].concat();
-        after.extend(share.iter().flat_map(|_| Share::pattern(self).to_le_bytes()));
+        let after = [&value.to_le_bytes()[..], &[is_called.into()], &generation.to_le_bytes()].concat();
+
         if dealt.is_none() {
             Self::erase(&mut transaction, self.id)?;
         }

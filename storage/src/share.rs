@@ -24,9 +24,9 @@ impl Share {
         if values >= LONG_SEQUENCE_VALUES { BLOCK_VALUES } else { 1 }
     }
 
-    /// Changes whenever the way that the sequence is dealt does.
-    pub(crate) fn pattern(sequence: &Sequence) -> i64 {
-        sequence.increment.wrapping_mul(2) | i64::from(Self::block_values(sequence) > 1)
+    /// Whether each value falls to the same share in both.
+    pub fn deals_alike(first: &Sequence, second: &Sequence) -> bool {
+        first.increment == second.increment && Self::block_values(first) == Self::block_values(second)
     }
 
     /// Its first value from `value` on, and how many of its values follow in a row from there.

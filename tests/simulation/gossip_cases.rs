@@ -69,6 +69,42 @@ fn a_change_of_schema_whose_node_dies_at_any_moment_holds_up_no_other() {
 }
 
 #[test]
+fn a_loser_is_listed_whatever_the_next_mode_does_to_its_table() {
+    let (mut world, load) = cluster(0, MODE, 1);
+    Fault::Partition([2].into()).strike(&mut world);
+    for node in ["n1", "n3"] {
+        sql(&mut world, &load, node, &format!("UPDATE t SET filler = '{node}'")).unwrap();
+    }
+    Fault::Heal.strike(&mut world);
+    sql(&mut world, &load, "n2", &set("mode", "eager-master")).unwrap();
+    sql(&mut world, &load, "n2", "DROP TABLE t").unwrap();
+    assert_eq!(sql(&mut world, &load, "n2", "SELECT loser_origin FROM quire.conflicts").unwrap(), ["n1"]);
+}
+
+#[test]
+fn neither_a_busy_row_nor_an_open_change_of_schema_holds_merges_up_for_long() {
+    let turns = "UPDATE t SET filler = 'busy'; SELECT pg_sleep(0.3)";
+    for (local, remote) in [
+        (turns, "DELETE FROM t"),
+        ("ALTER TABLE t ADD IF NOT EXISTS x int; SELECT pg_sleep(2)", "CREATE TABLE c AS TABLE t"),
+    ] {
+        let (mut world, load) = cluster(0, MODE, 1);
+        for own in [load.clone(), load.clone()] {
+            world.spawn(async move {
+                for _ in 0..30 {
+                    let _ = own.insist("n2", local, Duration::ZERO).await;
+                }
+            });
+        }
+        world.run_for(Duration::from_millis(100));
+        let started = world.elapsed;
+        sql(&mut world, &load, "n1", remote).unwrap();
+        sql(&mut world, &load, "n1", "SELECT quire.sync()").unwrap();
+        assert!(world.elapsed - started < Duration::from_secs(3), "{remote}: {:?}", world.elapsed - started);
+    }
+}
+
+#[test]
 fn a_clock_that_is_far_ahead_is_reported_and_wins_no_race() {
     let (mut world, load) = cluster(0, MODE, 1);
     Fault::JumpClock { machine: 2, seconds: 86_400 }.strike(&mut world);

@@ -164,8 +164,14 @@ fn change(
             Some(value) => (value.unwrap_or(sequence.start), false),
             None => sequences::position(cx, old)?,
         };
-        replace_counter(cx, &mut sequence)?;
-        set_position(cx, &sequence, position)?;
+        // Other nodes may be drawing on the counter, and a fresh one would not know how far they have got.
+        let is_shared = cx.connection.is_multi_master() && options.restart.is_none() && position.1;
+        if is_shared && quire_storage::Share::deals_alike(&old.counter(), &sequence.counter()) {
+            check_within_bounds(&sequence, "RESTART", position.0)?;
+        } else {
+            replace_counter(cx, &mut sequence)?;
+            set_position(cx, &sequence, position)?;
+        }
     }
     save(cx, sequence)
 }

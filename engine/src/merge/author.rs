@@ -56,12 +56,13 @@ impl<'a> Author<'a> {
                 _ => {}
             }
         }
-        if changes_schema {
-            state::rows_where(self.work, conflicts::may_have_losers)?
-                .into_iter()
-                .try_for_each(|id| self.clear(id))?;
-        }
-        Ok(())
+        if changes_schema { self.clear_all() } else { Ok(()) }
+    }
+
+    pub fn clear_all(mut self) -> Result<()> {
+        state::rows_where(self.work, conflicts::may_have_losers)?
+            .into_iter()
+            .try_for_each(|id| self.clear(id))
     }
 
     /// A change of schema deals with every loser at its end.

@@ -153,12 +153,23 @@ fn explain(
     })
 }
 
-/// The conflicts that one epoch's merge state shows.
-fn unsettled(group: &Group, snapshot: &Snapshot, space: SpaceId) -> Result<BTreeMap<Key, Conflict>> {
+/// The conflicts that one epoch's merge state shows. Once the epoch `is_over` the tables move on, and a history may
+/// speak of a row that is gone. Its losers have been stored by then, unless the epoch ended with a restore.
+fn unsettled(
+    group: &Group,
+    snapshot: &Snapshot,
+    space: SpaceId,
+    is_over: bool,
+) -> Result<BTreeMap<Key, Conflict>> {
     let (work, mut conflicts) = (Workspace::new(group, snapshot.clone(), space), BTreeMap::new());
     let schema = Schema::load(&work)?;
     for id in state::rows_where(&work, may_have_losers)? {
-        conflicts.append(&mut of_row(&work, &schema, &state::history(&work, &id, schema.is_live(id.0))?)?);
+        match state::history(&work, &id, schema.is_live(id.0))
+            .and_then(|history| of_row(&work, &schema, &history))
+        {
+            Err(_) if is_over => {}
+            found => conflicts.append(&mut found?),
+        }
     }
     Ok(conflicts)
 }
@@ -167,7 +178,8 @@ fn unsettled(group: &Group, snapshot: &Snapshot, space: SpaceId) -> Result<BTree
 pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
     let (snapshot, mut conflicts) = (cx.view()?.snapshot().clone(), BTreeMap::new());
     for space in snapshot.spaces().into_iter().filter(|space| space.is_for_merging()) {
-        conflicts.append(&mut unsettled(&cx.connection.group, &snapshot, space)?);
+        let is_over = cx.connection.engine.host().merge_space(snapshot.group()) != Some(space);
+        conflicts.append(&mut unsettled(&cx.connection.group, &snapshot, space, is_over)?);
     }
     let mut stored =
         cx.transaction.storage.scan(cx.view()?, SpaceId::CONFLICTS, KeyRange::all(), Direction::Forward);
@@ -233,7 +245,7 @@ pub async fn close_finished_epochs(engine: &Engine, group: &Group) -> Result<()>
     transaction.lock(&[whole_list()]).await?;
     let latest = transaction.latest();
     for space in finished(&latest) {
-        for (key, conflict) in unsettled(group, &latest, space)? {
+        for (key, conflict) in unsettled(group, &latest, space, true)? {
             if transaction.get_latest(SpaceId::CONFLICTS, &key)?.is_none() {
                 transaction.write(
                     SpaceId::CONFLICTS,

@@ -80,6 +80,11 @@ impl Merger for TableMerger {
         apply::change_set(work, &schema, arrival, operations).map_err(for_storage)
     }
 
+    fn conclude(&self, work: &Workspace, emit: Emit<'_>) -> quire_storage::Result<()> {
+        let schema = self.schema(work, work.summary()?.schema_changes()).map_err(for_storage)?;
+        Author::new(work, &schema, emit).clear_all().map_err(for_storage)
+    }
+
     fn sweep(
         &self,
         work: &Workspace,

@@ -136,7 +136,12 @@ pub async fn serve(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: A
         () = schema::follow(&gossip) => return Ok(()),
         () = sweeper::run(&gossip) => return Ok(()),
     };
-    drop(end);
+    // The source must have every commit of this node's, and can fetch them only while the role lasts.
+    let held = gossip.hold_commits().await?;
+    if !seed::holds_all(node, seat, source).await {
+        return Err(Error::Unavailable("this node must be reloaded, and no peer has all its commits".into()));
+    }
+    drop((end, held));
     gossip.settle().await?;
     seed::reload(node, seat, view, source).await
 }
@@ -242,7 +247,7 @@ impl Gossip {
 
     /// Keeps the seat, the log's floor and the clock up to date, and reports once the epoch is sealed.
     async fn keep_house(&self) -> Result<()> {
-        let mut clocks = clocks::Watch::default();
+        let (mut clocks, mut is_concluded) = (clocks::Watch::default(), false);
         loop {
             let changed = self.node.changed().next();
             self.node.store.stopped().map_or(Ok(()), Err)?;
@@ -255,7 +260,10 @@ impl Gossip {
             self.note_standing(&applied);
             clocks.look(&self.node, self.group());
             // A change of schema that Raft has ordered is part of the epoch, whether or not any node has merged it.
-            if view.sealed && applied.get(self.reconciler.stream(NodeId::SCHEMA)) >= view.schema.position {
+            let has_schema = applied.get(self.reconciler.stream(NodeId::SCHEMA)) >= view.schema.position;
+            is_concluded =
+                is_concluded || (view.sealed && has_schema && sweeper::conclude(self).await.is_ok());
+            if is_concluded {
                 self.settle().await?;
                 let (from, positions) = (self.node.incarnation, self.group().published());
                 self.seat.set_report(

@@ -121,7 +121,8 @@ pub async fn commit(gossip: &Gossip, writes: Writes, locks: HeldLocks) -> Result
             "a change of schema needs a majority of the members, and too few have taken it in".into(),
         )
     };
-    let copies = node.roster().copies(MinCopies::Majority);
+    // A witness votes, but if the only disk that has the change were lost, no later one could follow it.
+    let copies = node.roster().copies(MinCopies::Majority).max(node.roster().full_nodes().min(2));
     timeout(patience, spread(gossip, &staged.change, copies))
         .await
         .ok()

@@ -26,6 +26,8 @@ pub struct Voucher {
     pub applied: Positions,
     /// It takes nothing more from a node that has left these, and a node that joins them will start from more.
     members: BTreeSet<NodeId>,
+    /// It will commit nothing more.
+    is_closed: bool,
 }
 
 fn members(gossip: &Gossip) -> BTreeSet<NodeId> {
@@ -35,9 +37,9 @@ fn members(gossip: &Gossip) -> BTreeSet<NodeId> {
 pub async fn vouch(gossip: &Gossip) -> Result<Voucher> {
     // Raft would refuse a change of schema that is under way, once the round has ended.
     drop(gossip.altering.lock().await);
-    let members = members(gossip);
+    let (members, is_closed) = (members(gossip), gossip.check_open().is_err());
     gossip.settle().await?;
-    Ok(Voucher { applied: gossip.group().published(), members })
+    Ok(Voucher { applied: gossip.group().published(), members, is_closed })
 }
 
 pub async fn voucher_of(gossip: &Gossip, member: NodeId) -> Result<Voucher> {
@@ -45,6 +47,23 @@ pub async fn voucher_of(gossip: &Gossip, member: NodeId) -> Result<Voucher> {
         return vouch(gossip).await;
     }
     gossip.node.dialer.channel(member).call(&gossip.request(Errand::Vouch), PATIENCE).await
+}
+
+/// Makes the losses of a sealed epoch final, if that is this node's duty, before the next can write over their rows.
+pub async fn conclude(gossip: &Gossip) -> Result<()> {
+    let members = members(gossip);
+    if members.first() != Some(&gossip.node.id()) {
+        return Ok(());
+    }
+    let vouchers = try_join_all(members.iter().map(|member| voucher_of(gossip, *member))).await?;
+    if !vouchers
+        .iter()
+        .all(|voucher| voucher.is_closed && gossip.group().published().covers(&voucher.applied))
+    {
+        return Err(Error::Unavailable("some commits have yet to come".into()));
+    }
+    let reconciler = gossip.reconciler.clone();
+    gossip.clerk.run(async move { reconciler.conclude().await }).await
 }
 
 /// Never returns.

@@ -147,7 +147,12 @@ impl Ledger {
         let run = self.runs.open(writes.run())?;
 
         let mut queue = lane.queue.lock();
-        self.check_open(&queue, stream, true)?;
+        if self.visible.is_dropped(stream.group) {
+            return Err(Error::dropped_group());
+        }
+        if stream.epoch < queue.fence {
+            return Err(Error::Conflict("the database's master or mode has changed".into()));
+        }
         let change = ChangeSet::next_of(stream, &queue.logged, self.clock.tick(), writes);
         if stream.epoch > 0 {
             lane.tail.lock().push(change.clone());
@@ -173,23 +178,15 @@ impl Ledger {
         let run = self.runs.open(effects.run())?;
 
         let mut queue = lane.queue.lock();
-        self.check_open(&queue, change.stream, change.stream.origin == locks.coordinator().group().node())?;
+        if self.visible.is_dropped(change.stream.group) {
+            return Err(Error::dropped_group());
+        }
         queue.check_order(&change)?;
         // An old change set is shown as later than the last, and the clock must stay ahead of that.
         self.clock.observe(change.timestamp);
         self.clock.tick();
         let frame = self.log.append(&room, &record)?;
         Ok(self.enqueue(&mut queue, frame, record, run, locks, &effects))
-    }
-
-    fn check_open(&self, queue: &Queue, stream: StreamId, is_own: bool) -> Result<()> {
-        if self.visible.is_dropped(stream.group) {
-            return Err(Error::dropped_group());
-        }
-        if is_own && stream.epoch < queue.fence {
-            return Err(Error::Conflict("the database's master or mode has changed".into()));
-        }
-        Ok(())
     }
 
     /// Queues a record that has just been logged, and that makes `writes` under `locks`.

@@ -14,7 +14,7 @@ mod resource;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -133,21 +133,15 @@ impl LockTable {
         })
     }
 
-    /// The holders that `count` and are in the way of `locks`, each with the last that it is in the way of.
-    pub(crate) fn blockers<'a>(
-        &self,
-        locks: &'a [Lock],
-        counts: impl Fn(LockOwner) -> bool,
-    ) -> BTreeMap<LockOwner, &'a Lock> {
-        let (queues, mut blockers) = (self.queues.lock(), BTreeMap::new());
+    /// The holders that are in the way of `locks`.
+    pub(crate) fn blockers(&self, locks: &[Lock]) -> BTreeSet<LockOwner> {
+        let (queues, mut blockers) = (self.queues.lock(), BTreeSet::new());
         for lock in locks {
             queues.holders.find_conflict(lock, |holder| {
-                blockers.insert(holder, lock);
+                blockers.insert(holder);
                 false
             });
         }
-        drop(queues);
-        blockers.retain(|holder, _| counts(*holder));
         blockers
     }
 

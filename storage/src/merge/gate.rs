@@ -3,14 +3,13 @@
 //! A merge holds the locks that a transaction with the same effects would, so local transactions stay as
 //! isolated as ever, and none writes over a row that it has not seen. But it never queues, and takes all its
 //! locks or none, so it is in no deadlock. Two things keep it from starving. If short transactions keep getting
-//! in its way, it closes a gate to those that hold no lock yet. One that stays in its way is wounded: it loses
-//! its locks, and can only fail.
+//! in its way, it closes a gate to those that hold no lock yet. Whoever is in its way after a second is wounded:
+//! it loses its locks, and can only fail.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use crate::{Group, Lock, LockMode, LockOwner, Resource, Signal};
+use crate::{ChangeSet, Group, Lock, LockMode, LockOwner, NodeId, Resource, Signal};
 
 const LOOK_EVERY: Duration = Duration::from_millis(2);
 /// These three count looks, of which the flushes of a busy node bring extra ones.
@@ -40,12 +39,14 @@ impl Gate {
 pub struct Siege<'a> {
     gate: &'a Gate,
     looks: u32,
+    /// Since when, and for how many looks, the change set in hand has waited.
+    wait: Option<(i64, u32)>,
     has_closed: bool,
 }
 
 impl<'a> Siege<'a> {
     pub fn new(gate: &'a Gate) -> Self {
-        Self { gate, looks: 0, has_closed: false }
+        Self { gate, looks: 0, wait: None, has_closed: false }
     }
 
     fn set_closed(&mut self, is_closed: bool) {
@@ -59,36 +60,46 @@ impl<'a> Siege<'a> {
         }
     }
 
-    /// Waits until nobody that `counts` holds any of `locks`, or until `is_moot`.
+    pub fn note_progress(&mut self) {
+        self.wait = None;
+    }
+
+    /// Waits until nobody that `counts` holds any of the `locks` that `change` needs, or it has been merged.
     pub async fn outwait(
         &mut self,
         group: &Group,
+        change: &ChangeSet,
         locks: &[Lock],
         counts: impl Fn(LockOwner) -> bool,
-        is_moot: impl Fn() -> bool,
     ) {
-        let (env, grantor, mut met) = (&group.core().env, group.grantor(), BTreeMap::new());
+        let (env, grantor) = (&group.core().env, group.grantor());
+        // Whoever has locked a whole table against writers has asked for them to wait. But it may itself be
+        // waiting for a change of schema.
+        let tables = locks.iter().filter(|lock| {
+            matches!(lock.resource, Resource::Space(_)) && change.stream.origin != NodeId::SCHEMA
+        });
+        let as_writer: Vec<_> =
+            tables.map(|lock| Lock { mode: lock.mode.min(LockMode::RowExclusive), ..lock.clone() }).collect();
         loop {
-            let (blockers, now) = (grantor.locks().blockers(locks, &counts), env.clock.now_micros());
-            if blockers.is_empty() || is_moot() {
+            let (mut blockers, now) = (grantor.locks().blockers(locks), env.clock.now_micros());
+            blockers.retain(|owner| counts(*owner));
+            if blockers.is_empty() || group.logged().get(change.stream) >= change.position {
                 return;
             }
-            let mut longest = 0;
-            for (owner, lock) in blockers {
-                let (since, looks) = met.entry(owner).or_insert((now, 0));
-                (*since, *looks) = (now.min(*since), *looks + 1);
-                longest = longest.max(*looks);
-                // Whoever has locked a whole table against writers has asked for them to wait.
-                let is_entitled =
-                    matches!(lock.resource, Resource::Space(_)) && lock.mode <= LockMode::RowExclusive;
-                let is_overdue = now - *since >= WOUND_AFTER_MICROS && *looks >= LEAST_LOOKS_BEFORE_WOUND;
-                if (is_overdue && !is_entitled) || self.gate.is_closing.load(Ordering::Relaxed) {
-                    grantor.wound(owner);
-                }
+            let is_barred = !grantor.locks().blockers(&as_writer).is_disjoint(&blockers);
+            let (since, looks) = self
+                .wait
+                .filter(|_| !is_barred)
+                .map_or((now, 0), |(since, looks)| (now.min(since), looks + 1));
+            (self.wait, self.looks) = (Some((since, looks)), self.looks.saturating_add(1));
+            let is_overdue = now - since >= WOUND_AFTER_MICROS && looks >= LEAST_LOOKS_BEFORE_WOUND;
+            // Until then, the gate is of no use against a long transaction.
+            self.set_closed(
+                is_overdue || (!is_barred && self.looks > CLOSE_AFTER_LOOKS && looks < REOPEN_AFTER_LOOKS),
+            );
+            if is_overdue || self.gate.is_closing.load(Ordering::Relaxed) {
+                blockers.into_iter().for_each(|owner| grantor.wound(owner));
             }
-            self.looks += 1;
-            // The gate is of no use against a long transaction.
-            self.set_closed(self.looks > CLOSE_AFTER_LOOKS && longest < REOPEN_AFTER_LOOKS);
             env.within(LOOK_EVERY, group.progress().next()).await;
         }
     }

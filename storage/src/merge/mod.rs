@@ -54,6 +54,9 @@ pub trait Merger: Send + Sync {
 
     fn merge(&self, work: &mut Workspace, arrival: &Arrival, operations: &mut Operations) -> Result<()>;
 
+    /// Makes operations that show no change, and after which nothing in the state need be kept. Nothing is to come.
+    fn conclude(&self, work: &Workspace, emit: Emit<'_>) -> Result<()>;
+
     /// Makes operations that reclaim some state, from the key `from` on, and show no change. Whatever is
     /// still to come has seen every change set up to `horizon`. Returns where to go on, if anywhere.
     fn sweep(&self, work: &Workspace, horizon: Timestamp, from: &[u8], emit: Emit<'_>)

@@ -100,6 +100,7 @@ impl Reconciler {
     /// Commits a transaction that leaves the schema alone, and returns once it is flushed and visible here.
     pub async fn commit(&self, writes: Writes, locks: HeldLocks) -> Result<Point> {
         let owner = locks.owner();
+        self.group.grantor().shield(owner)?;
         let (_, mut pending) = self.submit(Purpose::Commit, writes, owner, locks).await?;
         pending.published().await.map(|()| pending.point)
     }
@@ -134,6 +135,7 @@ impl Reconciler {
     /// Has every node reclaim some merge state, from the key `from` on. Returns where to go on, if anywhere.
     pub async fn sweep(&self, horizon: Timestamp, from: Key) -> Result<Option<Key>> {
         let mut desk = self.desk.lock().await;
+        self.check_open()?;
         let (work, mut next) = (self.workspace(&mut desk, false).await?, None);
         let fill = |emit: Emit<'_>| self.merger.sweep(&work, horizon, &from, emit).map(|rest| next = rest);
         let label = Label {
@@ -145,6 +147,32 @@ impl Reconciler {
             self.originate(&mut desk, work, parcel, HeldLocks::new(self.local.clone())).await?;
         drop(desk);
         pending.published().await.map(|()| next)
+    }
+
+    /// Makes every loss final, if any is not. Call it once the epoch is closed everywhere, and all of it is here.
+    pub async fn conclude(&self) -> Result<()> {
+        let mut desk = self.desk.lock().await;
+        let (work, label) =
+            (self.workspace(&mut desk, true).await?, Label { space: self.space, purpose: Purpose::Commit });
+        let parcel = label.pack(&self.group.core().env, false, |emit| self.merger.conclude(&work, emit))?;
+        if parcel.operations().nth(1).is_some() {
+            self.originate(&mut desk, work, parcel, HeldLocks::new(self.local.clone()))
+                .await?
+                .1
+                .published()
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Asked at the desk, so that [`Reconciler::settle`] outlasts whoever has passed.
+    fn check_open(&self) -> Result<()> {
+        if self.gate.is_closing.load(Ordering::Relaxed) || !self.group.may_append(self.epoch) {
+            return Err(Error::Conflict(
+                "could not serialize access: the database's mode is changing".into(),
+            ));
+        }
+        Ok(())
     }
 
     /// Merges change sets from the front, for as long as each can come next, and drops repeats. It does not wait
@@ -165,20 +193,17 @@ impl Reconciler {
                 else {
                     return Ok(());
                 };
-                wanted = self
-                    .merge_one(&mut desk, change, ally)
-                    .await?
-                    .map(|locks| (change.stream, change.position, locks));
+                wanted = self.merge_one(&mut desk, change, ally).await?.map(|locks| (change.clone(), locks));
                 if wanted.is_some() {
                     break;
                 }
+                siege.note_progress();
             }
-            let Some((stream, position, locks)) = wanted else { continue };
+            let Some((change, locks)) = wanted else { continue };
             drop(desk);
             let is_logged = |owner| self.desk.try_lock().is_ok_and(|desk| desk.logged.contains(&owner));
-            let is_moot = || self.group.logged().get(stream) >= position;
             siege
-                .outwait(&self.group, &locks, |owner| Some(owner) != ally && !is_logged(owner), is_moot)
+                .outwait(&self.group, &change, &locks, |owner| Some(owner) != ally && !is_logged(owner))
                 .await;
         }
     }
@@ -209,7 +234,7 @@ impl Reconciler {
         locks: HeldLocks,
     ) -> Result<(ChangeSet, PendingCommit)> {
         let (mut desk, core) = (self.desk.lock().await, self.group.core());
-        self.group.grantor().check_unharmed(author)?;
+        self.check_open().and(self.group.grantor().check_unharmed(author))?;
         let (run, label) = (writes.run(), Label { space: self.space, purpose });
         let work = self.workspace(&mut desk, run.is_some()).await?;
         let (env, merger) = (core.env.clone(), self.merger.clone());
@@ -232,11 +257,6 @@ impl Reconciler {
         writes: Writes,
         locks: HeldLocks,
     ) -> Result<(ChangeSet, PendingCommit)> {
-        if self.gate.is_closing.load(Ordering::Relaxed) {
-            return Err(Error::Conflict(
-                "could not serialize access: the database's mode is changing".into(),
-            ));
-        }
         let (stream, timestamp) = (self.stream(self.group.node()), self.group.clock().tick());
         let change = ChangeSet::next_of(stream, &self.group.logged(), timestamp, writes);
         let outcome = self.work_out(desk, work, &change).await?;

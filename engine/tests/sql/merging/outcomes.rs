@@ -165,6 +165,16 @@ fn nodes_that_are_apart_draw_different_values() {
 }
 
 #[test]
+fn altering_a_sequence_does_not_take_another_node_back() {
+    let [mut first, mut second] = two_peers();
+    first.sql("SELECT nextval('ticket')");
+    second.sql("SELECT nextval('ticket') FROM generate_series(1, 3)");
+    first.sql("ALTER SEQUENCE ticket MAXVALUE 1000000000");
+    second.catch_up();
+    assert_eq!(second.sql("SELECT nextval('ticket')"), ["1028"]);
+}
+
+#[test]
 fn a_merge_waits_for_a_local_transaction_and_then_wounds_it() {
     let [mut first, second] = two_peers();
     let mut idle = second.engine.connect(&Blocking, "postgres", "postgres", &[]).unwrap();

@@ -90,8 +90,13 @@ impl ByRole {
 
     /// Whether a snapshot is a past state of the group, and more than that of a node that is yet to be filled.
     fn is_presentable(&self, snapshot: &Snapshot) -> bool {
+        let is_established = || {
+            self.node.roster().voters.contains(&self.node.id())
+                || self.seat.gossip().is_some_and(|gossip| gossip.is_established())
+        };
         self.node.view(self.group().id()).is_some_and(|view| {
             view.keeps(snapshot.point())
+                && (!view.is_multi_master() || is_established())
                 && (snapshot.point() > Point::default() || view.base.latest() == Point::default())
         })
     }

@@ -113,7 +113,7 @@ impl Link<'_> {
                 .map(|(stream, last)| last.saturating_sub(gossip.group().logged().get(stream)))
                 .sum::<u64>()
         };
-        let (before, is_established) = (lacking(), gossip.state.lock().is_established);
+        let (before, is_established) = (lacking(), gossip.is_established());
         if is_established {
             sleep(GAP_PATIENCE).await;
         }

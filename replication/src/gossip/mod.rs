@@ -219,6 +219,10 @@ impl Gossip {
         self.group().progress().until(|| self.group().published().covers(wanted).then_some(())).await;
     }
 
+    pub fn is_established(&self) -> bool {
+        self.state.lock().is_established
+    }
+
     /// Whether it takes commits, and has caught up with each peer that it has reached.
     pub fn is_ready(&self) -> bool {
         let (logged, state) = (self.group().logged(), self.state.lock());

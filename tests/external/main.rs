@@ -5,18 +5,11 @@ mod dumps;
 mod faults;
 mod pgbench;
 mod postgres;
+mod queries;
 mod tools;
 
-use std::process::{Command, Stdio};
+use quire_harness::run;
 
 const QUIRE: &str = env!("CARGO_BIN_EXE_quire");
 const MODES: [&str; 2] = ["eager-master", "lazy-master"];
 
-/// Runs a command that must succeed, and returns what it printed.
-#[track_caller]
-fn run(command: &mut Command) -> String {
-    let output = command.stdin(Stdio::null()).output().unwrap_or_else(|why| panic!("{command:?}: {why}"));
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}\n{stderr}", output.status);
-    stdout
-}

@@ -4,11 +4,13 @@ use sqlparser::ast::{self, SetExpr, SetQuantifier};
 
 use super::locking::Locking;
 use super::scope::{Field, Item};
-use super::{Binder, Clause, Projection, Query, Relation, SetOperator, Typed, coerce, scalar, select, with};
+use super::{Binder, Clause, Projection, Query, Relation, SetOperator, Typed, coerce, row, select, with};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::Expr;
 use crate::parse::Place;
 use crate::table::Intent;
+
+const UNEVEN_ROWS: &str = "VALUES lists must all be the same length";
 
 /// The clauses that follow a query's body. Parentheses around the body do not part them from it.
 #[derive(Clone, Copy, Default)]
@@ -184,11 +186,9 @@ pub fn value_rows<'t>(binder: &Binder, tree: &'t ast::Values) -> Result<Vec<&'t 
             Err(binder.syntax_error(Place::from(row.opening_token.0.span).back(1)))
         }
         None => Err(binder.syntax_error(row.closing_token.0.span.into())),
-        Some(first) if row.content.len() != rows[0].content.len() => Err(binder.error(
-            SqlState::SYNTAX_ERROR,
-            "VALUES lists must all be the same length",
-            Place::of(first),
-        )),
+        Some(first) if row.content.len() != rows[0].content.len() => {
+            Err(binder.error(SqlState::SYNTAX_ERROR, UNEVEN_ROWS, Place::of(first)))
+        }
         Some(_) => Ok(row.content.as_slice()),
     });
     checked.collect()
@@ -196,12 +196,16 @@ pub fn value_rows<'t>(binder: &Binder, tree: &'t ast::Values) -> Result<Vec<&'t 
 
 fn values(binder: &mut Binder, tree: &ast::Values) -> Result<Query> {
     let trees = value_rows(binder, tree)?;
-    let mut columns = vec![Vec::new(); trees.first().map_or(0, |row| row.len())];
-    select::check_width(columns.len())?;
-    for row in &trees {
-        for (column, tree) in columns.iter_mut().zip(*row) {
-            column.push(scalar::in_clause(binder, tree, Clause::Values)?);
+    let mut columns: Vec<Vec<Typed>> = Vec::new();
+    binder.scope.current().clause = Clause::Values;
+    for (number, row) in trees.iter().enumerate() {
+        let values = row::spread(binder, row.iter())?;
+        if number == 0 {
+            columns.resize(values.len(), Vec::new());
+        } else if values.len() != columns.len() {
+            return Err(binder.error(SqlState::SYNTAX_ERROR, UNEVEN_ROWS, Place::of(&row[0])));
         }
+        columns.iter_mut().zip(values).for_each(|(column, value)| column.push(value));
     }
     let (mut rows, mut slots, mut fields) = (vec![Vec::new(); trees.len()], Vec::new(), Vec::new());
     for (column, number) in columns.into_iter().zip(1..) {

@@ -25,6 +25,11 @@ pub fn is_written_out(tree: &ast::Expr) -> bool {
 /// Binds the fields of a row that is written out. Anything else is a row of one.
 pub fn fields(binder: &mut Binder, tree: &ast::Expr) -> Result<Vec<Typed>> {
     let Some(parts) = parts(tree) else { return Ok(vec![scalar::bind(binder, tree)?]) };
+    spread(binder, parts)
+}
+
+/// Binds a list in which `t.*` stands for several values.
+pub fn spread<'t>(binder: &mut Binder, parts: impl IntoIterator<Item = &'t ast::Expr>) -> Result<Vec<Typed>> {
     let mut values = Vec::new();
     for part in parts {
         match expanded(binder, part)? {

@@ -404,6 +404,9 @@ fn limit(binder: &mut Binder, tail: Tail, sort: &[SortKey]) -> Result<Option<Lim
         } else if *with_ties && tail.order.is_empty() {
             return Err(Error::syntax("WITH TIES cannot be specified without ORDER BY clause"));
         }
+        if *with_ties && tail.locks.iter().any(|lock| lock.nonblock == Some(ast::NonBlock::SkipLocked)) {
+            return Err(Error::syntax("SKIP LOCKED and WITH TIES options cannot be used together"));
+        }
         let quantity = quantity.as_ref().map(|tree| row_count(binder, tree, Clause::Limit)).transpose()?;
         if *with_ties && quantity == Some(Expr::NULL) {
             let message = "row count cannot be null in FETCH FIRST ... WITH TIES clause";

@@ -5,7 +5,7 @@ use sqlparser::ast::{self, SetExpr};
 
 use super::query::{self, Tail};
 use super::scope::{CommonName, Field, Source};
-use super::{Binder, Output, Query, Typed, coerce, with};
+use super::{Binder, Definition, Output, Query, Typed, coerce, with};
 use crate::error::Result;
 use crate::expr::Expr;
 
@@ -19,8 +19,8 @@ pub fn has_changes(statement: &ast::Query) -> bool {
         || statement.with.iter().flat_map(|with| &with.cte_tables).any(|tree| is_change(&tree.query))
 }
 
-/// The statement's WITH queries in the order to bind them in, each with whether it reads itself.
-pub fn queries<'t>(binder: &mut Binder, statement: &'t ast::Query) -> Result<Vec<(&'t ast::Cte, bool)>> {
+/// The statement's WITH queries in the order to bind them in.
+pub fn queries<'t>(binder: &mut Binder, statement: &'t ast::Query) -> Result<Vec<Definition<'t>>> {
     statement
         .with
         .as_ref()
@@ -28,13 +28,13 @@ pub fn queries<'t>(binder: &mut Binder, statement: &'t ast::Query) -> Result<Vec
 }
 
 /// Brings a WITH query into scope, or returns it if it must be a stage.
-pub fn define_query(binder: &mut Binder, tree: &ast::Cte, is_recursive: bool) -> Result<Option<Query>> {
+pub fn define_query(binder: &mut Binder, definition: &Definition) -> Result<Option<Query>> {
     binder.with_stack(|binder| {
-        let query = with::query(binder, tree, is_recursive)?;
+        let query = with::query(binder, definition)?;
         if query.has_effects() {
             return Ok(Some(query));
         }
-        with::define(binder, tree, query);
+        with::define(binder, definition.tree, query);
         Ok(None)
     })
 }

@@ -13,26 +13,39 @@ use super::query::{self, Tail};
 use super::scope::{CommonName, Field, Source};
 use super::{
     Binder, CommonTable, JoinKind, Projection, Query, Recursion, Relation, SetOperator, Typed, coerce,
+    traversal,
 };
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Slot};
-use crate::parse::Place;
+use crate::parse::{Place, Traversal};
+
+/// A WITH query that has yet to be bound.
+pub struct Definition<'t> {
+    pub tree: &'t ast::Cte,
+    pub is_recursive: bool,
+    /// Its SEARCH and CYCLE clauses.
+    clauses: Vec<Traversal<'t>>,
+}
 
 /// Brings the queries of a WITH into scope. Returns those that read outer columns.
 pub fn bind(binder: &mut Binder, with: &ast::With) -> Result<Vec<usize>> {
     let mut correlated = Vec::new();
-    for (tree, is_recursive) in in_order(binder, with)? {
-        let query = query(binder, tree, is_recursive)?;
-        correlated.extend(define(binder, tree, query));
+    for definition in in_order(binder, with)? {
+        let query = query(binder, &definition)?;
+        correlated.extend(define(binder, definition.tree, query));
     }
     Ok(correlated)
 }
 
-/// The queries in an order in which they can be bound, each with whether it reads itself.
-pub fn in_order<'t>(binder: &Binder, with: &'t ast::With) -> Result<Vec<(&'t ast::Cte, bool)>> {
+/// The queries in an order in which they can be bound.
+pub fn in_order<'t>(binder: &Binder, with: &'t ast::With) -> Result<Vec<Definition<'t>>> {
     let ast::With { with_token: _, recursive, cte_tables } = with;
-    let mut names = BTreeSet::new();
-    for ast::Cte { alias, query: _, from, materialized: _, closing_paren_token: _ } in cte_tables {
+    let (mut names, mut pending) = (BTreeSet::new(), Vec::<(Definition, BTreeSet<String>)>::new());
+    for tree @ ast::Cte { alias, query, from, materialized: _, closing_paren_token: _ } in cte_tables {
+        if let (Some(clause), Some((definition, _))) = (Traversal::of(tree), pending.last_mut()) {
+            definition.clauses.push(clause);
+            continue;
+        }
         let (name, place) = (binder.checked_name(&alias.name)?, Place::from(alias.name.span));
         if from.is_some() {
             return Err(binder.syntax_error(place));
@@ -40,32 +53,37 @@ pub fn in_order<'t>(binder: &Binder, with: &'t ast::With) -> Result<Vec<(&'t ast
             let message = format!("WITH query name \"{name}\" specified more than once");
             return Err(binder.error(SqlState::DUPLICATE_ALIAS, message, place));
         }
+        let read = if *recursive { references(query) } else { BTreeSet::new() };
+        pending.push((Definition { tree, is_recursive: read.contains(name), clauses: Vec::new() }, read));
     }
-    let mut pending: Vec<(&ast::Cte, BTreeSet<String>)> = cte_tables
-        .iter()
-        .map(|tree| (tree, if *recursive { references(&tree.query) } else { BTreeSet::new() }))
-        .collect();
     let mut ordered = Vec::new();
     // Under RECURSIVE a query may read any other, so each waits for those that it reads.
     while let Some((first, _)) = pending.first() {
-        let is_ready = |(tree, read): &(&ast::Cte, BTreeSet<String>)| {
+        let is_ready = |(Definition { tree, .. }, read): &(Definition, BTreeSet<String>)| {
             read.iter().all(|name| *name == tree.alias.name.value || !names.contains(name.as_str()))
         };
         let Some(ready) = pending.iter().position(is_ready) else {
             let message = "mutual recursion between WITH items is not implemented";
-            return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, first.alias.name.span.into()));
+            return Err(binder.error(
+                SqlState::FEATURE_NOT_SUPPORTED,
+                message,
+                first.tree.alias.name.span.into(),
+            ));
         };
-        let (tree, read) = pending.remove(ready);
-        names.remove(tree.alias.name.value.as_str());
-        ordered.push((tree, read.contains(&tree.alias.name.value)));
+        let (definition, _) = pending.remove(ready);
+        names.remove(definition.tree.alias.name.value.as_str());
+        ordered.push(definition);
     }
     Ok(ordered)
 }
 
-pub fn query(binder: &mut Binder, tree: &ast::Cte, is_recursive: bool) -> Result<Query> {
+pub fn query(binder: &mut Binder, Definition { tree, is_recursive, clauses }: &Definition) -> Result<Query> {
     let place = Place::from(tree.alias.name.span);
-    let mut query =
-        if is_recursive { recursive(binder, tree, place) } else { query::resolved(binder, &tree.query) }?;
+    let mut query = match (is_recursive, &clauses[..]) {
+        (true, _) => recursive(binder, tree, clauses, place)?,
+        (false, []) => query::resolved(binder, &tree.query)?,
+        (false, _) => return Err(binder.error(SqlState::SYNTAX_ERROR, "WITH query is not recursive", place)),
+    };
     query::rename(binder, &mut query.fields, &tree.alias, "WITH query")
         .map_err(|error| binder.locate(error, place))?;
     Ok(query)
@@ -88,7 +106,7 @@ pub fn define(binder: &mut Binder, tree: &ast::Cte, query: Query) -> Option<usiz
     is_correlated.then_some(id)
 }
 
-fn recursive(binder: &mut Binder, tree: &ast::Cte, place: Place) -> Result<Query> {
+fn recursive(binder: &mut Binder, tree: &ast::Cte, clauses: &[Traversal], place: Place) -> Result<Query> {
     let (name, mut whole, mut tail, mut withs) =
         (&tree.alias.name.value, &*tree.query, Tail::default(), Vec::new());
     let (initial, quantifier, step) = loop {
@@ -132,6 +150,7 @@ fn recursive(binder: &mut Binder, tree: &ast::Cte, place: Place) -> Result<Query
         let mut initial = query::body(binder, initial, Tail::default())?;
         coerce::resolve_fields(binder, &mut initial.fields)?;
         query::rename(binder, &mut initial.fields, &tree.alias, "WITH query")?;
+        traversal::begin(binder, clauses, &mut initial)?;
         let (round, outputs) = (binder.add_slot(name, "round"), initial.outputs());
         let names = &mut binder.scope.current().common_names;
         names.push(CommonName { name: name.clone(), source: Source::WorkTable(round), outputs, readers: 0 });
@@ -146,6 +165,11 @@ fn recursive(binder: &mut Binder, tree: &ast::Cte, place: Place) -> Result<Query
             let message = "aggregate functions are not allowed in a recursive query's recursive term";
             return Err(binder.error(SqlState::INVALID_RECURSION, message, place));
         }
+        let step = if clauses.is_empty() {
+            step
+        } else {
+            traversal::extend(binder, clauses, &initial.fields, step)?
+        };
         let query = union(binder, name, [initial, step], *quantifier == SetQuantifier::All, round)?;
         Ok(Query { relation: query.relation.owning(ids), ..query })
     })

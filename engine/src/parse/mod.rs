@@ -25,6 +25,7 @@ mod shape;
 mod stateful;
 mod statement;
 mod tokens;
+mod traversal;
 mod unsupported;
 mod utility;
 
@@ -47,6 +48,7 @@ pub use self::stateful::{Declare, Motion};
 pub use self::statement::{
     Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue, Statement, TransactionModes,
 };
+pub use self::traversal::{Traversal, TraversalKind};
 use crate::error::{Error, Result};
 
 /// How deeply expressions and queries may nest. Chains of AND and of OR are flat, and hardly count.

@@ -16,6 +16,7 @@ use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan, Word};
 
 use super::tokens::word;
+use super::traversal;
 
 pub const GROUPING_SETS: &str = "grouping sets";
 pub const ROWS_FROM: &str = "rows from";
@@ -84,16 +85,20 @@ pub fn ending(tokens: &mut Vec<TokenWithSpan>) {
         (Token::Word(_), _) if matches!(word(last), Some("preceding" | "following")) => {
             enclose_offset(tokens).unwrap_or_default()
         }
+        (Token::Word(_), _) => traversal::respell(tokens).unwrap_or_default(),
         _ => {}
     }
 }
 
-fn plain_word(value: &str) -> Token {
+pub(super) fn plain_word(value: &str) -> Token {
     Token::Word(Word { value: value.into(), quote_style: None, keyword: Keyword::NoKeyword })
 }
 
 /// The tokens before `end` that are in the same parentheses, last first, each with its index.
-fn siblings(tokens: &[TokenWithSpan], end: usize) -> impl Iterator<Item = (usize, &TokenWithSpan)> {
+pub(super) fn siblings(
+    tokens: &[TokenWithSpan],
+    end: usize,
+) -> impl Iterator<Item = (usize, &TokenWithSpan)> {
     /// No clause that is looked for is longer, so a long statement is not searched again and again.
     const REACH: usize = 4096;
     let with_depths =

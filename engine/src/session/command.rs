@@ -53,14 +53,15 @@ impl Command {
 
     fn staged(binder: &mut Binder, sql: &str, query: &ast::Query) -> Result<Command> {
         let mut stages = Vec::new();
-        for (tree, is_recursive) in stage::queries(binder, query)? {
+        for definition in stage::queries(binder, query)? {
+            let tree = definition.tree;
             let action = match &*tree.query.body {
                 SetExpr::Insert(change) | SetExpr::Update(change) | SetExpr::Delete(change)
-                    if !is_recursive =>
+                    if !definition.is_recursive =>
                 {
                     stage::within(binder, &tree.query, |binder| Action::change(binder, sql, change))?
                 }
-                _ => match stage::define_query(binder, tree, is_recursive)? {
+                _ => match stage::define_query(binder, &definition)? {
                     Some(query) => Action::Query(plan::query(binder, query)?),
                     None => continue,
                 },

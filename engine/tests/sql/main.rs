@@ -16,6 +16,7 @@
 //! | `\advance MILLISECONDS` | Moves the clock, which otherwise stands still |
 
 mod depth;
+mod generator;
 mod host;
 mod merging;
 mod planning;

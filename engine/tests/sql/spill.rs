@@ -54,6 +54,35 @@ fn spilling_changes_no_answer_and_a_full_disk_fails_only_the_statement() {
     }
 }
 
+/// Queries whose hash tables outgrow `work_mem`, and whose rows may then come in another order.
+const HASHED: [&str; 8] = [
+    "SELECT a.id, b.note FROM parent a JOIN parent b ON a.note = b.note AND a.id <= b.id",
+    "SELECT a.note, b.id FROM parent a FULL JOIN parent b ON a.id * 2 = nullif(b.id, 8) AND a.flag",
+    "SELECT note FROM parent a WHERE EXISTS (SELECT FROM parent b WHERE b.amount = a.amount * 7)",
+    "SELECT note FROM parent a WHERE NOT EXISTS (SELECT FROM child c WHERE c.parent * 2 = a.id + 0)",
+    "SELECT id % 1100, count(*), sum(amount), count(DISTINCT flag), string_agg(note, '' ORDER BY id) FROM parent GROUP BY 1",
+    "SELECT note, flag, grouping(note), count(*) FROM parent GROUP BY CUBE (note, flag)",
+    "SELECT left(note, 3) FROM parent UNION SELECT note FROM parent",
+    "SELECT n, (SELECT count(DISTINCT g) FROM (SELECT id / n g FROM parent GROUP BY 1) s) FROM generate_series(1, 2) n",
+];
+
+#[test]
+fn joins_and_aggregates_spill() {
+    let (disk, mut session) = start();
+    for query in HASHED {
+        let mut attempt = |setting: &str| {
+            let mut lines =
+                run(&mut session, &format!("{setting}; {query}")).map_err(|error| error.state.code())?;
+            lines.sort();
+            Ok(lines)
+        };
+        assert!(attempt("SET work_mem = DEFAULT").unwrap() == attempt(SMALL).unwrap(), "{query}");
+        disk.set_full(true);
+        assert_eq!(attempt(SMALL).err(), Some("53100"), "{query}");
+        disk.set_full(false);
+    }
+}
+
 #[test]
 fn every_key_of_a_large_insert_is_verified() {
     let (_, mut session) = start();

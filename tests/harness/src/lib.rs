@@ -4,6 +4,9 @@
 //! apart. No process outlives the test that started it.
 #![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
 
+mod reference;
+pub mod tpch;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::net::Ipv4Addr;
@@ -18,6 +21,8 @@ use postgres::{NoTls, SimpleQueryMessage};
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use tempfile::TempDir;
+
+pub use self::reference::{Postgres, run};
 
 /// Far longer than anything takes, even on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -131,14 +136,18 @@ impl Node {
         status.code()
     }
 
-    pub fn log(&self) -> String {
+    pub fn process_id(&self) -> u32 {
+self.process.as_ref().unwrap().id()
+}
+
+pub fn log(&self) -> String {
         fs::read_to_string(self.data.with_extension("log")).unwrap_or_default()
     }
 
     /// Its memory apart from mapped files, by Linux's account.
     pub fn anonymous_bytes(&self) -> u64 {
         let status =
-            fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().unwrap().id())).unwrap();
+            fs::read_to_string(format!("/proc/{}/status", self.process_id())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }

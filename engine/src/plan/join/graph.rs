@@ -99,7 +99,14 @@ impl<'r> Graph<'r> {
         let linking = (edges.iter().map(|(condition, ..)| condition))
             .chain(deferred.iter().map(|(condition, _)| condition))
             .chain(classes.iter().flatten().map(|(member, _)| member))
-            .chain(leaves.iter().flat_map(|leaf| &leaf.on));
+            .chain(leaves.iter().flat_map(|leaf| &leaf.on))
+            .chain(
+                filters
+                    .iter()
+                    .zip(&lateral)
+                    .filter(|(_, read)| !read.is_empty())
+                    .flat_map(|(filters, _)| filters),
+            );
         let mut needs = vec![Slots::new(); leaves.len()];
         for slot in linking.flat_map(Expr::slots).chain(outer.iter().flatten().chain(needed).copied()) {
             owners.of([slot]).iter().for_each(|leaf| needs[leaf].extend([slot]));

@@ -12,4 +12,3 @@ use quire_harness::run;
 
 const QUIRE: &str = env!("CARGO_BIN_EXE_quire");
 const MODES: [&str; 2] = ["eager-master", "lazy-master"];
-

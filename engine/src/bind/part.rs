@@ -45,7 +45,6 @@ pub fn bind(binder: &mut Binder, root: &ast::Expr, mut path: &[AccessExpr]) -> R
         _ => scalar::bind(binder, root)?,
     };
     while !path.is_empty() {
-        binder.count_relation()?;
         if let (Type::Name, AccessExpr::Subscript(_)) = (value.ty.base, &path[0]) {
             value = super::call::by_name(binder, "pg_name_bytes", vec![value], Place::of(root))?;
         }
@@ -63,7 +62,6 @@ pub fn assigned(
     value: Typed,
     column: &str,
 ) -> Result<Expr> {
-    binder.count_relation()?;
     let Step { part, subscripts, ty } = step(binder, whole.ty, &mut path, value.place)?;
     let inner = if path.is_empty() {
         coerce::convert(binder, value, ty, Coercion::Assignment, |_, source| {

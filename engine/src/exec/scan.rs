@@ -92,9 +92,8 @@ impl Operator for Scan {
 impl Range {
     /// `None` if no row can match.
     fn new(plan: &node::Scan, probe: &Probe, run: &mut Run) -> Result<Option<Self>> {
-        let table = plan.reader.table();
-        let columns = &table.indexes[probe.index].columns;
-        let type_of = |number: usize| table.columns[columns[number].position].data_type.base;
+        let columns = &plan.reader.table().indexes[probe.index].columns;
+        let type_of = |number: usize| probe.types[number];
         let mut range = Self::default();
         for (number, alternatives) in probe.equal.iter().enumerate() {
             let first = if let Choices::Listed(listed) = alternatives

@@ -29,8 +29,7 @@ const MODIFIERS: [&str; 10] = [
 ];
 
 /// Clauses that `sqlparser` reads only in part or not at all.
-const CLAUSES: &str =
-    "where current of,uescape,collation for,tablesample,is document";
+const CLAUSES: &str = "where current of,uescape,collation for,tablesample,is document";
 
 /// More of the same, each with its name.
 const FORMS: &[(&str, &str)] = &[("[", "a subscript in this position")];

@@ -1,43 +1,23 @@
 //! Chooses how to read one table: all of it, or a part of an index, forwards or backwards.
-//!
-//! Anything that reads no column of the table and has no effects can bound an index: a constant, a parameter,
-//! `now()`, or a column of an outer row. That is all there is to index joins and correlated lookups.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
 use quire_storage::Direction;
 
-use super::condition::rejects_nulls;
+use super::condition::implies;
 use super::estimate::{self, MIN_TABLE_ROWS};
-use super::node::{self, Branch, Choices, Node, Probe, Step};
+use super::index::{Index, is_known};
+use super::node::{self, Branch, Node, Probe, Step};
 use super::planner::{self, Planner, Request};
 use super::{combine, grouping};
 use crate::bind::{AggregateCall, Relation, SortKey, TableReference};
-use crate::catalog::{Index, IndexColumn};
 use crate::error::Result;
-use crate::expr::{Compound, Expr, Operation};
-use crate::functions::{Comparison, like_prefix, preserves_order};
+use crate::expr::{Expr, Operation};
 use crate::table::{Intent, Reader};
 use crate::types::key::Order;
-use crate::types::{Type, Value};
 
 /// The cost of finding a key, in rows read in sequence.
 const SEEK_COST: f64 = 6.0;
-
-/// What one filter says of one column.
-struct Restriction {
-    filter: usize,
-    position: usize,
-    kind: Kind,
-    /// Whether an index that applies it makes the filter needless.
-    exact: bool,
-}
-
-enum Kind {
-    OneOf(Choices),
-    Bound(Comparison, Expr),
-}
 
 /// One way to read the table.
 pub struct Path {
@@ -86,6 +66,16 @@ pub fn scan(planner: &mut Planner, table: &TableReference, request: Request) -> 
     Node::new(Step::Scan(Arc::new(scan)), rows, cost).in_order(direction.is_some())
 }
 
+/// A path through an index, whose `rows` are as yet only the number of keys that it seeks.
+struct Candidate {
+    path: Path,
+    /// Whether each key gives one row at most.
+    is_keyed: bool,
+    row_cost: f64,
+    /// What the rows in the index meet, if it is a partial one.
+    predicate: Vec<Expr>,
+}
+
 /// Of the request, only the order and the limit count.
 pub fn best_path(
     planner: &mut Planner,
@@ -93,30 +83,19 @@ pub fn best_path(
     filters: &[&Expr],
     request: &Request,
 ) -> Path {
-    let (table_rows, order) = (planner.estimator.table_rows(table), &request.order);
-    let restrictions: Vec<_> =
-        filters.iter().enumerate().flat_map(|(index, filter)| restrictions(table, index, filter)).collect();
-    let mut candidates = Vec::new();
-    for (number, index) in table.table.indexes.iter().enumerate().filter(|(_, index)| index.is_plain()) {
-        let (probe, applied) = probe(number, index, &restrictions);
-        let direction = direction(table, index, &probe, filters, order).filter(|_| !order.is_empty());
-        let seeks: f64 = probe.equal.iter().map(|values| values.count() as f64).product();
-        let (is_keyed, row_cost) =
-            (index.is_unique() && probe.equal.len() == index.columns.len(), row_cost(index));
-        if !applied.is_empty() || direction.is_some() {
-            let cost = seeks * (SEEK_COST + row_cost);
-            candidates.push((
-                Path { probe: Some(probe), applied, direction, rows: seeks, cost },
-                is_keyed,
-                row_cost,
-            ));
-        }
-    }
+    let table_rows = planner.estimator.table_rows(table);
+    let wanted = |key: &SortKey| {
+        (planner.sort_keys.get(&key.slot).cloned().unwrap_or(Expr::Slot(key.slot)), key.order)
+    };
+    let (order, wanted_values) = (request.order.iter().map(wanted).collect::<Vec<_>>(), planner.wants_values);
+    let numbers = 0..table.table.indexes.len();
+    let mut candidates: Vec<_> =
+        numbers.filter_map(|number| candidate(planner, table, number, filters, &order)).collect();
     // Nothing beats a unique key, so the commonest statements need no statistics.
-    let by_key =
-        candidates.iter().enumerate().filter(|(_, (path, is_keyed, _))| *is_keyed && path.rows == 1.0);
-    if let Some((cheapest, _)) = by_key.min_by(|(_, a), (_, b)| a.2.total_cmp(&b.2)) {
-        return candidates.swap_remove(cheapest).0;
+    let by_key = candidates.extract_if(.., |candidate| candidate.is_keyed && candidate.path.rows == 1.0);
+    if let Some(cheapest) = by_key.min_by(|a, b| a.row_cost.total_cmp(&b.row_cost)) {
+        planner.wants_values = wanted_values;
+        return cheapest.path;
     }
     let rows = (table_rows * planner.estimator.selectivity(filters.iter().copied())).max(1.0);
     let mut best = Path {
@@ -133,13 +112,12 @@ pub fn best_path(
         (_, Some(limit)) => SEEK_COST + path.cost * (limit / rows).min(1.0),
         (_, None) => path.cost,
     };
-    for (mut path, is_keyed, row_cost) in candidates {
+    for Candidate { mut path, is_keyed, row_cost, predicate } in candidates {
         if !is_keyed {
             let mut used: Vec<usize> = path.applied.iter().map(|(filter, _)| *filter).collect();
             used.dedup();
-            let matched = (table_rows
-                * planner.estimator.selectivity(used.iter().map(|filter| filters[*filter])))
-            .max(1.0);
+            let met = used.iter().map(|filter| filters[*filter]).chain(&predicate);
+            let matched = (table_rows * planner.estimator.selectivity(met)).max(1.0);
             (path.cost, path.rows) = (path.rows * SEEK_COST + matched * row_cost, matched);
         }
         path.rows = path.rows.min(rows);
@@ -150,179 +128,42 @@ pub fn best_path(
     best
 }
 
-/// An entry of a secondary index leads to its row by a seek.
-fn row_cost(index: &Index) -> f64 {
-    if index.is_primary() { 1.0 } else { SEEK_COST }
-}
-
-fn probe(number: usize, index: &Index, restrictions: &[Restriction]) -> (Probe, Vec<(usize, bool)>) {
-    let (mut probe, mut applied) = (Probe { index: number, ..Probe::default() }, Vec::new());
-    for position in index.positions() {
-        let relevant = || restrictions.iter().filter(|restriction| restriction.position == position);
-        let has_list = probe.equal.iter().any(|values| values.count() > 1);
-        let equalities = relevant().filter_map(|restriction| match &restriction.kind {
-            Kind::OneOf(values) if values.count() == 1 || !has_list => Some((restriction, values)),
-            _ => None,
-        });
-        if let Some((restriction, values)) = equalities.min_by_key(|(_, values)| values.count()) {
-            probe.equal.push(values.clone());
-            applied.push((restriction.filter, restriction.exact));
-            continue;
-        }
-        for is_lower in [true, false] {
-            let bound = relevant().find_map(|restriction| match &restriction.kind {
-                Kind::Bound(comparison, value) if comparison.holds(Ordering::Greater) == is_lower => {
-                    Some((restriction, (*comparison, value.clone())))
-                }
-                _ => None,
-            });
-            if let Some((restriction, bound)) = bound {
-                probe.bounds.push(bound);
-                applied.push((restriction.filter, restriction.exact));
-            }
-        }
-        break;
-    }
-    (probe, applied)
-}
-
-/// Which way to read an index to get the rows in `order`, if either does.
-fn direction(
+/// `None` if the index may lack rows, or is of no use.
+fn candidate(
+    planner: &mut Planner,
     table: &TableReference,
-    index: &Index,
-    probe: &Probe,
+    number: usize,
     filters: &[&Expr],
-    order: &[SortKey],
-) -> Option<Direction> {
-    let is_fixed = |number: usize| probe.equal.get(number).is_some_and(|values| values.count() == 1);
-    let (fixed, varying): (Vec<_>, Vec<_>) =
-        index.columns.iter().enumerate().partition(|(number, _)| is_fixed(*number));
-    if index.is_unique() && varying.is_empty() {
-        return Some(Direction::Forward);
+    order: &[(Expr, Order)],
+) -> Option<Candidate> {
+    let (expressions, predicate) = planner.index_formulas(table, number)?;
+    // A literal that has been lifted into a parameter matches neither a predicate nor a part of an expression.
+    let could_match = |formula: &Expr| {
+        let has_parameter = |filter: &Expr| filter.nodes().any(|part| matches!(part, Expr::Parameter(_)));
+        let (slots, has_literal) =
+            (formula.slots().collect(), formula.nodes().any(|part| part.as_constant().is_some()));
+        has_literal && filters.iter().any(|filter| has_parameter(filter) && filter.reads_any(&slots))
+    };
+    let unmet: Vec<_> =
+        predicate.iter().filter(|wanted| !filters.iter().any(|known| implies(known, wanted))).collect();
+    if !unmet.is_empty() {
+        planner.wants_values |= unmet.into_iter().all(could_match);
+        return None;
     }
-    let is_key = |column: &IndexColumn, key: &SortKey| table.slot(column.position) == key.slot;
-    let (mut varying, mut backward) = (varying.into_iter(), None);
-    for key in order.iter().filter(|key| !fixed.iter().any(|(_, column)| is_key(column, key))) {
-        let Some((_, column)) = varying.next() else {
-            // After the whole primary key, no further key can matter.
-            if index.is_primary() { break } else { return None }
-        };
-        let reverses = column.descending != key.order.descending;
-        let excludes_nulls = |filter: &&Expr| rejects_nulls(filter, &[key.slot].into());
-        let has_nulls = !table.table.columns[column.position].not_null && !filters.iter().any(excludes_nulls);
-        let misplaces_nulls = has_nulls && (column.nulls_first != key.order.nulls_first) != reverses;
-        if !is_key(column, key) || misplaces_nulls || *backward.get_or_insert(reverses) != reverses {
-            return None;
-        }
+    let (index, definition) = (Index::new(table, number, &expressions), &table.table.indexes[number]);
+    let (probe, applied) = index.probe(filters);
+    planner.wants_values |= applied.is_empty() && expressions.iter().any(could_match);
+    let direction = (!order.is_empty()).then(|| index.direction(&probe, filters, order)).flatten();
+    if applied.is_empty() && direction.is_none() && predicate.is_empty() {
+        return None;
     }
-    Some(if backward == Some(true) { Direction::Backward } else { Direction::Forward })
-}
-
-/// Whether an expression has one value for a whole scan of the table.
-fn is_known(table: &TableReference, value: &Expr) -> bool {
-    !value.is_volatile() && value.slots().all(|slot| table.position(slot).is_none())
-}
-
-fn restrictions(table: &TableReference, filter: usize, condition: &Expr) -> Vec<Restriction> {
-    let is_known = |value: &Expr| is_known(table, value);
-    let restriction = |position, kind, exact| Restriction { filter, position, kind, exact };
-    let Expr::Apply(operation, arguments) = condition else { return Vec::new() };
-    match (operation, &arguments[..]) {
-        (Operation::Compare(comparison), [left, right]) => {
-            let ways = [(left, *comparison, right), (right, comparison.flipped(), left)];
-            let usable = ways.into_iter().filter(|(_, _, value)| is_known(value));
-            let found = usable.filter_map(|(operand, comparison, value)| {
-                let position = column(table, operand)?;
-                match comparison {
-                    Comparison::NotEqual => None,
-                    Comparison::Equal => {
-                        Some(restriction(position, Kind::OneOf(Choices::Listed(vec![value.clone()])), true))
-                    }
-                    // A bound beyond all that the column can hold bounds nothing, and lets NULLs through.
-                    bound => {
-                        let exact = table.table.columns[position].not_null;
-                        Some(restriction(position, Kind::Bound(bound, value.clone()), exact))
-                    }
-                }
-            });
-            found.collect()
-        }
-        // `(a, b) > (1, 2)` needs `a >= 1`.
-        (Operation::Compare(comparison), [left, rest @ ..])
-            if comparison.holds(Ordering::Less) != comparison.holds(Ordering::Greater) =>
-        {
-            let loose = if comparison.holds(Ordering::Less) {
-                Comparison::LessOrEqual
-            } else {
-                Comparison::GreaterOrEqual
-            };
-            let first = Operation::Compare(loose).of([left.clone(), rest[rest.len() / 2].clone()]);
-            restrictions(table, filter, &first)
-                .into_iter()
-                .map(|found| Restriction { exact: false, ..found })
-                .collect()
-        }
-        (Operation::In { .. }, [operand, values @ ..]) if values.iter().all(is_known) => Vec::from_iter(
-            column(table, operand)
-                .map(|position| restriction(position, Kind::OneOf(Choices::Listed(values.into())), true)),
-        ),
-        (Operation::Compound(Compound::Quantified { operator, all: false }), [operand, array])
-            if operator.comparison == Some(Comparison::Equal) && is_known(array) =>
-        {
-            let kind = || Kind::OneOf(Choices::Elements(array.clone()));
-            Vec::from_iter(column(table, operand).map(|position| restriction(position, kind(), true)))
-        }
-        // `a = 1 OR a = 2` is a list too.
-        (Operation::Or, terms) => {
-            let (mut shared, mut all_values) = (None, Vec::new());
-            for term in terms {
-                match restrictions(table, filter, term).pop() {
-                    Some(Restriction { position, kind: Kind::OneOf(Choices::Listed(values)), .. })
-                        if *shared.get_or_insert(position) == position =>
-                    {
-                        all_values.extend(values);
-                    }
-                    _ => return Vec::new(),
-                }
-            }
-            Vec::from_iter(
-                shared.map(|position| restriction(position, Kind::OneOf(Choices::Listed(all_values)), true)),
-            )
-        }
-        (Operation::Call(function), [Expr::Slot(slot), Expr::Constant(Value::Text(pattern))])
-            if function.name == "~~" =>
-        {
-            let is_text = |position: &usize| table.table.columns[*position].data_type.base != Type::Char;
-            let Some(position) = table.position(*slot).filter(is_text) else { return Vec::new() };
-            let bounds = prefix_bounds(like_prefix(pattern)).into_iter();
-            bounds
-                .map(|(bound, text)| {
-                    restriction(position, Kind::Bound(bound, Expr::Constant(Value::text(text))), false)
-                })
-                .collect()
-        }
-        _ => Vec::new(),
-    }
-}
-
-/// The position of the column that an operand is, perhaps under a cast that keeps its order.
-fn column(table: &TableReference, operand: &Expr) -> Option<usize> {
-    match operand {
-        Expr::Apply(Operation::Cast(cast), arguments) if cast.target() == cast.target().base.into() => {
-            let position = table.position(arguments[0].as_slot()?)?;
-            let ty = table.table.columns[position].data_type.base;
-            (cast.source() == ty && preserves_order(ty, cast.target().base)).then_some(position)
-        }
-        _ => table.position(operand.as_slot()?),
-    }
-}
-
-/// Bounds that hold all the strings with a prefix.
-fn prefix_bounds(prefix: String) -> Vec<(Comparison, String)> {
-    let mut after = prefix.clone();
-    let Some(last) = after.pop() else { return Vec::new() };
-    let upper = (last..=char::MAX).nth(1).map(|next| (Comparison::Less, format!("{after}{next}")));
-    [(Comparison::GreaterOrEqual, prefix)].into_iter().chain(upper).collect()
+    let seeks: f64 = probe.equal.iter().map(|values| values.count() as f64).product();
+    let is_keyed = definition.is_unique() && probe.equal.len() == definition.columns.len();
+    // An entry of a secondary index leads to its row by a seek.
+    let row_cost = if definition.is_primary() { 1.0 } else { SEEK_COST };
+    let path =
+        Path { probe: Some(probe), applied, direction, rows: seeks, cost: seeks * (SEEK_COST + row_cost) };
+    Some(Candidate { path, is_keyed, row_cost, predicate })
 }
 
 /// If the aggregates are all `min` or `max` of indexed columns of one table, a plan for just the first row in

@@ -1,7 +1,10 @@
 //! Rewrites conditions, and tells what must be known of one before it is moved.
 
+use std::cmp::Ordering;
+
 use crate::expr::{Expr, Operation, Slot, Slots};
 use crate::functions::{ColumnBound, Comparison, column_bound, preserves_order};
+use crate::types::Value;
 
 /// A condition that reads `columns`' expressions in place of their slots, unless that would change how often
 /// something with effects or a subquery runs, or would make it much larger.
@@ -128,4 +131,52 @@ pub fn implied(condition: &Expr, usable: impl Fn(&Expr) -> bool) -> Option<Expr>
         (!kept.is_empty()).then(|| all_of(kept))
     });
     Some(Operation::Or.of(weaker.collect::<Option<Vec<_>>>()?))
+}
+
+/// Whether `wanted` is sure to hold wherever `known` does. Both are folded.
+pub fn implies(known: &Expr, wanted: &Expr) -> bool {
+    match (known, wanted) {
+        _ if known == wanted => true,
+        (_, Expr::Apply(Operation::And, terms)) => terms.iter().all(|term| implies(known, term)),
+        (Expr::Apply(Operation::Or, arms), _) => arms.iter().all(|arm| implies(arm, wanted)),
+        (Expr::Apply(Operation::And, terms), _) => terms.iter().any(|term| implies(term, wanted)),
+        (Expr::Apply(Operation::In { .. }, list), _) => list[1..].iter().all(|item| {
+            implies(&Operation::Compare(Comparison::Equal).of([list[0].clone(), item.clone()]), wanted)
+        }),
+        (_, Expr::Apply(Operation::Or, arms)) => arms.iter().any(|arm| implies(known, arm)),
+        (_, Expr::Apply(Operation::Not, negated))
+            if let Expr::Apply(Operation::Is(None), tested) = &negated[0] =>
+        {
+            tested[0].as_slot().is_some_and(|slot| rejects_nulls(known, &[slot].into()))
+        }
+        (_, Expr::Apply(Operation::In { .. }, list)) => {
+            bounded(known).is_some_and(|(operand, comparison, value)| {
+                (operand, comparison) == (&list[0], Comparison::Equal)
+                    && list[1..].iter().any(|item| item.as_constant() == Some(value))
+            })
+        }
+        _ => bounded(known).zip(bounded(wanted)).is_some_and(|((a, has, first), (b, needs, second))| {
+            // How a value that passes the first may compare with the second's constant.
+            let fits = |side: Ordering| match (side, first.cmp(second)) {
+                (Ordering::Equal, between) | (between, Ordering::Equal) => needs.holds(between),
+                (side, between) if side == between => needs.holds(side),
+                _ => false,
+            };
+            a == b
+                && [Ordering::Less, Ordering::Equal, Ordering::Greater]
+                    .into_iter()
+                    .filter(|side| has.holds(*side))
+                    .all(fits)
+        }),
+    }
+}
+
+/// The parts of a comparison with a constant, which comes last.
+pub fn bounded(condition: &Expr) -> Option<(&Expr, Comparison, &Value)> {
+    let Expr::Apply(Operation::Compare(comparison), operands) = condition else { return None };
+    match &operands[..] {
+        [operand, Expr::Constant(value)] => Some((operand, *comparison, value)),
+        [Expr::Constant(value), operand] => Some((operand, comparison.flipped(), value)),
+        _ => None,
+    }
 }

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::condition::bounded;
 use crate::bind::{Limit, SetCall, TableReference};
 use crate::catalog::{Names, Table};
 use crate::expr::{self, Compound, Expr, Operation, Slot};
@@ -158,12 +159,7 @@ impl<'a> Estimator<'a> {
     /// For a constant bound on a column with quantiles: the column, whether the bound is an upper one, and the
     /// fraction of its values that pass.
     fn bound(&self, condition: &Expr) -> Option<(Slot, bool, f64)> {
-        let Expr::Apply(Operation::Compare(comparison), operands) = condition else { return None };
-        let (column, comparison, value) = match &operands[..] {
-            [column, Expr::Constant(value)] => (column, *comparison, value),
-            [Expr::Constant(value), column] => (column, comparison.flipped(), value),
-            _ => return None,
-        };
+        let (column, comparison, value) = bounded(condition)?;
         let is_upper = comparison.holds(Ordering::Less);
         if is_upper == comparison.holds(Ordering::Greater) {
             return None;

@@ -15,6 +15,7 @@ mod estimate;
 mod explain;
 mod explanation;
 mod grouping;
+mod index;
 mod join;
 mod locking;
 mod lookup;
@@ -61,6 +62,8 @@ pub struct Program {
     /// For each slot, the names of its relation and its column.
     pub labels: Vec<(String, String)>,
     pub uses_statistics: bool,
+    /// Whether a partial index might serve, if the values of the parameters were known.
+    pub wants_values: bool,
 }
 
 #[derive(Debug)]

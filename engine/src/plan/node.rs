@@ -13,6 +13,7 @@ use crate::catalog::VirtualTable;
 use crate::expr::{Expr, Slot};
 use crate::functions::Comparison;
 use crate::table::Reader;
+use crate::types::Type;
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -91,6 +92,8 @@ pub struct Probe {
     pub equal: Vec<Choices>,
     /// Bounds on the next column.
     pub bounds: Vec<(Comparison, Expr)>,
+    /// Of the columns in `equal` and `bounds`.
+    pub types: Vec<Type>,
     /// The conditions that all this comes from, for EXPLAIN.
     pub conditions: Vec<Expr>,
 }
@@ -332,6 +335,21 @@ impl Node {
 
     pub fn in_order(self, ordered: bool) -> Self {
         Self { ordered, ..self }
+    }
+
+    /// Whether the work for its first rows is in proportion to their number.
+    pub fn is_streaming(&self) -> bool {
+        let mut node = self;
+        loop {
+            node = match &node.step {
+                Step::Scan(_) | Step::Expand(_) => return true,
+                Step::Filter(filter) => &filter.input,
+                Step::Compute(compute) => &compute.input,
+                Step::Lock(lock) => &lock.input,
+                Step::LoopJoin(join) => &join.outer,
+                _ => return false,
+            };
+        }
     }
 
     pub fn id(&self) -> NodeId {

@@ -1,5 +1,6 @@
 //! The walk over the tree of relations, and the plans of the simpler operators.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::condition::{self, substitute};
@@ -11,6 +12,7 @@ use crate::catalog::Names;
 use crate::error::Result;
 use crate::expr::{self, Expr, Operation, Slot, Slots, Test};
 use crate::parse::too_deep;
+use crate::table::Indexer;
 use crate::types::Value;
 
 /// Some relations are planned in more than one way, which nesting could otherwise make exponential.
@@ -55,6 +57,11 @@ pub struct Planner<'a> {
     pub estimator: Estimator<'a>,
     /// The first slot of the table whose rows are to be changed, and so must be located.
     pub located: Option<Slot>,
+    /// The expressions of the sort keys that are computed, in case an index has them.
+    pub sort_keys: BTreeMap<Slot, Expr>,
+    pub wants_values: bool,
+    /// For the tables that have partial or expression indexes.
+    indexers: BTreeMap<Slot, Indexer>,
     labels: Vec<(String, String)>,
     subqueries: Vec<Option<Subplan>>,
     common_tables: Vec<Option<(String, Branch)>>,
@@ -68,6 +75,9 @@ impl<'a> Planner<'a> {
             definitions,
             estimator: Estimator::new(names),
             located: None,
+            sort_keys: BTreeMap::new(),
+            wants_values: false,
+            indexers: BTreeMap::new(),
             labels: definitions.labels.clone(),
             subqueries: definitions.subqueries.iter().map(|_| None).collect(),
             common_tables: vec![None; definitions.common_tables.len()],
@@ -81,6 +91,7 @@ impl<'a> Planner<'a> {
             subqueries: self.subqueries,
             common_tables: self.common_tables,
             labels: self.labels,
+            wants_values: self.wants_values,
             uses_statistics: self.estimator.uses_statistics(),
         }
     }
@@ -88,6 +99,28 @@ impl<'a> Planner<'a> {
     pub fn add_slot(&mut self) -> Slot {
         self.labels.push((String::new(), "key".into()));
         Slot(self.labels.len() - 1)
+    }
+
+    /// The expressions among an index's keys, and the conditions that a row must meet to be in it.
+    pub fn index_formulas(
+        &mut self,
+        table: &TableReference,
+        number: usize,
+    ) -> Option<(Vec<Expr>, Vec<Expr>)> {
+        if table.table.indexes[number].is_plain() {
+            return Some(Default::default());
+        } else if !self.indexers.contains_key(&table.first) {
+            self.indexers.insert(table.first, Indexer::new(self.names.catalog(), &table.table).ok()?);
+        }
+        let formulas = self.indexers[&table.first].formulas(number);
+        let moved = |formula: &Expr| {
+            let mut formula = formula.clone();
+            formula
+                .replace(&mut |part| part.as_slot().map(|Slot(position)| Expr::Slot(table.slot(position))));
+            formula
+        };
+        let conditions = formulas.predicate.iter().map(moved).flat_map(condition::conjuncts).collect();
+        Some((formulas.keys.iter().map(moved).collect(), conditions))
     }
 
     pub fn locates(&self, table: &TableReference) -> bool {
@@ -286,9 +319,10 @@ impl<'a> Planner<'a> {
         });
         request.filters = pushed;
         for key in &mut request.order {
-            let source =
-                columns.iter().find(|(slot, _)| *slot == key.slot).and_then(|(_, column)| column.as_slot());
-            key.slot = source.unwrap_or(key.slot);
+            match columns.iter().find(|(slot, _)| *slot == key.slot) {
+                Some((_, Expr::Slot(source))) => key.slot = *source,
+                computed => self.sort_keys.extend(computed.cloned()),
+            }
         }
         columns.retain(|(slot, column)| request.needed.contains(slot) || column.is_volatile());
         request.need(columns.iter().map(|(_, column)| column));
@@ -350,7 +384,7 @@ impl<'a> Planner<'a> {
             Arc::make_mut(sort).top = Some(limit.clone());
         }
         let fraction = fraction.map_or(1.0, |rows| (rows / input.rows).min(1.0));
-        Ok(self.filter(limited(input, limit, fraction).in_order(false), held))
+        Ok(self.filter(limited(input, limit, fraction), held))
     }
 }
 
@@ -379,5 +413,7 @@ pub fn first_row(input: Node) -> Node {
 }
 
 fn limited(input: Node, limit: Limit, fraction: f64) -> Node {
-    Node::over(input, fraction, |input| Step::Limit(Arc::new(node::Limit { input, limit })))
+    let (rows, cost) =
+        (input.rows * fraction, input.cost * if input.is_streaming() { fraction } else { 1.0 });
+    Node::new(Step::Limit(Arc::new(node::Limit { input, limit })), rows, cost)
 }

@@ -68,7 +68,8 @@ pub struct Compiled {
     estimates: Vec<(SpaceId, u64)>,
     /// That of the node's statistics, if it drew on them.
     generation: Option<u64>,
-    is_costly: bool,
+    /// Whether each execution is to be planned for the values of its parameters.
+    wants_values: bool,
 }
 
 impl Plannable {
@@ -126,7 +127,10 @@ impl Plannable {
             compiled = self.replan(cx, &compiled)?;
         }
         let mut compiled = self.make_current(cx, compiled)?;
-        if compiled.is_costly && !cx.parameters().is_empty() && !matches!(self.origin, Origin::Function(..)) {
+        if compiled.wants_values
+            && !cx.parameters().is_empty()
+            && !matches!(self.origin, Origin::Function(..))
+        {
             let origin = Origin::Custom(compiled.parameters.clone(), cx.parameters().into());
             // What fails only for these values may be in a part that no row reaches.
             compiled = Compiled::new(cx, &self.sql, &self.statement, &origin).map_or(compiled, Arc::new);
@@ -244,7 +248,8 @@ impl Compiled {
             needs_snapshot: names.needs_snapshot() || reads_target,
             reads: if command.runs() { names.reads() } else { Reads::new() },
             columns: command.columns(),
-            is_costly: command.plans().map(Plan::cost).sum::<f64>() > CUSTOM_PLAN_COST,
+            wants_values: command.plans().map(Plan::cost).sum::<f64>() > CUSTOM_PLAN_COST
+                || command.plans().any(|plan| plan.program().wants_values),
             generation: uses_statistics.then_some(generation),
             command,
             catalog,

@@ -16,7 +16,12 @@ pub const INDEXES: &str = "
     CREATE INDEX ON t1 (f);
     ALTER TABLE t2 ADD PRIMARY KEY (id, s);
     CREATE INDEX ON t2 (a DESC);
-    CREATE UNIQUE INDEX ON t2 (n, id)";
+    CREATE UNIQUE INDEX ON t2 (n, id);
+    CREATE INDEX ON t0 (b) WHERE a > 1;
+    CREATE INDEX ON t1 (n, a) WHERE a IS NOT NULL;
+    CREATE INDEX ON t2 (b DESC) WHERE b IN (1, 2, 3) OR f <= 2;
+    CREATE INDEX ON t1 (coalesce(a, 1));
+    CREATE INDEX ON t2 ((b + 1), f)";
 
 pub struct Generator {
     random: SeededRandom,
@@ -97,6 +102,7 @@ impl Generator {
                 self.pick(&["'a%'", "'ab_'", "'b'", "'%a'", "'é%'"])
             ),
             9 => format!("{}.s {comparison} {}", self.pick(scope), self.text()),
+            10 if self.below(2) == 0 => format!("coalesce({column}, 1) {comparison} {}", self.constant()),
             10 => format!("(coalesce({column}, 1) = {} OR {column} = {})", self.constant(), self.constant()),
             11 => format!(
                 "{column} {comparison} {} (ARRAY[{}, {}])",

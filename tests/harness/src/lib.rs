@@ -137,17 +137,16 @@ impl Node {
     }
 
     pub fn process_id(&self) -> u32 {
-self.process.as_ref().unwrap().id()
-}
+        self.process.as_ref().unwrap().id()
+    }
 
-pub fn log(&self) -> String {
+    pub fn log(&self) -> String {
         fs::read_to_string(self.data.with_extension("log")).unwrap_or_default()
     }
 
     /// Its memory apart from mapped files, by Linux's account.
     pub fn anonymous_bytes(&self) -> u64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.process_id())).unwrap();
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process_id())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }

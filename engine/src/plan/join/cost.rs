@@ -130,7 +130,9 @@ impl<'p, 'a, 'r> Costs<'p, 'a, 'r> {
         let pairs = all_pairs * keyed * estimator.selectivity(unkeyed);
         let keeps = dependent.map_or(Keeps::Pairs, |input| input.leaf.keeps);
         let matched = || (self.matched_fraction(&keys, right.rows) * left.rows).min(pairs);
-        let rows = others.product::<f64>()
+        // Statistics know nothing of the NULLs that an outer join adds.
+        let least = if keeps == Keeps::All { 0.1 } else { 0.0 };
+        let rows = others.product::<f64>().max(least)
             * match keeps {
                 Keeps::Pairs => pairs,
                 Keeps::All => pairs.max(left.rows),
@@ -204,7 +206,8 @@ impl<'p, 'a, 'r> Costs<'p, 'a, 'r> {
             let filters: Vec<&Expr> = filters.iter().chain(conditions).filter(is_plain).collect();
             access::best_path(self.planner, table, &filters, &Default::default()).cost
         });
-        Some(cost)
+        // Reading it all for each row would be ruinous if there were more rows than expected.
+        Some(cost).filter(|cost| *cost < input.node.cost)
     }
 
     /// Equalities that between them name one row of a table are not independent: they match that row.

@@ -89,7 +89,9 @@ pub fn streaming(costs: &mut Costs, request: &Request, other: &Part) -> Result<O
     let firsts = match (&request.order[..], ordering.len()) {
         _ if request.is_grouping || other.is_pinned => 0..0,
         ([], _) if fraction < 1.0 && graph.inputs.len() <= MAX_EXHAUSTIVE_LEAVES => 0..graph.inputs.len(),
-        ([_, ..], 1) => ordering.iter().next().map_or(0..0, |leaf| leaf..leaf + 1),
+        (order, 1) if graph.owners.has_all(order.iter().map(|key| key.slot)) => {
+            ordering.iter().next().map_or(0..0, |leaf| leaf..leaf + 1)
+        }
         _ => 0..0,
     };
     let mut to_beat =

@@ -1,17 +1,22 @@
 #!/usr/bin/env bash
-# The tests that need other programs: PostgreSQL, its tools, a firewall, and Python with some clients. It
-# installs what is missing, with apt and pip.
+# The tests that need other programs: PostgreSQL, its tools, a firewall, and clients in Python, JavaScript and
+# Java. It installs what is missing, with apt, pip and npm.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export PATH="$PATH:/usr/sbin:/sbin"
 
-has_postgres() { compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null; }
-if ! has_postgres || ! command -v nft >/dev/null || ! command -v ip >/dev/null ||
-    ! command -v strace >/dev/null || ! python3 -c 'import ensurepip' 2>/dev/null; then
+missing=()
+compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
+python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+[ -e /usr/share/java/postgresql.jar ] || missing+=(libpostgresql-jdbc-java)
+for pair in nft:nftables ip:iproute2 strace:strace npm:npm javac:default-jdk-headless; do
+    command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+done
+if [ ${#missing[@]} != 0 ]; then
     sudo=()
     [ "$(id -u)" = 0 ] || sudo=(sudo)
     "${sudo[@]}" apt-get update
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y postgresql nftables iproute2 python3-venv strace
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y "${missing[@]}"
 fi
 PATH="$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1):$PATH"
 
@@ -22,6 +27,12 @@ if ! cmp -s tests/external/requirements.txt "$python/requirements.txt"; then
     cp tests/external/requirements.txt "$python"
 fi
 PATH="$python/bin:$PATH"
+
+drivers=tests/external/drivers
+if ! cmp -s "$drivers/package-lock.json" "$drivers/node_modules/installed.json"; then
+    npm ci --prefix "$drivers" --no-audit --no-fund
+    cp "$drivers/package-lock.json" "$drivers/node_modules/installed.json"
+fi
 
 # The build comes first, since the namespace has no way out to fetch crates.
 cargo test --locked --test external --no-run

@@ -167,6 +167,8 @@ pub struct Report {
     pub table: Option<String>,
     pub column: Option<String>,
     pub constraint: Option<String>,
+    /// The function of PostgreSQL's that raises it, where drivers go by that name.
+    pub routine: Option<&'static str>,
 }
 
 /// A failed statement. Its [`Report`]'s fields are reached directly: `error.state`.
@@ -187,6 +189,7 @@ impl Error {
             table: None,
             column: None,
             constraint: None,
+            routine: None,
         }))
     }
 

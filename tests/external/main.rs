@@ -1,6 +1,7 @@
 //! Quire with PostgreSQL's own tools, and against PostgreSQL itself. `tests/external.sh` runs these.
 #![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
 
+mod drivers;
 mod dumps;
 mod faults;
 mod pgbench;

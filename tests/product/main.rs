@@ -17,6 +17,7 @@ mod quorum;
 mod raw_client;
 mod repair;
 mod retries;
+mod schema;
 mod shell;
 mod switching;
 mod transactions;

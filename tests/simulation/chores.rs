@@ -68,7 +68,17 @@ impl Chores {
             }
             4..6 => "DELETE FROM bulk WHERE id % 3 = 0".to_owned(),
             6 => "TRUNCATE bulk".to_owned(),
-            7 => format!("CREATE INDEX IF NOT EXISTS bulk_{number} ON bulk (filler, id)"),
+            7 => {
+                let changes = [
+                    format!("CREATE INDEX IF NOT EXISTS bulk_{number} ON bulk (filler, id)"),
+                    format!("CREATE UNIQUE INDEX IF NOT EXISTS bulk_{number} ON bulk ((-id) DESC) WHERE id % 2 = 0"),
+                    format!("ALTER TABLE bulk ADD CONSTRAINT late_{number} UNIQUE (id, filler) DEFERRABLE INITIALLY DEFERRED"),
+                    format!("ALTER TABLE bulk ALTER filler TYPE varchar(10{number}) USING upper(filler)"),
+                    "CREATE TEMP TABLE kept AS TABLE bulk; DELETE FROM bulk USING kept WHERE bulk.id = kept.id + 9".to_owned(),
+                ];
+                random.choice(changes).unwrap()
+            }
+
             8 => format!("DROP INDEX IF EXISTS bulk_{number}"),
             9 => format!("{} DATABASE other_{number}", if random.bool() { "CREATE" } else { "DROP" }),
             10 => format!("SELECT quire.promote('{}')", names[random.usize(..names.len())]),

@@ -6,6 +6,8 @@
 
 use std::cmp::Ordering;
 
+use std::cell::OnceCell;
+
 use sqlparser::ast::{self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArgumentClause};
 
 use super::naming::trim_function;
@@ -33,7 +35,10 @@ pub struct Call<'t> {
     pub spreads: bool,
     /// The row type that FROM gives to a function that returns `record`.
     pub definition: Option<Type>,
+    /// Where to leave the name of a function's only OUT argument, which FROM gives to its column.
+    pub column: Option<&'t OnceCell<String>>,
     star: bool,
+
     pub distinct: bool,
     pub order: &'t [ast::OrderByExpr],
     pub within_group: &'t [ast::OrderByExpr],
@@ -103,15 +108,17 @@ pub fn function(binder: &mut Binder, tree: &ast::Function) -> Result<Typed> {
     call(binder, name, arguments, modifiers)
 }
 
-/// A function that stands in FROM.
+/// A function that stands in FROM, and the name that it gives to its column, if any.
 pub fn in_from(
     binder: &mut Binder,
     name: &ast::ObjectName,
     arguments: &[FunctionArg],
     definition: Option<Type>,
-) -> Result<Typed> {
+) -> Result<(Typed, Option<String>)> {
     binder.scope.current().clause = Clause::FromFunction;
-    call(binder, name, arguments, Call { definition, ..Call::default() })
+    let column = OnceCell::new();
+    let value = call(binder, name, arguments, Call { definition, column: Some(&column), ..Call::default() })?;
+    Ok((value, column.into_inner()))
 }
 
 /// The name and the parts of what only looks like a call, such as `ROW(a, b)` or `CUBE(a, b)`.

@@ -86,7 +86,7 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
             if target.base.contains(&|ty| ty.category() == Category::DateTime) {
                 binder.reusable &= !["now", "today", "tomorrow", "yesterday"].iter().any(is_relative);
             }
-            let parsed = text::parse(ty, literal, &binder.names.literal_format());
+            let parsed = read_literal(binder, ty, literal);
             expr = Expr::Constant(parsed.map_err(|error| binder.locate(error, place))?);
         }
         (Expr::Parameter(index), Parameters::Declared(types)) => {
@@ -109,6 +109,22 @@ fn give_type(binder: &mut Binder, value: Typed, target: FullType) -> Result<Type
         expr = Operation::Cast(cast).of([expr]);
     }
     Ok(Typed { expr, ty, place })
+}
+
+fn read_literal(binder: &Binder, ty: FullType, literal: &str) -> Result<Value> {
+    let format = binder.names.literal_format();
+    match (ty.base, ty.base.element()) {
+        (Type::Enum(definition), _) if let Some(label) = binder.names.label(definition, literal) => Ok(label),
+        (_, Some(element @ Type::Enum(_))) => {
+            let labels =
+                text::parse(Type::TEXT_ARRAY, literal, &format)?.as_array()?.map(|name| match name {
+                    Value::Null => Ok(Value::Null),
+                    name => read_literal(binder, element.into(), name.as_str()?),
+                })?;
+            Ok(Value::Array(labels.into()))
+        }
+        _ => text::parse(ty, literal, &format),
+    }
 }
 
 /// Stored SQL remembers the relation that a `regclass` stood for, as it does any other.

@@ -130,6 +130,16 @@ pub fn call(binder: &mut Binder, written: &call::Call, arguments: &mut Vec<Typed
     let (types, result) = instantiate(&candidate.types, routine.result.base, &given)
         .map_err(|error| binder.locate(error, place))?;
     let result = if routine.result.base.is_polymorphic() { result.into() } else { routine.result };
+    let result = written.definition.filter(|_| result.base == Type::Record).map_or(result, FullType::from);
+    let outputs = routine
+        .arguments
+        .iter()
+        .filter(|argument| !matches!(argument.mode, ArgumentMode::In | ArgumentMode::Variadic));
+    if let ([only], Some(column)) = (&outputs.collect::<Vec<_>>()[..], written.column)
+        && let Some(name) = &only.name
+    {
+        column.get_or_init(|| name.clone());
+    }
     let (values, arguments) = inputs(binder, &candidate, std::mem::take(arguments), &types)?;
     let call = Call { oid: routine.oid, arguments, result };
     if let Some(body) = inline(binder, routine, &call, &values)? {
@@ -217,13 +227,15 @@ fn inline(binder: &mut Binder, routine: &Routine, call: &Call, arguments: &[Expr
         let Some(tree) = only_expression(routine) else { return Ok(None) };
         let mut inner = Binder::new(names, "", Parameters::None);
         enter(&mut inner, routine, &call.arguments);
-        let value = scalar::in_clause(&mut inner, &tree, Clause::Check)?;
+        let value = scalar::in_clause(&mut inner, &tree, Clause::Where)?;
         let body = coerce::convert(&mut inner, value, call.result, Coercion::Assignment, |_, _| {
             Error::internal("the result has another type")
         })?;
         is_reusable = inner.reusable;
         Ok(Some(body).filter(|body| {
-            body.is_immutable() && inner.parameter_types().is_ok_and(|types| types.len() == arguments.len())
+            body.is_immutable()
+                && !body.has_subquery()
+                && inner.parameter_types().is_ok_and(|types| types.len() == arguments.len())
         }))
     };
     let bound = parse::on_large_stack(|| names.within_routine(routine, bind));

@@ -22,7 +22,8 @@ pub fn bind(
     alias: Option<&ast::TableAlias>,
 ) -> Result<(Relation, Item)> {
     let (place, definition) = (Place::of_name(name), definition(binder, alias)?);
-    let mut results = results(binder, name, arguments, definition)?;
+    let (mut results, columns): (Vec<_>, Vec<_>) =
+        results(binder, name, arguments, definition)?.into_iter().unzip();
     let calls = set_calls(binder, &results)?;
     let own_name = results[0].name.clone();
     let label = alias.map_or(own_name.clone(), |alias| alias.name.value.clone());
@@ -47,9 +48,10 @@ pub fn bind(
 
     // A function that returns one value has it in the first row.
     let (one, mut singles, is_alone) = (Expr::Constant(Value::Int(1)), Vec::new(), results.len() == 1);
-    for Field { name, value, origin: _ } in &mut results {
+    for (Field { name, value, origin: _ }, own) in results.iter_mut().zip(&columns) {
         let call = calls.iter().find(|call| value.expr.as_slot() == Some(call.slot));
-        if let Some(column) = call.and_then(|call| call.function.column).or(is_alone.then_some(&label)) {
+        let own = own.as_deref().or(call.and_then(|call| call.function.column));
+        if let Some(column) = own.or(is_alone.then_some(&label)) {
             *name = column.into();
         }
         if call.is_none() {
@@ -95,13 +97,13 @@ fn definition(binder: &Binder, alias: Option<&ast::TableAlias>) -> Result<Option
     Type::row(columns.iter().map(field).collect::<Result<_>>()?).map(Some)
 }
 
-/// The value of each call, under its function's name. There is at least one.
+/// The value of each call, under its function's name, and the name of its only OUT argument. There is at least one.
 fn results(
     binder: &mut Binder,
     name: &ast::ObjectName,
     arguments: &[ast::FunctionArg],
     definition: Option<Type>,
-) -> Result<Vec<Field>> {
+) -> Result<Vec<(Field, Option<String>)>> {
     let mut result = |name: &ast::ObjectName, arguments: &[ast::FunctionArg]| {
         let own_name = scalar::identifiers(name).pop().map(|name| name.value).unwrap_or_default();
         let calls = match arguments {
@@ -110,7 +112,9 @@ fn results(
             _ => vec![arguments],
         };
         let bound = calls.into_iter().map(|arguments| call::in_from(binder, name, arguments, definition));
-        bound.map(|value| Ok(Field::new(&own_name, value?))).collect::<Result<Vec<_>>>()
+        bound
+            .map(|bound| bound.map(|(value, column)| (Field::new(&own_name, value), column)))
+            .collect::<Result<Vec<_>>>()
     };
     if name.to_string() != ROWS_FROM || arguments.is_empty() {
         return result(name, arguments);

@@ -47,7 +47,12 @@ fn inside<T>(
     view: &View,
     work: impl FnOnce(&mut Binder, &ast::Query) -> Result<T>,
 ) -> Result<T> {
+    if binder.names.is_within(&view.query) {
+        let message = format!("infinite recursion detected in rules for relation \"{}\"", view.name);
+        return Err(Error::new(SqlState::INVALID_OBJECT_DEFINITION, message));
+    }
     let levels = binder.scope.levels.iter_mut();
+
     let hidden: Vec<_> =
         levels.map(|level| (mem::take(&mut level.items), mem::take(&mut level.common_names))).collect();
     // However short each is, views nest.

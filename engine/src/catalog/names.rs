@@ -18,7 +18,7 @@ use crate::functions::QualifiedName;
 use crate::parse::too_deep;
 use crate::session::Connection;
 use crate::system::Directory;
-use crate::types::{Format, FullType};
+use crate::types::{Enum, Format, FullType, Value};
 
 /// How deeply views, domains and inlined functions may rest on one another.
 const MAX_NESTED_SOURCES: usize = 100;
@@ -47,6 +47,8 @@ pub struct Names<'a> {
     routines: RefCell<Vec<Oid>>,
     /// What the names outside stored SQL have stood for.
     bindings: RefCell<Vec<Binding>>,
+    labels: RefCell<Vec<(u32, String, i64)>>,
+
     needs_snapshot: Cell<bool>,
     reads: RefCell<Reads>,
     estimates: RefCell<BTreeMap<SpaceId, u64>>,
@@ -69,6 +71,7 @@ impl<'a> Names<'a> {
             session: None,
             path: SearchPath::default(),
             format,
+            labels: RefCell::default(),
             sources,
             routines,
             bindings,
@@ -96,6 +99,11 @@ impl<'a> Names<'a> {
         })
     }
 
+    /// Whether this stored SQL is being bound already.
+    pub fn is_within(&self, source: &Source) -> bool {
+        self.sources.borrow().contains(source)
+    }
+
     /// Does `bind` with names meaning what they do in a function's body.
     pub fn within_routine<T>(&self, routine: &Routine, bind: impl FnOnce() -> Result<T>) -> Result<T> {
         // Names in a string go by the search path, whatever called it. They are no part of the caller.
@@ -121,8 +129,22 @@ impl<'a> Names<'a> {
             sql,
             literals: self.format.literal_style(),
             bindings: self.bindings.take(),
+            labels: self.labels.take(),
+
             columns: Vec::new(),
         }
+    }
+
+    /// The value of an enum that a literal names or, in stored SQL, named when it was written.
+    pub fn label(&self, definition: &Enum, name: &str) -> Option<Value> {
+        let (oid, sources) = (definition.name.oid, self.sources.borrow());
+        let mut known = sources.last().into_iter().flat_map(|source| &source.labels);
+        if let Some((.., rank)) = known.find(|(own, label, _)| *own == oid && label == name) {
+            return definition.ranked(*rank);
+        }
+        let label = definition.labels.iter().find(|label| *label.name == *name)?;
+        self.labels.borrow_mut().push((oid, name.to_owned(), label.rank));
+        Some(Value::Label(label.clone()))
     }
 
     /// Inside stored SQL, what a name stood for. Outside, `None`.

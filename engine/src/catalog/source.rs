@@ -22,6 +22,8 @@ pub struct Source {
     pub bindings: Vec<Binding>,
     /// For an expression of a table: the columns that it reads, which it names without the table.
     pub columns: Vec<ColumnId>,
+    /// The labels in its literals, each with its enum's OID and its rank, which a new name does not change.
+    pub labels: Vec<(u32, String, i64)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,7 +98,7 @@ impl Source {
         let sql = format!("nextval({}::regclass)", quote_literal(&sequence.to_string()));
         let (namespace, columns, used) = (Namespace::Relation, Vec::new(), Vec::new());
         let binding = Binding { namespace, schema: sequence.schema, name: sequence.name, oid, columns, used };
-        Source { sql, literals: LiteralStyle::default(), bindings: vec![binding], columns: Vec::new() }
+        Source { sql, bindings: vec![binding], ..Source::default() }
     }
 }
 

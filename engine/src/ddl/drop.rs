@@ -137,10 +137,10 @@ impl Doomed {
         }
         let (mut all, mut reported) = (BTreeSet::new(), Vec::new());
         let mut silent: BTreeSet<_> = roots.iter().copied().collect();
-        let mut pending: Vec<_> = roots.iter().rev().map(|root| (*root, *root)).collect();
-        while let Some((item, on)) = pending.pop() {
+        let (mut pending, mut blamed): (Vec<_>, _) = (roots.iter().rev().copied().collect(), BTreeMap::new());
+        while let Some(item) = pending.pop() {
             if all.insert(item) {
-                reported.push((item, on));
+                reported.push((item, *blamed.get(&item).unwrap_or(&item)));
 
                 let mut needs: Vec<_> = dependents.get(&item).into_iter().flatten().collect();
                 needs.sort_by_key(|need| match need.dependent.part {
@@ -148,7 +148,10 @@ impl Doomed {
                     _ => need.dependent.object,
                 });
                 silent.extend(needs.iter().filter(|need| need.is_automatic).map(|need| need.dependent));
-                pending.extend(needs.iter().rev().map(|need| (need.dependent, item)));
+                for need in needs.iter().rev() {
+                    blamed.entry(need.dependent).or_insert(item);
+                    pending.push(need.dependent);
+                }
             }
         }
         let is_within = |Item { object, part }: Item| match part {

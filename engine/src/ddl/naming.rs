@@ -24,13 +24,17 @@ pub struct Address {
 impl Address {
     /// Settles the schema, and keeps it from being dropped.
     pub fn new(cx: &mut Context, name: &ast::ObjectName, is_temporary: bool) -> Result<Address> {
+        let place = name.0.first().and_then(ast::ObjectNamePart::as_ident).map(crate::parse::position);
         let mut name = qualify(cx, name)?;
         if is_temporary && name.schema.get_or_insert_with(|| TEMPORARY.into()) != TEMPORARY {
             let message = "cannot create temporary relation in non-temporary schema";
             return Err(Error::new(SqlState::INVALID_TABLE_DEFINITION, message));
         }
-        let schema =
-            cx.connection.search_path().creation_schema(&*cx.transaction.latest_catalog()?, &name)?;
+        let schema = cx
+            .connection
+            .search_path()
+            .creation_schema(&*cx.transaction.latest_catalog()?, &name)
+            .map_err(|error| error.at(place))?;
         hold_schema(cx, &schema)?;
         Ok(Address { schema, name: name.name })
     }

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use quire_storage::{Direction, KeyRange, Lock, LockMode, Resource, SpaceId, Span, WriteKind};
+use quire_storage::{Cursor, Direction, KeyRange, Lock, LockMode, Resource, SpaceId, Span, WriteKind};
 use serde::{Deserialize, Serialize};
 use sqlparser::ast;
 
@@ -64,6 +64,10 @@ fn unreadable(error: postcard::Error) -> Error {
     Error::internal(format!("cannot keep a deferred check: {error}"))
 }
 
+fn pending(cx: &Context) -> Cursor {
+    cx.transaction.storage.scan(&cx.transaction.latest_view(), PENDING, KeyRange::all(), Direction::Forward)
+}
+
 /// Makes the checks that are no longer deferred or, before a commit, all of them.
 pub fn settle(cx: &mut Context, is_commit: bool) -> Result<()> {
     if cx.transaction.postponed_count == 0 {
@@ -71,12 +75,7 @@ pub fn settle(cx: &mut Context, is_commit: bool) -> Result<()> {
     } else if is_commit {
         cx.transaction.timing = Timing { all: Some(false), named: BTreeMap::new() };
     }
-    let mut cursor = cx.transaction.storage.scan(
-        &cx.transaction.latest_view(),
-        PENDING,
-        KeyRange::all(),
-        Direction::Forward,
-    );
+    let mut cursor = pending(cx);
     while let Some(entry) = cursor.next(&cx.transaction.storage)? {
         let (subject, keys): (Subject, Vec<Vec<Value>>) =
             postcard::from_bytes(entry.value).map_err(unreadable)?;
@@ -91,12 +90,7 @@ pub fn settle(cx: &mut Context, is_commit: bool) -> Result<()> {
 
 /// The keys that are waiting to be checked have the table's present types and places.
 pub fn refuse_if_pending(cx: &Context, table: &Table, command: &str) -> Result<()> {
-    let mut cursor = cx.transaction.storage.scan(
-        &cx.transaction.latest_view(),
-        PENDING,
-        KeyRange::all(),
-        Direction::Forward,
-    );
+    let mut cursor = pending(cx);
     while let Some(entry) = cursor.next(&cx.transaction.storage)? {
         if postcard::from_bytes::<Subject>(entry.value).map_err(unreadable)?.changed_table == table.oid {
             let message =

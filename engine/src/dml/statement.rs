@@ -88,7 +88,16 @@ fn plan_insert<'a>(binder: &mut Binder, sql: &str, insert: &'a ast::Insert) -> R
     let mut targets = destination.positions(&written)?;
     let rows = match source {
         Some(query) => {
-            let columns: Vec<_> = targets.iter().map(|target| &table.columns[*target]).collect();
+            let mut columns: Vec<_> = targets.iter().map(|target| table.columns[*target].clone()).collect();
+            if *overriding == Some(InsertOverriding::User) {
+                // These are filled later whatever is written, and DEFAULT must not draw a value of its own.
+                columns
+                    .iter_mut()
+                    .filter(|column| column.is_identity())
+                    .for_each(|column| column.default = None);
+            }
+            let columns: Vec<_> = columns.iter().collect();
+
             let places: Vec<_> = written.iter().map(|name| position(name)).collect();
             let query = binder.inserted_rows(query, &columns, &places)?;
             Some(plan::query(binder, query)?)
@@ -120,9 +129,7 @@ fn has_value(source: &ast::Query, number: usize) -> bool {
 /// Whether a column takes what INSERT gives it, rather than its default.
 fn is_taken(column: &Column, is_written: bool, overriding: Option<&InsertOverriding>) -> Result<bool> {
     match overriding {
-        Some(overriding) if column.is_identity() => {
-            Ok(!is_written || *overriding == InsertOverriding::System)
-        }
+        Some(overriding) if column.is_identity() => Ok(*overriding == InsertOverriding::System),
         _ if !is_written => Ok(true),
         _ => match refuse_value(column, |name| {
             format!("cannot insert a non-DEFAULT value into column \"{name}\"")

@@ -6,7 +6,7 @@ use super::tokens::{start_with, word};
 
 /// Commands that are known by their first words.
 const COMMANDS: &str = "call,cluster,do,grant,import foreign schema,listen,load,merge,notify,reassign owned,\
-    refresh materialized view,revoke,security label,unlisten";
+    refresh materialized view,revoke,security label";
 
 /// What else CREATE, ALTER and DROP apply to.
 const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\

@@ -50,6 +50,9 @@ const RULES: &[(&str, Rule)] = &[
         Ok(Statement::CommentOnDatabase { name: cursor.name()?, text: cursor.comment_text()? })
     }),
     ("checkpoint", |_| Ok(Statement::Checkpoint)),
+    ("unlisten", |cursor| {
+        (!cursor.accept_token(Token::Mul)).then(|| cursor.name()).transpose().map(|_| Statement::Unlisten)
+    }),
     ("create database", create_database),
     ("drop database", drop_database),
     ("alter database", alter_database),

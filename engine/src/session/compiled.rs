@@ -168,10 +168,11 @@ impl Plannable {
     fn replan(&self, cx: &mut Context, old: &Compiled) -> Result<Arc<Compiled>> {
         let compiled = match (&self.origin, Compiled::new(cx, &self.sql, &self.statement, &self.origin)) {
             (Origin::Prepared(_), Ok(new)) if new.columns != old.columns => {
-                return Err(Error::new(
-                    SqlState::FEATURE_NOT_SUPPORTED,
-                    "cached plan must not change result type",
-                ));
+                let mut error =
+                    Error::new(SqlState::FEATURE_NOT_SUPPORTED, "cached plan must not change result type");
+                // On this, JDBC and asyncpg prepare the statement again.
+                error.routine = Some("RevalidateCachedQuery");
+                return Err(error);
             }
             // The literals have already been read as the old types.
             (Origin::Shape(_), Ok(new)) if new.parameters != old.parameters => {

@@ -179,8 +179,19 @@ impl Replies {
         /// A message may quote values, which can be of any size, and all the fields must fit one length word.
         const MAX_FIELD_BYTES: usize = 16 << 20;
 
-        let Report { state, message, detail, hint, position, context, schema, table, column, constraint } =
-            report;
+        let Report {
+            state,
+            message,
+            detail,
+            hint,
+            position,
+            context,
+            schema,
+            table,
+            column,
+            constraint,
+            routine,
+        } = report;
         let position = position.map(|position| position.to_string());
         let fields = [
             (b'S', Some(severity)),
@@ -195,6 +206,7 @@ impl Replies {
             (b't', table.as_deref()),
             (b'c', column.as_deref()),
             (b'n', constraint.as_deref()),
+            (b'R', *routine),
         ];
         self.message(kind, |body| {
             for (code, field) in fields {

@@ -166,7 +166,9 @@ pub fn find(name: &str) -> Option<&'static Setting> {
 }
 
 pub fn is_utf8(encoding: &str) -> bool {
-    matches!(encoding.to_ascii_lowercase().replace(['-', '_'], "").as_str(), "utf8" | "unicode")
+    // PostgreSQL ignores all punctuation here, and asyncpg sends the name in quotes.
+    let name = encoding.to_ascii_lowercase().replace(|part: char| !part.is_ascii_alphanumeric(), "");
+    matches!(name.as_str(), "utf8" | "unicode")
 }
 
 impl Setting {

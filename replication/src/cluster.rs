@@ -273,6 +273,9 @@ impl Cluster {
     /// Returns when every node that is up has applied all that this one has.
     pub async fn sync(&self) {
         let groups = self.node.roster().views.keys().copied().collect::<Vec<_>>();
+        let logged =
+            groups.iter().map(async |group| self.node.store.group(*group).until_shown_is_logged().await);
+        let _ = timeout(PATIENCE, join_all(logged)).await;
         self.await_peers(
             groups
                 .into_iter()

@@ -146,9 +146,9 @@ impl Quorums {
         self.weight(counts) >= self.write
     }
 
-    /// The least weight that meets every quorum of `size`.
+    /// The least weight that meets every quorum of `size`. A write quorum is always enough.
     pub fn meeting(&self, size: u64) -> u64 {
-        self.weight(|_| true) + 1 - size
+        (self.weight(|_| true) + 1 - size).min(self.write)
     }
 
     /// Whether these nodes can decide for all: they are a write quorum, or everyone who has not been `removed`.

@@ -78,7 +78,19 @@ impl Group {
 
     /// Shows `preview` in place of what the log has reached, until that has caught up.
     pub fn show(&self, preview: Option<Preview>) {
-        *self.0.lane.preview.write() = preview;
+        let old = std::mem::replace(&mut *self.0.lane.preview.write(), preview);
+        if old.is_some() {
+            self.progress().raise();
+        }
+    }
+
+    /// Waits until all that is shown now is in the log, where backups and peers can get at it.
+    pub async fn until_shown_is_logged(&self) {
+        let horizon = || self.0.lane.preview.read().as_ref().map(Preview::horizon);
+        let shown = horizon();
+        self.progress()
+            .until(|| (horizon().is_none() || Some(self.ordered_at()) >= shown).then_some(()))
+            .await;
     }
 
     /// Says that the log will hold all that a preview shows once it has reached `point`.

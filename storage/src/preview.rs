@@ -133,7 +133,7 @@ impl Preview {
             (!doubts.is_empty()).then(|| Arc::new(Doubts { all: doubts, without: self.snapshot.clone() }));
     }
 
-    fn horizon(&self) -> Timestamp {
+    pub(crate) fn horizon(&self) -> Timestamp {
         self.snapshot.overlay_time
     }
 

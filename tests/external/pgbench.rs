@@ -32,9 +32,12 @@ fn the_books_balance_on_every_node() {
 /// Runs pgbench again and again, since an error ends a client. Returns how many commits were acknowledged.
 fn persist(url: &str, is_done: impl Fn() -> bool) -> u64 {
     let round = || {
-        let report = Command::new("pgbench").args(["-n", "-c", "3", "-t", "20", url]).output().unwrap().stdout;
+        let report =
+            Command::new("pgbench").args(["-n", "-c", "3", "-t", "20", url]).output().unwrap().stdout;
         let report = String::from_utf8(report).unwrap();
-        report.split_once("actually processed: ").map_or(0, |(_, rest)| rest.split('/').next().unwrap().parse().unwrap())
+        report
+            .split_once("actually processed: ")
+            .map_or(0, |(_, rest)| rest.split('/').next().unwrap().parse().unwrap())
     };
     std::iter::from_fn(|| (!is_done()).then(round)).sum()
 }
@@ -50,10 +53,12 @@ fn quorums_balance_the_books_and_keep_a_clean_history_through_real_faults() {
         let mut check = Command::new(QUIRE);
         check.args(["check", "--duration", "15"]).args(&urls);
         let checking = thread::spawn(move || run(&mut check));
-        cluster.nodes[0].await_answer("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'quire_check%'", "1");
+        cluster.nodes[0]
+            .await_answer("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'quire_check%'", "1");
 
         let acknowledged: u64 = thread::scope(|scope| {
-            let benches: Vec<_> = urls.iter().map(|url| scope.spawn(|| persist(url, || checking.is_finished()))).collect();
+            let benches: Vec<_> =
+                urls.iter().map(|url| scope.spawn(|| persist(url, || checking.is_finished()))).collect();
             for round in (0..).take_while(|round| *round < 3 || !checking.is_finished()) {
                 let victim = round % 3;
                 let cut = (victim == 0).then(|| cluster.cut_off(victim));

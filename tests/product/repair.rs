@@ -22,7 +22,7 @@ fn damage(directory: &Path, prefix: &str) {
             (fs::read(entry.path()).unwrap(), File::options().write(true).open(entry.path()).unwrap());
         let places =
             contents.windows(MOTTO.len()).enumerate().filter(|(_, window)| *window == MOTTO.as_bytes());
-        places.map(|(place, window)| file.write_at(&[window[0] ^ 1], place as u64).unwrap()).count()
+        places.map(|(place, window)| file.write_at(&[window[0] ^ 1], place as u64).unwrap()).sum::<usize>()
     };
     assert!(files(directory, prefix).map(flip).sum::<usize>() > 0);
 }

@@ -172,3 +172,34 @@ fn a_transaction_that_has_lost_its_locks_cannot_overwrite_the_next_holder() {
     assert_eq!(script.ask(&n2, "SELECT quire.committed('r')"), "f");
     assert!(script.ask(&n3, "COMMIT").starts_with("40001"), "false must be final");
 }
+
+#[test]
+fn what_is_in_doubt_is_waited_for_and_never_left_out() {
+    let (mut script, [n1, n2, _]) = cluster(&["commit_protocol = 'two-phase'"]);
+    script.ask(&n1, "CREATE TABLE heap (a int)");
+    script.ask(&n1, "BEGIN; INSERT INTO heap VALUES (1); SELECT quire.saga_step('s', 'SELECT 1')");
+    [1, 2].into_iter().for_each(|voter| script.strike(Fault::Block(voter, 0)));
+    n1.send("COMMIT");
+    script.wait(50);
+    script.strike(Fault::Kill(0));
+    assert_eq!(script.ask(&n2, BUMP), "");
+    for read in ["TABLE quire.sagas", "TABLE heap", "BEGIN ISOLATION LEVEL SERIALIZABLE; TABLE heap"] {
+        assert!(script.ask(&n2, read).starts_with("57P03"), "{read}");
+    }
+}
+
+#[test]
+fn a_hot_row_gives_no_errors_while_the_first_of_its_lock_sites_comes_back() {
+    let (mut script, [_, n2, n3]) = cluster(&[]);
+    let others = [2, 3].map(|node| script.connect(node));
+    script.strike(Fault::Kill(0));
+    let answers: Vec<_> = [&n2, &n3]
+        .into_iter()
+        .chain(&others)
+        .flat_map(|session| (0..30).map(|_| session.send(BUMP)))
+        .collect();
+    script.wait(300);
+    script.strike(Fault::Heal);
+    answers.iter().for_each(|answer| assert_eq!(script.world.finish(answer), ""));
+    assert_eq!(script.ask(&n2, READ), "120");
+}

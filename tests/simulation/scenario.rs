@@ -42,7 +42,10 @@ pub fn form(world: &mut World, mode: &'static str, serializable: bool) -> Result
 /// The first column of what `statement` gives, once it succeeds.
 pub fn sql(world: &mut World, load: &Load, node: &str, statement: &str) -> Result<Vec<String>, String> {
     let (load, node, statement) = (load.clone(), node.to_owned(), statement.to_owned());
-    let rows = world.run(async move { load.insist(&node, &statement, CALM_LIMIT).await })?;
+    let insist = async move {
+        load.insist(&node, &statement, CALM_LIMIT).await.map_err(|why| format!("{why}, to {statement}"))
+    };
+    let rows = world.run(insist)?;
     Ok(rows.into_iter().map(|row| row[0].clone().unwrap_or_default()).collect())
 }
 
@@ -59,6 +62,20 @@ pub fn await_whole(world: &mut World, load: &Load) -> Result<(), String> {
                 break;
             } else if world.elapsed > deadline {
                 return Err(format!("n{} still sees {states:?}", machine + 1));
+            }
+            world.run_for(Duration::from_millis(50));
+        }
+    }
+    Ok(())
+}
+
+/// Waits until no node has a commit in doubt, such as one that would yet prepare a transaction.
+fn await_decisions(world: &mut World, load: &Load) -> Result<(), String> {
+    let deadline = world.elapsed + CALM_LIMIT;
+    for node in load.nodes.names() {
+        while let Some(state) = sql(world, load, &node, "SELECT state FROM quire.in_doubt")?.pop() {
+            if world.elapsed > deadline {
+                return Err(format!("{node} still has a commit that is {state}"));
             }
             world.run_for(Duration::from_millis(50));
         }
@@ -114,6 +131,7 @@ pub fn run(suite: Suite, seed: u64, planted_bug: Option<Bug>) -> Result<Record, 
     world.finish(&clients);
 
     await_whole(&mut world, &load)?;
+    await_decisions(&mut world, &load)?;
     let mut complaints = chores.judge(&mut world)?;
     let history = converge(&mut world, &load)?;
     let promise = Promise {

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use quire_storage::{SpaceId, Span};
+
 use super::{Sequence, lock_waits};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
@@ -85,7 +87,21 @@ impl VirtualTable {
         }
     }
 
+    /// The spaces that it reads directly, where a commit that is in doubt must be waited for.
+    fn spaces(&self) -> &'static [SpaceId] {
+        match self.source {
+            Source::Sagas => &[SpaceId::SAGAS, SpaceId::SAGA_STEPS],
+            Source::System(SystemRelation { name: "pg_prepared_xacts", .. }) => &[SpaceId::PREPARED],
+            _ => &[],
+        }
+    }
+
     pub fn rows(&self, cx: &mut Context) -> Result<Vec<Vec<Value>>> {
+        if cx.view().is_ok_and(|view| view.snapshot().has_doubts()) {
+            self.spaces()
+                .iter()
+                .try_for_each(|space| cx.declare_read(*space, Span::all(), true).map(drop))?;
+        }
         let engine = &cx.connection.engine;
         match &self.source {
             Source::Host => engine.host().view_rows(cx.connection.database.group, &self.name),

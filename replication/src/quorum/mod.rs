@@ -17,6 +17,8 @@ mod journal;
 mod link;
 mod locker;
 mod message;
+#[cfg(test)]
+mod model;
 mod post;
 mod probe;
 mod promises;

@@ -126,11 +126,11 @@ impl Promises {
     }
 
     pub fn stable(&self, removed: &BTreeSet<NodeId>) -> Timestamp {
-        self.promised_by(self.quorums.meeting(self.quorums.write).min(self.quorums.write), removed)
+        self.promised_by(self.quorums.meeting(self.quorums.write), removed)
     }
 
     pub fn witnessed(&self, removed: &BTreeSet<NodeId>) -> Timestamp {
-        self.promised_by(self.quorums.meeting(self.quorums.read).min(self.quorums.write), removed)
+        self.promised_by(self.quorums.meeting(self.quorums.read), removed)
     }
 
     /// Once a read quorum has echoed `round`: a time past every commit that had been seen when that began.

@@ -4,6 +4,7 @@
 //! goes. A backup's messages are its frames. The others' are lines of text, one for each event.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream};
@@ -20,6 +21,8 @@ pub const VERIFICATION_QUERY: &str = "COPY quire.verification TO STDOUT";
 pub const COMPARISON_QUERY: &str = "COPY quire.comparison TO STDOUT";
 
 const MESSAGES_AHEAD: usize = 8;
+/// How long a backup waits for a commit that keeps later ones out of the log.
+const IN_DOUBT_LIMIT: Duration = Duration::from_secs(4);
 
 pub async fn open(
     name: &str,
@@ -81,6 +84,8 @@ async fn catch_up(store: &Store, host: &dyn Host) -> Result<Vec<GroupId>> {
             Err(why) if !store.group(*group).is_dropped() => return Err(stale(why)),
             _ => {}
         }
+        let logged = store.env().within(IN_DOUBT_LIMIT, coordinator.group().until_shown_is_logged()).await;
+        logged.ok_or_else(Error::in_doubt)?;
     }
     Ok(groups)
 }

@@ -7,6 +7,7 @@ mod faults;
 mod pgbench;
 mod postgres;
 mod queries;
+mod slow_disk;
 mod tools;
 
 use quire_harness::run;

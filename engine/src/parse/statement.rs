@@ -122,10 +122,9 @@ pub enum Statement {
         analyze: bool,
         tables: Vec<(ast::ObjectName, Vec<ast::Ident>)>,
     },
-        Checkpoint,
+    Checkpoint,
     /// No session listens, but pools send this whenever they take a connection back.
     Unlisten,
-
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -135,8 +135,8 @@ pub fn run(
             maintain(&mut block.context(waiter)?, tables, *analyze)?;
             if *vacuum { "VACUUM" } else { "ANALYZE" }
         }
-                Statement::Unlisten => "UNLISTEN",
-Statement::Checkpoint => {
+        Statement::Unlisten => "UNLISTEN",
+        Statement::Checkpoint => {
             let cx = block.context(waiter)?;
             cx.wait(cx.connection.engine.store().checkpoint())?.map(|()| "CHECKPOINT")?
         }

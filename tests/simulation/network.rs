@@ -65,7 +65,10 @@ impl State {
     }
 
     fn send(&mut self, id: u64, bytes: Vec<u8>) {
-        let arrival = self.now_millis + self.random.u64(..=self.slowest_millis);
+        // A dying process closes its sockets in an order that no seed fixes, so a close draws no random number.
+        let delay =
+            if bytes.is_empty() { self.slowest_millis / 2 } else { self.random.u64(..=self.slowest_millis) };
+        let arrival = self.now_millis + delay;
         if let Some(pipe) = self.pipes.get_mut(&id).filter(|pipe| !pipe.ended) {
             pipe.in_flight.push_back((arrival, bytes));
             self.busy.insert(id);

@@ -138,9 +138,11 @@ fn is_no_table(tokens: &[TokenWithSpan], lexeme: &Lexeme) -> bool {
 /// Whether a query may come next, so that `TABLE t` means `SELECT * FROM t`.
 fn starts_query(tokens: &[TokenWithSpan]) -> bool {
     let Some((previous, first)) = tokens.last().zip(tokens.first()) else { return true };
+    let is_insert =
+        || tokens.windows(2).any(|pair| [word(&pair[0]), word(&pair[1])] == [Some("insert"), Some("into")]);
     matches!(previous.token, Token::LParen | Token::RParen)
         || matches!(word(previous), Some("union" | "intersect" | "except" | "all" | "distinct" | "explain"))
-        || word(first) == Some("insert") && word(previous) != Some("as") && previous.token != Token::Period
+        || is_insert() && word(previous) != Some("as") && previous.token != Token::Period
         || matches!(word(first), Some("create" | "prepare" | "declare"))
             && matches!(word(previous), Some("as" | "for"))
             && tokens.iter().all(|token| word(token) != Some("select"))

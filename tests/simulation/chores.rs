@@ -124,8 +124,11 @@ impl Chores {
     /// Finishes what the faults have left prepared, and says what is wrong with the outcome.
     pub fn judge(&self, world: &mut World) -> Result<Vec<String>, String> {
         let current = "SET quire.read_consistency = 'linearizable'";
-        for name in sql(world, &self.load, "n1", &format!("{current}; SELECT gid FROM pg_prepared_xacts"))? {
+        // A statement whose client gave up on it may still be waiting for one, and then prepare another.
+        let listing = format!("{current}; SELECT gid FROM pg_prepared_xacts");
+        while let Some(name) = sql(world, &self.load, "n1", &listing)?.pop() {
             sql(world, &self.load, "n1", &format!("COMMIT PREPARED '{name}'"))?;
+            world.run_for(Duration::from_millis(300));
         }
         sql(world, &self.load, "n1", "UPDATE accounts SET balance = balance")?;
         let (mut complaints, ids) = (self.complaints.take(), self.ids.borrow());

@@ -9,7 +9,7 @@ use std::cell::Cell;
 use sqlparser::ast::helpers::attached_token::AttachedToken;
 use sqlparser::ast::{
     BinaryOperator, CastKind, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
-    UnaryOperator, Value,
+    TypedString, UnaryOperator, Value,
 };
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword;
@@ -313,6 +313,19 @@ fn prefix_word(parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
     }
     if text == "substring" && parser.peek_nth_token_ref(1).token == Token::LParen {
         return Some(substring(parser));
+    }
+    // `sqlparser` would drop the precision of `interval(0) '1.5 s'`.
+    if text == "interval"
+        && parser.peek_nth_token_ref(1).token == Token::LParen
+        && matches!(parser.peek_nth_token_ref(4).token, Token::SingleQuotedString(_))
+    {
+        return Some(parser.parse_data_type().and_then(|data_type| {
+            Ok(Expr::TypedString(TypedString {
+                data_type,
+                value: parser.parse_value()?,
+                uses_odbc_syntax: false,
+            }))
+        }));
     }
     let begins_expression = || EXPRESSION_WORDS.split(' ').any(|listed| listed == text);
     let after = parser.peek_nth_token_ref(1);

@@ -264,11 +264,6 @@ fn operation(printer: &mut Printer, tree: &Expr) -> Result<Term> {
         Expr::UnaryOp { op: UnaryOperator::Not, expr } => {
             condition(printer, expr).map(|term| negate(printer, term, true))
         }
-        Expr::UnaryOp { op: UnaryOperator::Minus, expr }
-            if let Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) = &**expr =>
-        {
-            text::parse_number(&format!("-{digits}")).map(|(value, ty)| Term::constant(printer, value, ty))
-        }
         Expr::UnaryOp { op, expr } => {
             let operand = print(printer, expr)?;
             let resolved = resolve_operator(&op.to_string(), None, operand.ty.base)?;

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use clap::{ArgAction, Parser, Subcommand};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: quire_server::Metered<mimalloc::MiMalloc> = quire_server::Metered(mimalloc::MiMalloc);
 
 /// A replicated SQL database that speaks PostgreSQL's protocol. With no command, opens a shell.
 #[derive(Parser)]

@@ -20,19 +20,16 @@ use crate::merge::conflicts;
 use crate::plan::Measures;
 use crate::retries::{position, request};
 use crate::saga;
-use crate::session::{Connection, Transaction, advisory, readers, routine, sequences, settings};
+use crate::session::{Connection, Pace, Transaction, advisory, readers, routine, sequences, settings};
 use crate::system::{self, Directory};
 use crate::types::{Format, Timestamp, Value};
-
-/// How many rows a statement handles between looks at its cancel flag.
-const TICKS_PER_PAUSE: u32 = 1024;
 
 pub struct Context<'a> {
     pub waiter: &'a dyn Waiter,
     pub connection: &'a mut Connection,
     pub transaction: &'a mut Transaction,
     pub frame: Frame,
-    ticks: u32,
+    pace: Pace<'a>,
 }
 
 /// The part of a context that belongs to one statement, which a suspended portal keeps.
@@ -80,7 +77,7 @@ impl<'a> Context<'a> {
         connection: &'a mut Connection,
         transaction: &'a mut Transaction,
     ) -> Self {
-        Context { waiter, connection, transaction, frame: Frame::default(), ticks: 0 }
+        Context { waiter, connection, transaction, frame: Frame::default(), pace: Pace::new(waiter) }
     }
 
     /// `$1` is the first.
@@ -96,14 +93,18 @@ impl<'a> Context<'a> {
     /// Counts one row's worth of work. Now and then it pauses.
     #[inline]
     pub fn tick(&mut self) -> Result<()> {
-        self.ticks = self.ticks.wrapping_add(1);
-        if self.ticks.is_multiple_of(TICKS_PER_PAUSE) { self.pause() } else { Ok(()) }
+        self.pace.tick(self.connection)
+    }
+
+    /// Pauses if that is overdue, after work that is not worth counting.
+    #[inline]
+    pub fn poll(&self) -> Result<()> {
+        self.pace.poll(self.connection)
     }
 
     /// Lets others run, and fails if the statement must stop.
     pub fn pause(&self) -> Result<()> {
-        self.waiter.pause();
-        self.connection.interrupts.check()
+        self.pace.pause(self.connection)
     }
 
     /// Waits for `future`, unless the statement is cancelled or times out first.
@@ -201,12 +202,13 @@ impl<'a> Context<'a> {
 
     /// What the binder and the planner need.
     pub fn names(&mut self) -> Result<Names<'_>> {
-        Ok(Names::new(self.catalog()?, self.connection, &self.transaction.storage))
+        Ok(Names::new(self.catalog()?, self.connection, &self.transaction.storage).paced(&self.pace))
     }
 
     /// The same, by the latest catalog.
     pub fn latest_names(&self) -> Result<Names<'_>> {
-        Ok(Names::new(self.transaction.latest_catalog()?, self.connection, &self.transaction.storage))
+        Ok(Names::new(self.transaction.latest_catalog()?, self.connection, &self.transaction.storage)
+            .paced(&self.pace))
     }
 
     /// Takes locks until the transaction ends, in one request.

@@ -22,6 +22,16 @@ pub trait Waiter {
 
     /// Lets others use the thread for a moment. Long statements call it now and then.
     fn pause(&self);
+
+    /// The memory that the work on this waiter has allocated, less what it has freed, from any starting point.
+    fn allocated_bytes(&self) -> isize {
+        0
+    }
+
+    /// The memory that the whole process has in use, if that is known.
+    fn process_bytes(&self) -> Option<usize> {
+        None
+    }
 }
 
 impl dyn Waiter + '_ {

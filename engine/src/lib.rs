@@ -62,7 +62,7 @@ pub use engine::Engine;
 pub use error::{Error, Notice, Report, Result, Severity, SqlState};
 pub use host::{Blocking, ClusterCall, Feed, Host, HostView, Waiter};
 pub use merge::TableMerger;
-pub use session::{Canceller, Portal, Prepared, Progress, Session, Status};
+pub use session::{Canceller, Portal, Prepared, Progress, Session, Status, heartbeat};
 pub use table::verify::{Names, verify};
 pub use types::{Format, FullType, Type, Value};
 pub use upkeep::Upkeep;

@@ -4,7 +4,7 @@
 //! fiber, that call suspends the whole stack and hands the thread back to the runtime. A fiber never moves
 //! between threads, and lives for one batch of work, so an idle connection holds no stack.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -14,6 +14,8 @@ use std::task::{Context, Poll, Waker};
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use quire_engine::Waiter;
+
+use crate::memory;
 
 /// Address space only: memory is spent on the pages that are touched.
 const STACK_BYTES: usize = 64 << 20;
@@ -41,7 +43,7 @@ pub async fn run<T: 'static>(work: impl FnOnce(&dyn Waiter) -> T + 'static) -> R
         None => DefaultStack::new(STACK_BYTES).map_err(Failure::NoStack)?,
     };
     let mut coroutine = Coroutine::with_stack(stack, |yielder, waker| {
-        work(&Suspender { yielder, waker: RefCell::new(waker) })
+        work(&Suspender { yielder, waker: RefCell::new(waker), others_bytes: Cell::new(0) })
     });
     let result = poll_fn(|context| {
         match catch_unwind(AssertUnwindSafe(|| coroutine.resume(context.waker().clone()))) {
@@ -63,12 +65,16 @@ struct Suspender<'a> {
     yielder: &'a Yielder<Waker, ()>,
     /// Of the poll that resumed the fiber last.
     waker: RefCell<Waker>,
+    /// How the thread's balance of memory has changed while this fiber was suspended.
+    others_bytes: Cell<isize>,
 }
 
 impl Waiter for Suspender<'_> {
     fn wait(&self, mut future: Pin<&mut dyn Future<Output = ()>>) {
         while future.as_mut().poll(&mut Context::from_waker(&self.waker.borrow())).is_pending() {
+            let own_bytes = self.allocated_bytes();
             self.waker.replace(self.yielder.suspend(()));
+            self.others_bytes.set(memory::balance().wrapping_sub(own_bytes));
         }
     }
 
@@ -76,11 +82,18 @@ impl Waiter for Suspender<'_> {
         // Unlike a task that wakes itself, one that yields this way runs again only after tokio has polled I/O.
         self.wait(pin!(tokio::task::yield_now()));
     }
+
+    fn allocated_bytes(&self) -> isize {
+        memory::balance().wrapping_sub(self.others_bytes.get())
+    }
+
+    fn process_bytes(&self) -> Option<usize> {
+        memory::process_bytes()
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
     use std::future::{pending, ready};
     use std::rc::Rc;
 

@@ -9,11 +9,13 @@
 
 pub mod backup;
 pub mod fiber;
+mod memory;
 mod node;
 mod serve;
 mod wire;
 mod workers;
 
+pub use memory::Metered;
 pub use node::Node;
 pub use quire_replication::{Listener, Network, Socket, Tcp};
 pub use serve::{Config, serve};

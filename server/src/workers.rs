@@ -5,7 +5,7 @@
 
 use std::num::NonZero;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{io, net};
@@ -23,9 +23,14 @@ use crate::wire::Frontend;
 /// How long commits in flight get to finish when the node stops.
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
 
+/// How long a statement may keep its thread, and stay deaf to cancellation, beyond one step of its work.
+const HEARTBEAT_PERIOD: Duration = Duration::from_millis(20);
+
 pub struct Workers {
     frontend: Frontend,
     workers: Vec<Worker>,
+    /// Dropping it ends the heartbeat.
+    _heart: mpsc::Sender<()>,
 }
 
 struct Worker {
@@ -41,7 +46,13 @@ impl Workers {
     pub fn start(frontend: Frontend) -> io::Result<Workers> {
         let count = thread::available_parallelism().map_or(1, NonZero::get);
         let workers = (0..count).map(|number| Worker::start(number, frontend.clone()));
-        Ok(Workers { workers: workers.collect::<io::Result<_>>()?, frontend })
+        let (_heart, ended) = mpsc::channel();
+        thread::Builder::new().name("heartbeat".into()).spawn(move || {
+            while ended.recv_timeout(HEARTBEAT_PERIOD) == Err(mpsc::RecvTimeoutError::Timeout) {
+                quire_engine::heartbeat();
+            }
+        })?;
+        Ok(Workers { workers: workers.collect::<io::Result<_>>()?, frontend, _heart })
     }
 
     /// Gives a connection to the worker that has the fewest.

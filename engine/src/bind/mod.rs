@@ -275,7 +275,7 @@ impl<'a> Binder<'a> {
         &self.definitions
     }
 
-    /// Runs work that recurses over this statement, on a larger stack if it may need one. It must not wait.
+    /// Runs work that recurses over this statement, on a larger stack if it may need one.
     pub fn with_stack<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         if self.longest_sql_bytes <= SHALLOW_SQL_BYTES {
             return work(self);
@@ -318,6 +318,7 @@ impl<'a> Binder<'a> {
     }
 
     fn count_relation(&mut self) -> Result<()> {
+        self.names.poll()?;
         self.relations += 1;
         if self.relations > parse::MAX_DEPTH { Err(parse::too_deep()) } else { Ok(()) }
     }

@@ -45,6 +45,7 @@ pub fn unparenthesized(mut tree: &ast::Expr) -> &ast::Expr {
 
 pub fn bind(binder: &mut Binder, tree: &ast::Expr) -> Result<Typed> {
     use ast::Expr as Form;
+    binder.names.poll()?;
     let (tree, place) = (unparenthesized(tree), Place::of(tree));
     let value = match tree {
         Form::Identifier(name) => column(binder, std::slice::from_ref(name)).map(|field| field.value),

@@ -16,7 +16,7 @@ use super::{
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
 use crate::parse::too_deep;
-use crate::session::Connection;
+use crate::session::{Connection, Pace};
 use crate::system::Directory;
 use crate::types::{Enum, Format, FullType, Value};
 
@@ -39,6 +39,7 @@ pub struct Names<'a> {
     catalog: Arc<Catalog>,
     /// Absent where only stored SQL is bound.
     session: Option<(&'a Connection, &'a Transaction)>,
+    pace: Option<&'a Pace<'a>>,
     path: SearchPath,
     format: &'a Format,
     /// The stored SQL that is being bound, innermost last.
@@ -69,6 +70,7 @@ impl<'a> Names<'a> {
         Names {
             catalog,
             session: None,
+            pace: None,
             path: SearchPath::default(),
             format,
             labels: RefCell::default(),
@@ -79,6 +81,15 @@ impl<'a> Names<'a> {
             reads,
             estimates,
         }
+    }
+
+    pub fn paced(self, pace: &'a Pace<'a>) -> Self {
+        Names { pace: Some(pace), ..self }
+    }
+
+    /// Called from the loops of binding and planning, so that they can be cancelled and share their thread.
+    pub fn poll(&self) -> Result<()> {
+        self.pace.zip(self.session).map_or(Ok(()), |(pace, (connection, _))| pace.poll(connection))
     }
 
     pub fn catalog(&self) -> &Arc<Catalog> {

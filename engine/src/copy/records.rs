@@ -7,7 +7,9 @@ use std::ops::Range;
 use super::options::{Options, Style};
 use crate::client::Client;
 use crate::error::{Error, Result, SqlState};
-use crate::types::MAX_VALUE_BYTES;
+
+/// Room for the longest value, escaped.
+const MAX_RECORD_BYTES: usize = 1 << 30;
 
 pub struct Records<'a> {
     client: &'a mut dyn Client,
@@ -42,7 +44,7 @@ impl<'a> Records<'a> {
     }
 
     fn receive(&mut self, record_bytes: usize) -> Result<bool> {
-        if record_bytes > MAX_VALUE_BYTES {
+        if record_bytes > MAX_RECORD_BYTES {
             return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, "a row of COPY data is too long"));
         }
         let Some(piece) = (if self.is_exhausted { None } else { self.client.copy_in_data()? }) else {

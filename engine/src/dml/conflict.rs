@@ -131,7 +131,7 @@ fn inference(
     binder.enter_table(table, outer.definitions().entered.as_ref().map(|entered| entered.alias.as_str()));
     let mut bind = |tree: &ast::Expr, clause| {
         let (bound, _) = binder.expression(tree, clause)?;
-        binder.with_stack(|binder| expr::fold(&bound, &[], binder.names().format()))
+        binder.with_stack(|binder| expr::fold(&bound, &[], binder.names()))
     };
     let keys = keys.iter().map(|name| match conflict_key(name)? {
         Some(key) if key.descending || key.nulls_first => Err(Error::new(

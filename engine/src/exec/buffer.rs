@@ -22,9 +22,9 @@ impl Budget {
     pub fn charge(&mut self, row: &[Value], overhead_bytes: usize) -> Result<()> {
         self.bytes += footprint(row) + overhead_bytes;
         if self.bytes > MAX_BYTES {
-            let detail =
-                format!("One sort, hash table or stored subquery may hold at most {} MiB.", MAX_BYTES >> 20);
-            return Err(Error::new(SqlState::OUT_OF_MEMORY, "out of memory").with_detail(detail));
+            let message =
+                format!("a sort, hash table or stored subquery needs more than {} MiB", MAX_BYTES >> 20);
+            return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
         }
         Ok(())
     }

@@ -124,6 +124,11 @@ impl Environment for Run<'_, '_> {
         self.cx
     }
 
+    #[inline]
+    fn poll(&self) -> Result<()> {
+        self.cx.poll()
+    }
+
     fn subquery(&mut self, subquery: Subquery, arguments: &[Expr]) -> Result<Value> {
         subquery::evaluate(self, subquery, arguments)
     }

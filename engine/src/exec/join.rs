@@ -95,7 +95,8 @@ impl Lookup {
                 Ok(table) => self.table = Some(table),
                 // The rows at fault may be ones that nobody will ask for.
                 Err(error)
-                    if error.state == SqlState::OUT_OF_MEMORY || error.state.code().starts_with('2') =>
+                    if error.state == SqlState::PROGRAM_LIMIT_EXCEEDED
+                        || error.state.code().starts_with('2') =>
                 {
                     self.patience = u64::MAX;
                 }

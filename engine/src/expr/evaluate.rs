@@ -23,6 +23,8 @@ pub trait Environment {
 
     fn call_context(&mut self) -> &mut dyn CallContext;
 
+    /// Fails if the statement must stop. With large values, any one operation can take long.
+    fn poll(&self) -> Result<()>;
     fn subquery(&mut self, subquery: Subquery, arguments: &[Expr]) -> Result<Value>;
 }
 
@@ -106,14 +108,18 @@ fn values(arguments: &[Expr], environment: &mut impl Environment) -> Result<Smal
     let mut values = SmallVec::new();
     for argument in arguments {
         values.push(evaluate(argument, environment)?);
+        environment.poll()?;
     }
     Ok(values)
 }
 
 fn call(function: &Function, arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {
     match arguments {
-        [left, right] => function
-            .call(&[evaluate(left, environment)?, evaluate(right, environment)?], environment.call_context()),
+        [left, right] => {
+            let values = [evaluate(left, environment)?, evaluate(right, environment)?];
+            environment.poll()?;
+            function.call(&values, environment.call_context())
+        }
         _ => function.call(&values(arguments, environment)?, environment.call_context()),
     }
 }
@@ -123,7 +129,9 @@ fn compound(operation: Compound, arguments: &[Expr], environment: &mut impl Envi
 }
 
 fn convert(cast: &Cast, argument: &Expr, environment: &mut impl Environment) -> Result<Value> {
-    cast.run(evaluate(argument, environment)?, environment.call_context())
+    let value = evaluate(argument, environment)?;
+    environment.poll()?;
+    cast.run(value, environment.call_context())
 }
 
 fn compare(comparison: Comparison, arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {

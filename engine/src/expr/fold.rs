@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::{Compound, Environment, Expr, Operation, Slot, Subquery, evaluate};
+use crate::catalog::Names;
 use crate::error::{Error, Result};
 use crate::functions::{AdvisoryCall, CallContext, Comparison, Procedure, QualifiedName, Volatility};
 use crate::host::ClusterCall;
@@ -13,8 +14,10 @@ use crate::types::{Format, Timestamp, Value};
 
 /// The folded expression has no nested AND or OR, and no cast that changes nothing.
 /// Any `parameters` that are given become constants.
-pub fn fold(expression: &Expr, parameters: &[Value], format: &Format) -> Result<Expr> {
-    Folder { parameters, row: &[], format, operand: Expr::Operand, nothing: Value::Null }.fold(expression)
+pub fn fold(expression: &Expr, parameters: &[Value], names: &Names) -> Result<Expr> {
+    let (format, names) = (names.format(), Some(names));
+    Folder { parameters, row: &[], format, names, operand: Expr::Operand, nothing: Value::Null }
+        .fold(expression)
 }
 
 /// The value of an expression that depends on nothing but a row, whose columns have the first slots.
@@ -22,7 +25,14 @@ pub fn evaluate_immutable(expression: &Expr, row: &[Value]) -> Result<Value> {
     let format = &Format::default();
     evaluate(
         expression,
-        &mut Folder { parameters: &[], row, format, operand: Expr::Operand, nothing: Value::Null },
+        &mut Folder {
+            parameters: &[],
+            row,
+            format,
+            names: None,
+            operand: Expr::Operand,
+            nothing: Value::Null,
+        },
     )
 }
 
@@ -30,6 +40,7 @@ struct Folder<'a> {
     parameters: &'a [Value],
     row: &'a [Value],
     format: &'a Format,
+    names: Option<&'a Names<'a>>,
     /// What to put in place of [`Expr::Operand`].
     operand: Expr,
     /// Stands in for all that a constant expression never reads.
@@ -200,6 +211,10 @@ impl Environment for Folder<'_> {
         self
     }
 
+    fn poll(&self) -> Result<()> {
+        self.names.map_or(Ok(()), Names::poll)
+    }
+
     fn subquery(&mut self, _: Subquery, _: &[Expr]) -> Result<Value> {
         not_constant()
     }
@@ -228,7 +243,7 @@ impl CallContext for Folder<'_> {
     }
 
     fn tick(&mut self) -> Result<()> {
-        Ok(())
+        self.poll()
     }
 
     fn user(&self) -> &str {

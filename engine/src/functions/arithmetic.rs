@@ -5,7 +5,7 @@ use num_integer::Integer;
 use super::registry::Registry;
 use crate::error::{Error, Result};
 use crate::types::Type::{Float4, Float8, Int2, Int4, Int8};
-use crate::types::numeric::Rounding;
+use crate::types::numeric::{Rounding, Tick};
 use crate::types::{Numeric, Type, Value, float};
 
 pub(super) fn register(registry: &mut Registry) {
@@ -121,7 +121,10 @@ fn register_floats(r: &mut Registry) {
 }
 
 #[inline]
-pub(super) fn exact(a: &[Value], operation: impl Fn(&Numeric, &Numeric) -> Result<Numeric>) -> Result<Value> {
+pub(super) fn exact(
+    a: &[Value],
+    operation: impl FnOnce(&Numeric, &Numeric) -> Result<Numeric>,
+) -> Result<Value> {
     operation(a[0].as_numeric()?, a[1].as_numeric()?).map(Value::Numeric)
 }
 
@@ -133,15 +136,19 @@ fn register_numeric(r: &mut Registry) {
     r.scalar("/", pair, ty, |a, _| exact(a, Numeric::divide));
     r.scalar("% mod", pair, ty, |a, _| exact(a, Numeric::remainder));
     r.scalar("div", pair, ty, |a, _| exact(a, |x, y| x.divide_to(y, 0, Rounding::TowardZero)));
-    r.scalar("gcd", pair, ty, |a, _| exact(a, Numeric::greatest_common_divisor));
-    r.scalar("lcm", pair, ty, |a, _| exact(a, least_common_multiple));
+    r.scalar("gcd", pair, ty, |a, context| {
+        exact(a, |x, y| x.greatest_common_divisor(y, &mut || context.tick()))
+    });
+    r.scalar("lcm", pair, ty, |a, context| {
+        exact(a, |x, y| least_common_multiple(x, y, &mut || context.tick()))
+    });
     r.scalar("+", &[ty], ty, |a, _| Ok(a[0].clone()));
     r.scalar("-", &[ty], ty, |a, _| Ok(a[0].as_numeric()?.negate()?.into()));
     r.scalar("@ abs", &[ty], ty, |a, _| Ok(a[0].as_numeric()?.abs()?.into()));
 }
 
-fn least_common_multiple(x: &Numeric, y: &Numeric) -> Result<Numeric> {
-    let divisor = x.greatest_common_divisor(y)?;
+fn least_common_multiple(x: &Numeric, y: &Numeric, tick: Tick) -> Result<Numeric> {
+    let divisor = x.greatest_common_divisor(y, tick)?;
     if divisor.is_zero() {
         return Ok(divisor);
     }

@@ -95,7 +95,11 @@ fn fill(a: &[Value]) -> Result<Value> {
     let dimensions =
         lowers.into_iter().zip(lengths).map(|(lower, length)| Dimension { lower, length: length as usize });
     let dimensions: Vec<_> = dimensions.collect();
-    Ok(Array::new(&dimensions, vec![a[0].clone(); array::element_count(&dimensions)?])?.into())
+    let count = array::element_count(&dimensions)?;
+    if a[0].weight_bytes().saturating_mul(count) > MAX_VALUE_BYTES {
+        return Err(array::too_large());
+    }
+    Ok(Array::new(&dimensions, vec![a[0].clone(); count])?.into())
 }
 
 fn register_joins(r: &mut Registry) {
@@ -272,8 +276,8 @@ fn collected(finish: fn(&[Value]) -> Result<Array>) -> Box<dyn Accumulator> {
 
 impl Accumulator for Collected {
     fn add(&mut self, arguments: &[Value]) -> Result<()> {
-        self.weight_bytes += arguments[0].weight_bytes() + size_of::<Value>();
-        if self.weight_bytes > MAX_VALUE_BYTES {
+        self.weight_bytes += arguments[0].weight_bytes();
+        if self.weight_bytes > MAX_VALUE_BYTES || self.values.len() == array::MAX_ELEMENTS {
             return Err(array::too_large());
         }
         self.values.push(arguments[0].clone());

@@ -52,10 +52,7 @@ pub(super) fn register(r: &mut Registry) {
     });
     r.scalar("position", &[Bytea, Bytea], Int4, |a, _| {
         let (bytes, sought) = (a[0].as_bytes()?, a[1].as_bytes()?);
-        Ok((0..=bytes.len())
-            .find(|start| bytes[*start..].starts_with(sought))
-            .map_or(0, |start| start as i64 + 1)
-            .into())
+        Ok(memchr::memmem::find(bytes, sought).map_or(0, |start| start as i64 + 1).into())
     });
     r.scalar("btrim", &[Bytea, Bytea], Bytea, |a, _| trim(a, true, true));
     r.scalar("ltrim", &[Bytea, Bytea], Bytea, |a, _| trim(a, true, false));
@@ -75,9 +72,11 @@ fn slice(bytes: &[u8], range: Range<usize>) -> &[u8] {
 }
 
 fn trim(a: &[Value], start: bool, end: bool) -> Result<Value> {
-    let (bytes, listed) = (a[0].as_bytes()?, a[1].as_bytes()?);
-    let bytes = &bytes[bytes.iter().take_while(|byte| start && listed.contains(byte)).count()..];
-    Ok(bytes[..bytes.len() - bytes.iter().rev().take_while(|byte| end && listed.contains(byte)).count()]
+    let (bytes, mut listed) = (a[0].as_bytes()?, [false; 256]);
+    a[1].as_bytes()?.iter().for_each(|byte| listed[usize::from(*byte)] = true);
+    let bytes = &bytes[bytes.iter().take_while(|byte| start && listed[usize::from(**byte)]).count()..];
+    Ok(bytes
+        [..bytes.len() - bytes.iter().rev().take_while(|byte| end && listed[usize::from(**byte)]).count()]
         .into())
 }
 

@@ -121,10 +121,18 @@ fn register_numeric(r: &mut Registry) {
     r.scalar("trim_scale", one, ty, |a, _| Ok(a[0].as_numeric()?.trim_scale()?.into()));
     r.scalar("sqrt", one, ty, |a, _| Ok(transcendental::square_root(a[0].as_numeric()?)?.into()));
     r.scalar("exp", one, ty, |a, _| Ok(transcendental::exp(a[0].as_numeric()?)?.into()));
-    r.scalar("ln", one, ty, |a, _| Ok(transcendental::ln(a[0].as_numeric()?)?.into()));
-    r.scalar("log log10", one, ty, |a, _| Ok(transcendental::log(&10.into(), a[0].as_numeric()?)?.into()));
-    r.scalar("log", pair, ty, |a, _| exact(a, transcendental::log));
-    r.scalar("^ power pow", pair, ty, |a, _| exact(a, transcendental::power));
+    r.scalar("ln", one, ty, |a, context| {
+        Ok(transcendental::ln(a[0].as_numeric()?, &mut || context.tick())?.into())
+    });
+    r.scalar("log log10", one, ty, |a, context| {
+        Ok(transcendental::log(&10.into(), a[0].as_numeric()?, &mut || context.tick())?.into())
+    });
+    r.scalar("log", pair, ty, |a, context| {
+        exact(a, |base, x| transcendental::log(base, x, &mut || context.tick()))
+    });
+    r.scalar("^ power pow", pair, ty, |a, context| {
+        exact(a, |x, y| transcendental::power(x, y, &mut || context.tick()))
+    });
     r.scalar("factorial", &[Int8], ty, |a, context| match a[0].as_int()? {
         ..0 => Err(Error::out_of_range("factorial of a negative number is undefined")),
         last @ ..=MAX_FACTORIAL => {

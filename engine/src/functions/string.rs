@@ -1,5 +1,6 @@
 //! Functions on text. Positions and lengths count characters, from 1.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use smol_str::SmolStrBuilder;
@@ -7,21 +8,16 @@ use smol_str::SmolStrBuilder;
 use super::registry::Registry;
 use crate::error::{Error, Result, SqlState};
 use crate::types::Type::{Any, AnyNonArray, Bool, Char, Int4, Text};
-use crate::types::{Format, MAX_VALUE_BYTES, Value, text};
+pub(super) use crate::types::check_size;
+use crate::types::{Format, Value, text};
+
+const SHORT_LIST_BYTES: usize = 64;
 
 pub(super) fn register(registry: &mut Registry) {
     register_measures(registry);
     register_parts(registry);
     register_rewrites(registry);
     register_joins(registry);
-}
-
-/// Refuses to build a string or `bytea` of this size if it is past the limit.
-pub(super) fn check_size(size_bytes: usize) -> Result<()> {
-    if size_bytes > MAX_VALUE_BYTES {
-        return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, "requested length too large"));
-    }
-    Ok(())
 }
 
 /// Appends, within the limit on size.
@@ -123,10 +119,24 @@ fn register_measures(r: &mut Registry) {
     });
 }
 
+/// Each character of `from`, with the one that stands in its first place in `to`.
+fn by_character(from: &str, to: &str) -> BTreeMap<char, Option<char>> {
+    let (mut pairs, mut to) = (BTreeMap::new(), to.chars());
+    for character in from.chars() {
+        pairs.entry(character).or_insert(to.next());
+    }
+    pairs
+}
+
 fn trim(a: &[Value], start: bool, end: bool) -> Result<Value> {
-    let characters = a.get(1).map_or(Ok(" "), Value::as_str)?;
-    let string = a[0].as_str()?.trim_start_matches(|character| start && characters.contains(character));
-    Ok(string.trim_end_matches(|character| end && characters.contains(character)).into())
+    let listed = a.get(1).map_or(Ok(" "), Value::as_str)?;
+    // A long list would be searched again for each character.
+    let indexed = (listed.len() > SHORT_LIST_BYTES).then(|| by_character(listed, ""));
+    let is_listed = |character| {
+        indexed.as_ref().map_or_else(|| listed.contains(character), |all| all.contains_key(&character))
+    };
+    let string = a[0].as_str()?.trim_start_matches(|character| start && is_listed(character));
+    Ok(string.trim_end_matches(|character| end && is_listed(character)).into())
 }
 
 fn register_parts(r: &mut Registry) {
@@ -161,8 +171,9 @@ fn register_parts(r: &mut Registry) {
 fn pad(a: &[Value], on_left: bool) -> Result<Value> {
     let (width, fill) = (a[1].as_int()?.max(0) as usize, a.get(2).map_or(Ok(" "), Value::as_str)?);
     let string = slice(a[0].as_str()?, 0..width);
-    check_size(if fill.is_empty() { 0 } else { width.saturating_mul(char::MAX.len_utf8()) })?;
-    let padding: String = fill.chars().cycle().take(width - string.chars().count()).collect();
+    let (missing, fill_length) = (width - string.chars().count(), fill.chars().count().max(1));
+    check_size(fill.len().saturating_mul(missing / fill_length))?;
+    let padding = fill.repeat(missing / fill_length) + slice(fill, 0..missing % fill_length);
     if on_left { join(&[&padding, string]) } else { join(&[string, &padding]) }
 }
 
@@ -204,12 +215,10 @@ fn register_rewrites(r: &mut Registry) {
         Ok(string.replace(from, to).into())
     });
     r.scalar("translate", &[Text, Text, Text], Text, |a, _| {
-        let (from, to) = (a[1].as_str()?, a[2].as_str()?);
-        Ok(collect(a[0].as_str()?.chars().filter_map(|character| {
-            from.chars()
-                .position(|listed| listed == character)
-                .map_or(Some(character), |index| to.chars().nth(index))
-        })))
+        let pairs = by_character(a[1].as_str()?, a[2].as_str()?);
+        let translate = |character| pairs.get(&character).copied().unwrap_or(Some(character));
+        let translated: String = a[0].as_str()?.chars().filter_map(translate).collect();
+        check_size(translated.len()).map(|()| translated.into())
     });
     r.optional("overlay", (&[Text, Text, Int4, Int4], 3), Text, |a, _| {
         let (string, replacement) = (a[0].as_str()?, a[1].as_str()?);

@@ -42,7 +42,7 @@ pub fn unpack(name: &Ident) -> Result<Option<IndexKey>> {
     let read = || {
         super::parse_tokens(
             &name.value,
-            statements(&name.value)?.pop().unwrap_or_default(),
+            statements(&name.value, &|| Ok(()))?.pop().unwrap_or_default(),
             index_key,
             |_| Ok(()),
         )

@@ -45,7 +45,7 @@ pub fn stack_bytes(tokens: &[TokenWithSpan]) -> Result<Option<usize>> {
         .then_some(BASE_STACK_BYTES + links * LINK_STACK_BYTES))
 }
 
-/// Runs work that takes kilobytes of stack for each level of a tree, as cloning one does. It must not wait.
+/// Runs work that takes kilobytes of stack for each level of a tree, as cloning one does.
 pub fn on_large_stack<T>(work: impl FnOnce() -> T) -> T {
     stacker::grow(BASE_STACK_BYTES, work)
 }

@@ -27,14 +27,20 @@ const EXPRESSION_WORDS: &str = "array case cast current_catalog current_date cur
     current_time current_timestamp current_user default false localtime localtimestamp not null session_user \
     true user";
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Postgres15 {
     /// The position of the furthest token that any attempt has reached. `sqlparser` backtracks, and reports
     /// the failure of its last attempt, where PostgreSQL reports the first token that nothing can accept.
     furthest: Cell<u64>,
+    /// How many more operands may be tried. Backtracking inside backtracking would take exponential time.
+    attempts_left: Cell<usize>,
 }
 
 impl Postgres15 {
+    pub fn new(tokens: usize) -> Self {
+        Self { furthest: Cell::new(0), attempts_left: Cell::new(100_000 + 4 * tokens) }
+    }
+
     pub fn furthest(&self) -> usize {
         self.furthest.get() as usize
     }
@@ -103,6 +109,9 @@ impl Dialect for Postgres15 {
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
         self.reach(parser);
+        if self.attempts_left.replace(self.attempts_left.get().saturating_sub(1)) == 0 {
+            return Some(Err(ParserError::RecursionLimitExceeded));
+        }
         let next = parser.peek_token_ref();
         let (operator, precedence) = match &next.token {
             Token::Minus => (UnaryOperator::Minus, sign_precedence()),

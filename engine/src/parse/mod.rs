@@ -56,21 +56,27 @@ pub const MAX_DEPTH: usize = 1200;
 
 /// Parses every statement of `sql`, skipping empty ones.
 pub fn parse(sql: &str) -> Result<Vec<Statement>> {
-    let statements = tokens::statements(sql)?.into_iter().map(|tokens| conflict::pack(sql, tokens));
-    statements
-        .map(|tokens| parse_tokens(sql, locking::respell(tokens)?, utility::statement, limit_depth))
-        .collect()
+    parse_ticking(sql, &|| Ok(()))
+}
+
+/// The same for text of any length. It stops if `tick` fails.
+pub fn parse_ticking(sql: &str, tick: &dyn Fn() -> Result<()>) -> Result<Vec<Statement>> {
+    let parse_one = |tokens| {
+        tick()?;
+        parse_tokens(sql, locking::respell(conflict::pack(sql, tokens))?, utility::statement, limit_depth)
+    };
+    tokens::statements(sql, tick)?.into_iter().map(parse_one).collect()
 }
 
 /// Parses an expression that the catalog stored as text.
 pub fn parse_expression(sql: &str) -> Result<ast::Expr> {
-    let tokens = tokens::statements(sql)?.pop().unwrap_or_default();
+    let tokens = tokens::statements(sql, &|| Ok(()))?.pop().unwrap_or_default();
     parse_tokens(sql, locking::respell(tokens)?, |cursor| cursor.delegate(Parser::parse_expr), depth::limit)
 }
 
 /// The same for a query.
 pub fn parse_query(sql: &str) -> Result<Box<ast::Query>> {
-    let tokens = tokens::statements(sql)?.pop().unwrap_or_default();
+    let tokens = tokens::statements(sql, &|| Ok(()))?.pop().unwrap_or_default();
     parse_tokens(sql, locking::respell(tokens)?, |cursor| cursor.delegate(Parser::parse_query), depth::limit)
 }
 
@@ -99,7 +105,7 @@ fn parse_tokens<T>(
 }
 
 fn apply_rule<T>(sql: &str, tokens: Vec<TokenWithSpan>, rule: fn(&mut Cursor) -> Result<T>) -> Result<T> {
-    let dialect = Postgres15::default();
+    let dialect = Postgres15::new(tokens.len());
     let mut cursor = Cursor::new(sql, &dialect, tokens);
     rule(&mut cursor).and_then(|tree| cursor.finish().map(|()| tree)).map_err(|error| {
         let tokens = cursor.into_tokens();

@@ -18,7 +18,7 @@ const MAX_LEXEMES: usize = 8_000_000;
 const UNACCEPTABLE: Token = Token::Char('\0');
 
 /// The tokens of each statement that is not empty. The last of each is its `;`, or EOF.
-pub fn statements(sql: &str) -> Result<Vec<Vec<TokenWithSpan>>> {
+pub fn statements(sql: &str, tick: &dyn Fn() -> Result<()>) -> Result<Vec<Vec<TokenWithSpan>>> {
     let (mut statements, mut tokens) = (Vec::new(), Vec::new());
     let (mut offset, mut position) = (0, 1);
     let mut advance = |to: usize| {
@@ -33,6 +33,7 @@ pub fn statements(sql: &str) -> Result<Vec<Vec<TokenWithSpan>>> {
                 Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message).with_hint("Use COPY for bulk data.")
             );
         }
+        tick()?;
         let lexeme = lexeme?;
         let position = advance(lexeme.start);
         push(&mut tokens, &lexeme, span(position)).map_err(|error| error.at(position))?;

@@ -216,7 +216,7 @@ impl<'a> Estimator<'a> {
         for run in quantiles.chunk_by(|a, b| a == b) {
             let mut trial = condition.clone();
             trial.replace(&mut |part| part.as_slot().map(|_| Expr::Constant(run[0].clone())));
-            let holds = expr::fold(&trial, &[], self.names.format()).ok()?.as_constant()?.is_true();
+            let holds = expr::fold(&trial, &[], self.names).ok()?.as_constant()?.is_true();
             passed += if holds { run.len() as f64 } else { 0.0 };
         }
         (!quantiles.is_empty()).then(|| passed.max(0.2) / quantiles.len() as f64 * column.filled_fraction())

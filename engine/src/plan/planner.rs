@@ -148,7 +148,7 @@ impl<'a> Planner<'a> {
 
     /// Folds an expression, and plans the subqueries that remain in it.
     pub fn prepare(&mut self, expression: &Expr) -> Result<Expr> {
-        let folded = expr::fold(expression, &self.definitions.known_parameters, self.names.format())?;
+        let folded = expr::fold(expression, &self.definitions.known_parameters, self.names)?;
         for part in folded.nodes() {
             if let Expr::Apply(Operation::Subquery(subquery), _) = part
                 && self.subqueries[subquery.id].is_none()
@@ -174,6 +174,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn plan(&mut self, relation: &Relation, request: Request) -> Result<Node> {
+        self.names.poll()?;
         self.steps += 1;
         match relation {
             _ if self.steps > MAX_STEPS => Err(too_deep()),
@@ -296,7 +297,7 @@ impl<'a> Planner<'a> {
     /// Rewrites a filter in terms of the expressions that fill some slots, if that is safe.
     pub fn push_through(&mut self, filter: &Expr, columns: &[(Slot, Expr)]) -> Option<Vec<Expr>> {
         // An error here may be in a part that no row reaches, so the filter just stays where it was.
-        let folded = expr::fold(&substitute(filter, columns)?, &[], self.names.format()).ok()?;
+        let folded = expr::fold(&substitute(filter, columns)?, &[], self.names).ok()?;
         Some(condition::conjuncts(folded))
     }
 

@@ -32,7 +32,7 @@ const CUSTOM_PLAN_COST: f64 = 20_000.0;
 
 /// A query, a data change or an EXPLAIN of either, with its latest plan.
 pub struct Plannable {
-    sql: String,
+    sql: Arc<str>,
     statement: Statement,
     origin: Origin,
     compiled: Mutex<Arc<Compiled>>,
@@ -82,7 +82,18 @@ impl Plannable {
     }
 
     /// Plans a statement for the first time. `sql` is the text that its positions refer to.
-    pub fn new(cx: &mut Context, sql: &str, statement: Statement, mut origin: Origin) -> Result<Plannable> {
+    pub fn new(cx: &mut Context, sql: &str, statement: Statement, origin: Origin) -> Result<Plannable> {
+        Plannable::sharing(cx, sql.into(), statement, origin)
+    }
+
+    /// The same without a copy of the text, which may hold any number of other statements.
+    pub fn sharing(
+        cx: &mut Context,
+        text: Arc<str>,
+        statement: Statement,
+        mut origin: Origin,
+    ) -> Result<Plannable> {
+        let sql = &*text;
         let (mut outcome, names_tables) = Compiled::attempt(cx, sql, &statement, &origin);
         // This node may not yet have heard of some DDL. A plan is checked before it runs, but an error or a
         // description goes straight to the client.
@@ -113,7 +124,7 @@ impl Plannable {
         if let Origin::Prepared(types) = &mut origin {
             *types = compiled.parameters.iter().copied().map(Some).collect();
         }
-        Ok(Plannable { sql: sql.to_owned(), statement, origin, compiled: Mutex::new(Arc::new(compiled)) })
+        Ok(Plannable { sql: text, statement, origin, compiled: Mutex::new(Arc::new(compiled)) })
     }
 
     pub fn compiled(&self) -> Arc<Compiled> {

@@ -57,7 +57,7 @@ impl Errand {
     /// Runs a statement of `sql`, and discards its rows and notices.
     pub fn run(&mut self, waiter: &dyn Waiter, sql: &str, statement: Statement) -> Result<()> {
         self.0.block.connection.read_clock();
-        let tag = self.0.run_one(waiter, sql, statement, &mut Nobody)?;
+        let tag = self.0.run_one(waiter, &sql.into(), statement, &mut Nobody)?;
         self.0.complete(&tag, &mut Nobody)
     }
 

@@ -1,6 +1,6 @@
 //! Stopping a statement from outside: cancellation, termination and timeouts.
 //!
-//! A statement notices at its next wait, or within a thousand rows. A commit is never interrupted, since
+//! A statement notices at its next wait, or its next pause: see `pace`. A commit is never interrupted, since
 //! abandoning one would leave its outcome unknown.
 
 use std::future::Future;

@@ -14,6 +14,7 @@ mod cursor;
 mod errand;
 mod interrupt;
 mod named;
+mod pace;
 mod plan_cache;
 mod portal;
 mod prepared;
@@ -28,6 +29,7 @@ mod transaction;
 pub(crate) mod two_phase;
 mod utility;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use self::block::Block;
@@ -37,6 +39,8 @@ pub(crate) use self::connection::Connection;
 pub(crate) use self::errand::Errand;
 pub use self::interrupt::Canceller;
 pub(crate) use self::named::start_inner;
+pub(crate) use self::pace::Pace;
+pub use self::pace::heartbeat;
 use self::plan_cache::{Cache, MAX_CACHED_BYTES, Shapes};
 pub use self::portal::{Portal, Progress};
 pub use self::prepared::Prepared;
@@ -78,7 +82,8 @@ impl Session {
             self.block.commit_implicit(waiter)?;
             return self.complete(&tag, client);
         }
-        let mut statements = parse::parse(sql)?.into_iter();
+        let (pace, sql) = (Pace::new(waiter), &Arc::<str>::from(sql));
+        let mut statements = parse::parse_ticking(sql, &|| pace.tick(&self.block.connection))?.into_iter();
         if statements.len() == 0 {
             self.block.commit_implicit(waiter)?;
             return client.empty();
@@ -90,6 +95,7 @@ impl Session {
                 self.block.commit_implicit(waiter)?;
             } else {
                 self.block.connection.start_statement()?;
+                pace.share_thread();
             }
             self.complete(&tag, client)?;
         }
@@ -114,13 +120,14 @@ impl Session {
     fn run_one(
         &mut self,
         waiter: &dyn Waiter,
-        sql: &str,
+        sql: &Arc<str>,
         statement: Statement,
         client: &mut dyn Client,
     ) -> Result<CommandTag> {
         if Plannable::accepts(&statement) {
             let mut cx = self.block.context(waiter)?;
-            let results = Plannable::new(&mut cx, sql, statement, Origin::Text)?.start(&mut cx)?;
+            let results =
+                Plannable::sharing(&mut cx, sql.clone(), statement, Origin::Text)?.start(&mut cx)?;
             return send_all(&mut cx, results, client);
         }
         let results = utility::run(&mut self.block, waiter, sql, &statement, (&[], &[]), client)?;

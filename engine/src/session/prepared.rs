@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::block::{Block, Status};
 use super::compiled::{Compiled, Origin, Plannable};
-use super::utility;
+use super::{Pace, utility};
 use crate::client::ColumnDescription;
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -35,7 +35,8 @@ pub(super) enum Body {
 
 impl Prepared {
     pub(super) fn new(block: &mut Block, waiter: &dyn Waiter, sql: &str, oids: &[u32]) -> Result<Prepared> {
-        let mut statements = parse::parse(sql)?;
+        let pace = Pace::new(waiter);
+        let mut statements = parse::parse_ticking(sql, &|| pace.tick(&block.connection))?;
         if statements.len() > 1 {
             return Err(Error::syntax("cannot insert multiple commands into a prepared statement"));
         }

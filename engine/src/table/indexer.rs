@@ -49,7 +49,7 @@ impl Indexer {
             let mut binder = Binder::new(&names, "", Parameters::None);
             binder.enter_table(table, None);
             let (bound, _) = binder.stored_expression(source, clause)?;
-            binder.with_stack(|_| expr::fold(&bound, &[], &format))
+            binder.with_stack(|binder| expr::fold(&bound, &[], binder.names()))
         };
         let formulas = table.indexes.iter().map(|index| {
             let keys = index.expressions.iter().map(|(source, _)| bind(source, Clause::IndexExpression));

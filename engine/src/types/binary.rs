@@ -107,7 +107,7 @@ pub fn parse(ty: Type, mut bytes: &[u8]) -> Result<Value> {
         Type::Float4 => Value::Float4(f32::from_be_bytes(take(input)?)),
         Type::Float8 => Value::Float8(f64::from_be_bytes(take(input)?)),
         Type::Numeric => parse_numeric(input)?.into(),
-        Type::Bytea => return Ok(bytes.into()),
+        Type::Bytea => return super::check_size(bytes.len()).map(|()| bytes.into()),
         Type::Date => Date::from_raw(i32::from_be_bytes(take(input)?))?.into(),
         Type::Time => Time::new(i64::from_be_bytes(take(input)?))?.into(),
         Type::Timestamp => Value::Timestamp(Timestamp::from_raw(i64::from_be_bytes(take(input)?))?),

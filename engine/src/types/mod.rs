@@ -46,4 +46,4 @@ pub(crate) use self::numeric::Rounding;
 pub use self::record::Record;
 pub use self::text::{ByteaOutput, Format, LiteralStyle};
 pub use self::uuid::Uuid;
-pub use self::value::{MAX_VALUE_BYTES, Text, Value};
+pub use self::value::{MAX_VALUE_BYTES, Text, Value, check_size};

@@ -19,7 +19,7 @@ impl Record {
     pub fn new(fields: Vec<Value>) -> Result<Self> {
         let weight_bytes =
             fields.iter().map(Value::weight_bytes).fold(1, usize::saturating_add).saturating_mul(2);
-        if weight_bytes > MAX_VALUE_BYTES {
+        if weight_bytes > 2 * MAX_VALUE_BYTES {
             return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, "row is too big, or nested too deeply"));
         }
         Ok(Self { fields: fields.into(), weight_bytes })

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::json::Raw;
 use super::{
     Array, DateStyle, FullType, IntervalStyle, Json, Numeric, Record, Text, TimeZone, Timestamp, Type, Uuid,
-    Value, array, bytea, datetime, float, record,
+    Value, array, binary, bytea, check_size, datetime, float, record,
 };
 use crate::error::{Error, Result, SqlState};
 
@@ -83,6 +83,9 @@ pub fn parse(ty: impl Into<FullType>, input: &str, format: &Format) -> Result<Va
 
 /// Reads a value, and leaves it to the caller to apply the type's modifier.
 pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Result<Value> {
+    if matches!(ty.base, Type::Text | Type::Varchar | Type::Char | Type::Json) {
+        check_size(input.len())?;
+    }
     Ok(match ty.base {
         Type::Bool => parse_bool(input).ok_or_else(|| invalid_syntax(Type::Bool, input))?.into(),
         Type::Int2 | Type::Int4 | Type::Int8 => {
@@ -107,7 +110,7 @@ pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Res
         | Type::Regrole => input.into(),
         Type::Name => input[..input.floor_char_boundary(MAX_NAME_BYTES)].into(),
         Type::Char => Value::Char(Text::new(input)),
-        Type::Bytea => bytea::parse(input)?.into(),
+        Type::Bytea => binary::parse(Type::Bytea, &bytea::parse(input)?)?,
         Type::Date => datetime::input::parse_date(input, format)?.into(),
         Type::Time => datetime::input::parse_time(input, format)?.into(),
         Type::Timestamp => Value::Timestamp(datetime::input::parse_timestamp(input, format)?),
@@ -125,7 +128,7 @@ pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Res
         Type::Int2Vector | Type::OidVector => {
             let element = ty.base.element().unwrap_or(Type::Oid);
             let numbers = input.split_ascii_whitespace().map(|number| parse(element, number, format));
-            Array::vector(numbers.collect::<Result<_>>()?)?.into()
+            Array::vector(numbers.take(array::MAX_ELEMENTS + 1).collect::<Result<_>>()?)?.into()
         }
         Type::Array(element) => {
             let element = FullType { base: *element, ..ty };

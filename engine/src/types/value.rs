@@ -14,10 +14,21 @@ use super::{
     Array, Date, Format, Interval, Json, Label, Numeric, Record, Time, TimeTz, Timestamp, Type, Uuid, float,
     stored, text,
 };
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SqlState};
 
-/// The longest string or `bytea` that a function may build.
-pub const MAX_VALUE_BYTES: usize = (1 << 30) - 5;
+/// The longest string or `bytea`. Any one step of a statement, which cannot be interrupted, is bounded by this.
+pub const MAX_VALUE_BYTES: usize = 256 << 20;
+
+/// Refuses a string or a `bytea` of this size if it is past the limit.
+pub fn check_size(size_bytes: usize) -> Result<()> {
+    if size_bytes > MAX_VALUE_BYTES {
+        let detail = format!("A value can take at most {} MiB.", MAX_VALUE_BYTES >> 20);
+        return Err(
+            Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, "requested length too large").with_detail(detail)
+        );
+    }
+    Ok(())
+}
 
 /// A string that is held inline up to 23 bytes, and shared beyond that.
 pub type Text = smol_str::SmolStr;

@@ -1,5 +1,7 @@
 //! Making one `jsonb` document from another. What is not on the path to the change is shared.
 
+use std::collections::BTreeSet;
+
 use super::{Node, parse_index, position};
 use crate::error::{Error, Result, SqlState};
 use crate::functions::registry::Registry;
@@ -86,7 +88,8 @@ fn concatenate(left: &Json, right: &Json) -> Json {
 }
 
 fn without_keys(json: &Json, keys: &[Value]) -> Result<Value> {
-    let is_listed = |key: &crate::types::Text| keys.contains(&key.clone().into());
+    let keys: BTreeSet<&str> = keys.iter().filter(|key| !key.is_null()).flat_map(Value::as_str).collect();
+    let is_listed = |key: &crate::types::Text| keys.contains(key.as_str());
     Ok(Value::from(match json {
         Json::Object(members) => {
             Json::Object(members.iter().filter(|(key, _)| !is_listed(key)).cloned().collect())

@@ -10,11 +10,11 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("@> jsonb_contains", &[Jsonb, Jsonb], Bool, |a, context| whole_contains(&a[0], &a[1], context));
     r.scalar("<@ jsonb_contained", &[Jsonb, Jsonb], Bool, |a, context| whole_contains(&a[1], &a[0], context));
     r.scalar("? jsonb_exists", &[Jsonb, Text], Bool, |a, _| Ok(has(a[0].as_json()?, a[1].as_str()?).into()));
-    r.scalar("?| jsonb_exists_any", &[Jsonb, Type::TEXT_ARRAY], Bool, |a, _| {
-        Ok(has_each(a)?.any(|has| has).into())
+    r.scalar("?| jsonb_exists_any", &[Jsonb, Type::TEXT_ARRAY], Bool, |a, context| {
+        Ok(any_key(a, true, context)?.into())
     });
-    r.scalar("?& jsonb_exists_all", &[Jsonb, Type::TEXT_ARRAY], Bool, |a, _| {
-        Ok(has_each(a)?.all(|has| has).into())
+    r.scalar("?& jsonb_exists_all", &[Jsonb, Type::TEXT_ARRAY], Bool, |a, context| {
+        Ok((!any_key(a, false, context)?).into())
     });
 }
 
@@ -26,9 +26,15 @@ fn has(json: &Json, key: &str) -> bool {
     }
 }
 
-fn has_each(a: &[Value]) -> Result<impl Iterator<Item = bool>> {
-    let (json, keys) = (a[0].as_json()?, a[1].as_array()?.elements());
-    Ok(keys.iter().filter(|key| !key.is_null()).flat_map(Value::as_str).map(move |key| has(json, key)))
+/// Whether any of the keys is there or, unless `is_present`, is missing.
+fn any_key(a: &[Value], is_present: bool, context: &mut dyn CallContext) -> Result<bool> {
+    for key in a[1].as_array()?.elements().iter().filter(|key| !key.is_null()) {
+        context.tick()?;
+        if has(a[0].as_json()?, key.as_str()?) == is_present {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Only at the top does an array contain a bare scalar.

@@ -5,18 +5,18 @@
 use std::iter::Peekable;
 use std::str::Chars;
 
-use regex::{Regex, RegexBuilder};
-
 use crate::error::{Error, Result, SqlState};
 
 const MAX_PATTERN_BYTES: usize = 1 << 20;
 const MAX_REPETITIONS: u32 = 255;
+/// A class of characters can take kilobytes, before the crate looks at the size of the whole.
+const MAX_CLASSES: usize = 5000;
 
 fn invalid(reason: &str) -> Error {
     Error::new(SqlState::INVALID_REGULAR_EXPRESSION, format!("invalid regular expression: {reason}"))
 }
 
-fn too_complex() -> Error {
+pub(super) fn too_complex() -> Error {
     invalid("regular expression is too complex")
 }
 
@@ -56,7 +56,33 @@ impl Options {
     }
 }
 
-pub(super) fn compile(mut pattern: &str, flags: &str) -> Result<Regex> {
+#[derive(Default)]
+pub(super) struct Translation {
+    pub text: String,
+    /// Whether the match that Perl would take may not be the longest at its place, or that is not wanted.
+    pub is_ambiguous: bool,
+    pub prefers_shortest: bool,
+}
+
+/// A group that is being read, or the whole pattern. A part *leans* to its shortest match, or its longest, or neither.
+#[derive(Default)]
+struct Group {
+    /// Where it starts in the translation.
+    start: usize,
+    /// Whether it leans to the shortest: as its first atom that leans at all, unless it has alternatives.
+    leaning: Option<bool>,
+    /// The same for its last atom, which a quantifier may yet change.
+    last_leaning: Option<bool>,
+}
+
+pub(super) fn refusal(error: regex::Error) -> Error {
+    match error {
+        regex::Error::Syntax(message) if message.contains("range") => invalid("invalid character range"),
+        _ => too_complex(),
+    }
+}
+
+pub(super) fn translate(mut pattern: &str, flags: &str) -> Result<Translation> {
     if pattern.len() > MAX_PATTERN_BYTES {
         return Err(too_complex());
     }
@@ -74,23 +100,23 @@ pub(super) fn compile(mut pattern: &str, flags: &str) -> Result<Regex> {
             .map_err(|_| invalid("invalid embedded option"))?;
         pattern = rest;
     }
-    let translator = Translator { input: pattern.chars().peekable(), out: String::new(), options: &options };
-    let translated = if options.literal { regex::escape(pattern) } else { translator.translate()? };
-    RegexBuilder::new(&translated)
-        .case_insensitive(options.ignore_case)
-        .dot_matches_new_line(!options.stop_at_newline)
-        .multi_line(options.anchor_at_newline)
-        .build()
-        .map_err(|error| match error {
-            regex::Error::Syntax(message) if message.contains("range") => invalid("invalid character range"),
-            _ => too_complex(),
-        })
+    let flags = [
+        (options.ignore_case, "(?i)"),
+        (!options.stop_at_newline, "(?s)"),
+        (options.anchor_at_newline, "(?m)"),
+    ];
+    let out: String = flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect();
+    if options.literal {
+        return Ok(Translation { text: out + &regex::escape(pattern), ..Translation::default() });
+    }
+    Translator { input: pattern.chars().peekable(), out, options: &options, classes: 0 }.translate()
 }
 
 struct Translator<'a> {
     input: Peekable<Chars<'a>>,
     out: String,
     options: &'a Options,
+    classes: usize,
 }
 
 impl Translator<'_> {
@@ -102,36 +128,62 @@ impl Translator<'_> {
         self.out.push_str(&regex::escape(character.encode_utf8(&mut [0; 4])));
     }
 
-    fn translate(mut self) -> Result<String> {
+    fn translate(mut self) -> Result<Translation> {
         let unbalanced = || invalid("parentheses () not balanced");
-        let (mut depth, mut after_atom) = (0usize, false);
+        let (mut group, mut outer, mut closed) = (Group::default(), Vec::new(), None);
+        let (mut after_atom, mut is_ambiguous) = (false, false);
         while let Some(character) = self.input.next() {
             let is_bound = character == '{' && self.input.peek().is_some_and(char::is_ascii_digit);
             let is_quantifier = is_bound || matches!(character, '*' | '+' | '?');
-            match character {
-                _ if self.options.expanded && character.is_whitespace() => continue,
-                '#' if self.options.expanded => {
+            if self.options.expanded && (character.is_whitespace() || character == '#') {
+                if character == '#' {
                     self.input.find(|next| *next == '\n');
-                    continue;
                 }
+                continue;
+            } else if !is_quantifier {
+                (group.leaning, closed) = (group.leaning.or(group.last_leaning.take()), None);
+            }
+            match character {
                 _ if is_quantifier && !after_atom => return Err(invalid("quantifier operand invalid")),
-                _ if is_quantifier => self.quantifier(character)?,
+                _ if is_quantifier => {
+                    let leaning = self.quantifier(character)?;
+                    group.last_leaning = leaning.or(group.last_leaning);
+                    is_ambiguous |= closed.is_some() || leaning == Some(true);
+                    // This is how a pattern says that a whole group is to take as little as it can.
+                    if let Some(start) = closed.filter(|_| self.out.ends_with("{1,1}?")) {
+                        self.out.insert_str(start, "(?U:");
+                        self.out.push(')');
+                    }
+                }
                 '(' => {
-                    depth += 1;
+                    outer.push(std::mem::replace(
+                        &mut group,
+                        Group { start: self.out.len(), ..Group::default() },
+                    ));
                     self.group()?;
                 }
                 ')' => {
-                    depth = depth.checked_sub(1).ok_or_else(unbalanced)?;
+                    let inner = std::mem::replace(&mut group, outer.pop().ok_or_else(unbalanced)?);
+                    (group.last_leaning, closed) = (inner.leaning, Some(inner.start));
                     self.out.push(')');
+                }
+                '|' => {
+                    (group.leaning, is_ambiguous) = (Some(false), true);
+                    self.out.push('|');
                 }
                 '[' => self.bracket()?,
                 '\\' => self.escape(false)?,
-                '.' | '|' | '^' | '$' => self.out.push(character),
+                '.' | '^' | '$' => self.out.push(character),
                 _ => self.literal(character),
             }
             after_atom = !is_quantifier && !matches!(character, '(' | '|' | '^' | '$');
         }
-        if depth == 0 { Ok(self.out) } else { Err(unbalanced()) }
+        let prefers_shortest = group.leaning.or(group.last_leaning) == Some(true);
+        match outer[..] {
+            [] if self.classes > MAX_CLASSES => Err(too_complex()),
+            [] => Ok(Translation { text: self.out, is_ambiguous, prefers_shortest }),
+            _ => Err(unbalanced()),
+        }
     }
 
     fn group(&mut self) -> Result<()> {
@@ -152,10 +204,13 @@ impl Translator<'_> {
         digits.take(max_digits).reduce(|number, digit| number.saturating_mul(radix).saturating_add(digit))
     }
 
-    fn quantifier(&mut self, first: char) -> Result<()> {
+    /// Says how it leans. A bare count does not.
+    fn quantifier(&mut self, first: char) -> Result<Option<bool>> {
+        let mut leans = true;
         if first == '{' {
             let least = self.number(10, usize::MAX).unwrap_or(0);
-            let most = if self.eat(',') { self.number(10, usize::MAX) } else { Some(least) };
+            leans = self.eat(',');
+            let most = if leans { self.number(10, usize::MAX) } else { Some(least) };
             if self.input.peek().is_none() {
                 return Err(invalid("braces {} not balanced"));
             }
@@ -167,10 +222,9 @@ impl Translator<'_> {
         } else {
             self.out.push(first);
         }
-        if self.eat('?') {
-            self.out.push('?');
-        }
-        Ok(())
+        let is_lazy = self.eat('?');
+        self.out.extend(is_lazy.then_some('?'));
+        Ok(leans.then_some(is_lazy))
     }
 
     fn escape(&mut self, in_bracket: bool) -> Result<()> {
@@ -193,6 +247,7 @@ impl Translator<'_> {
             _ => None,
         };
         if let Some(class) = class {
+            self.classes += 1;
             self.out.push_str(class);
             return Ok(());
         }
@@ -213,6 +268,7 @@ impl Translator<'_> {
     }
 
     fn bracket(&mut self) -> Result<()> {
+        self.classes += 1;
         let negated = self.eat('^');
         self.out.push_str(if negated { "[^" } else { "[" });
         let start = self.out.len();
@@ -240,6 +296,7 @@ impl Translator<'_> {
         if !self.eat(']') {
             return Err(invalid("brackets [] not balanced"));
         }
+        self.classes += 1;
         match name.as_str() {
             "alpha" => self.out.push_str(r"\p{Alphabetic}"),
             "alnum" => self.out.push_str(r"\p{Alphabetic}0-9"),

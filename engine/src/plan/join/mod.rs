@@ -39,7 +39,7 @@ pub fn plan<'a: 'r, 'r>(
         return Ok(Node::nothing());
     }
     let mut costs = Costs::new(planner, &graph);
-    let any_order = search::cheapest(&mut costs);
+    let any_order = search::cheapest(&mut costs)?;
     let streaming = search::streaming(&mut costs, &request, &any_order)?;
     let node = build::tree(planner, &graph, &any_order, streaming, &request.needed)?;
     Ok(planner.filter(node, held))

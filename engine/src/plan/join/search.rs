@@ -22,10 +22,10 @@ pub struct Streaming {
     pub fraction: f64,
 }
 
-pub fn cheapest(costs: &mut Costs) -> Rc<Part> {
+pub fn cheapest(costs: &mut Costs) -> Result<Rc<Part>> {
     let leaves: Vec<_> = (0..costs.graph.inputs.len()).map(|number| Rc::new(costs.leaf(number))).collect();
     let exhaustive = (leaves.len() <= MAX_EXHAUSTIVE_LEAVES).then(|| exhaustive(costs, &leaves));
-    exhaustive.flatten().unwrap_or_else(|| greedy(costs, leaves))
+    exhaustive.flatten().map_or_else(|| greedy(costs, leaves), Ok)
 }
 
 fn exhaustive(costs: &mut Costs, leaves: &[Rc<Part>]) -> Option<Rc<Part>> {
@@ -52,11 +52,12 @@ fn burden(joined: &Part, sides: [&Part; 2]) -> f64 {
     joined.cost - done.sum::<f64>() + joined.rows * 5.0
 }
 
-fn greedy(costs: &mut Costs, leaves: Vec<Rc<Part>>) -> Rc<Part> {
+fn greedy(costs: &mut Costs, leaves: Vec<Rc<Part>>) -> Result<Rc<Part>> {
     let (mut parts, mut candidates) = (Vec::<Rc<Part>>::new(), Vec::<(f64, Part)>::new());
     let mut fresh = leaves;
     loop {
         for part in fresh.drain(..) {
+            costs.planner.names.poll()?;
             let joins = parts.iter().filter_map(|other| {
                 costs.either_way(other, &part, false).map(|joined| (burden(&joined, [other, &part]), joined))
             });
@@ -64,7 +65,7 @@ fn greedy(costs: &mut Costs, leaves: Vec<Rc<Part>>) -> Rc<Part> {
             parts.push(part);
         }
         if let [whole] = &parts[..] {
-            return whole.clone();
+            return Ok(whole.clone());
         }
         let joined = match (0..candidates.len()).min_by(|a, b| candidates[*a].0.total_cmp(&candidates[*b].0))
         {
@@ -109,7 +110,7 @@ pub fn streaming(costs: &mut Costs, request: &Request, other: &Part) -> Result<O
         }
         let (rows, cost) = ((first.rows * fraction).max(1.0), first.cost * fraction);
         let start = Part { rows, cost, is_pinned: true, ..costs.leaf(number) };
-        if let Some(part) = extend(costs, start).filter(|part| part.cost < to_beat) {
+        if let Some(part) = extend(costs, start)?.filter(|part| part.cost < to_beat) {
             to_beat = part.cost;
             best = Some(Streaming { part, first, fraction });
         }
@@ -118,16 +119,18 @@ pub fn streaming(costs: &mut Costs, request: &Request, other: &Part) -> Result<O
 }
 
 /// Joins the other leaves to a part one by one, cheapest first.
-fn extend(costs: &mut Costs, start: Part) -> Option<Rc<Part>> {
+fn extend(costs: &mut Costs, start: Part) -> Result<Option<Rc<Part>>> {
     let others = (0..costs.graph.inputs.len()).filter(|number| !start.leaves.contains(*number));
     let (mut others, mut part) =
         (others.map(|number| Rc::new(costs.leaf(number))).collect::<Vec<_>>(), Rc::new(start));
     while !others.is_empty() {
+        costs.planner.names.poll()?;
         let joins = others.iter().filter_map(|other| {
             costs.join(&part, other, false).map(|joined| (burden(&joined, [&part, other]), joined))
         });
-        part = Rc::new(joins.min_by(|a, b| a.0.total_cmp(&b.0))?.1);
+        let Some((_, cheapest)) = joins.min_by(|a, b| a.0.total_cmp(&b.0)) else { return Ok(None) };
+        part = Rc::new(cheapest);
         others.retain(|other| !other.leaves.meets(&part.leaves));
     }
-    Some(part)
+    Ok(Some(part))
 }

@@ -22,6 +22,7 @@ use crate::retries::request;
 use crate::types::{Format, Timestamp};
 
 pub const READ_CONSISTENCY: &str = "quire.read_consistency";
+pub const STATEMENT_MEMORY: &str = "quire.statement_memory";
 
 pub struct Settings {
     /// What RESET goes back to: the database's defaults, then the client's.
@@ -217,7 +218,7 @@ pub fn is_custom(name: &str) -> bool {
 
 /// Whether a setting belongs to the database as a whole, and so to the host.
 pub fn is_hosts(name: &str) -> bool {
-    name.starts_with("quire.") && name != READ_CONSISTENCY && name != request::SETTING
+    name.starts_with("quire.") && ![READ_CONSISTENCY, STATEMENT_MEMORY, request::SETTING].contains(&name)
 }
 
 /// SET or, given no value, RESET.

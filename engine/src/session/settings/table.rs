@@ -2,7 +2,7 @@
 //!
 //! A value is accepted only if Quire then behaves as it says, or if no result can depend on it.
 
-use super::READ_CONSISTENCY;
+use super::{READ_CONSISTENCY, STATEMENT_MEMORY};
 use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
 use crate::types::{DateStyle, IntervalStyle, TimeZone, text};
@@ -81,6 +81,7 @@ pub const SETTINGS: &[Setting] = settings! {
     "IntervalStyle",                       "postgres",         Kind::Choice(IntervalStyle::NAMES);
     "lock_timeout",                        "0",                Kind::Measure(MILLISECONDS);
     READ_CONSISTENCY,                      "linearizable",     Kind::Choice(&["linearizable", "sequential"]);
+    STATEMENT_MEMORY,                      "2GB",              Kind::Measure(KILOBYTES);
     "search_path",                         "\"$user\", public", Kind::Text;
     "statement_timeout",                   "0",                Kind::Measure(MILLISECONDS);
     "TimeZone",                            "UTC",              Kind::TimeZone;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use quire_storage::Freshness;
 use sqlparser::ast::TransactionIsolationLevel as Level;
 
-use super::READ_CONSISTENCY;
 use super::table::{self, KILOBYTES, LEVELS, MILLISECONDS, parse_measure};
+use super::{READ_CONSISTENCY, STATEMENT_MEMORY};
 use crate::catalog::SearchPath;
 use crate::error::{Error, Result, Severity, SqlState};
 use crate::retries::request;
@@ -15,6 +15,9 @@ use crate::session::transaction::{Isolation, Modes};
 use crate::types::{ByteaOutput, Format, IntervalStyle, TimeZone};
 
 const DEFAULT_WORK_MEM_BYTES: usize = 64 << 20;
+const DEFAULT_STATEMENT_MEMORY_BYTES: usize = 2 << 30;
+/// A lower limit would fail the statement that raises it again.
+const LEAST_STATEMENT_MEMORY_BYTES: usize = 16 << 20;
 /// A value outside these is taken for the nearer. The greater is well within what one sort may hold.
 const WORK_MEM_KILOBYTES: (i64, i64) = (64, 512 << 10);
 
@@ -31,6 +34,7 @@ pub struct Values {
     pub statement_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
     pub work_mem_bytes: usize,
+    pub statement_memory_bytes: usize,
     /// Empty if the transaction has none.
     pub request_id: String,
     /// `None` if the client wants no notices.
@@ -49,6 +53,7 @@ impl Default for Values {
             statement_timeout: None,
             idle_timeout: None,
             work_mem_bytes: DEFAULT_WORK_MEM_BYTES,
+            statement_memory_bytes: DEFAULT_STATEMENT_MEMORY_BYTES,
             request_id: String::new(),
             least_severity: Some(Severity::Notice),
         }
@@ -104,6 +109,11 @@ impl Values {
             (READ_CONSISTENCY, _) => self.read_consistency = value.map(|_| Freshness::Linearizable),
             ("search_path", list) => self.search_path = SearchPath::new(split_names(list)?),
             ("statement_timeout", _) => self.statement_timeout = timeout().map(Duration::from_millis),
+            (STATEMENT_MEMORY, size) => {
+                let kilobytes = parse_measure(size, KILOBYTES).unwrap_or_default() as usize;
+                self.statement_memory_bytes =
+                    kilobytes.saturating_mul(1024).max(LEAST_STATEMENT_MEMORY_BYTES);
+            }
             ("work_mem", size) => {
                 let (least, most) = WORK_MEM_KILOBYTES;
                 self.work_mem_bytes =

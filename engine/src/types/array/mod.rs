@@ -15,7 +15,7 @@ use super::{MAX_VALUE_BYTES, Value};
 use crate::error::{Error, Result, SqlState};
 
 pub const MAX_DIMENSIONS: usize = 6;
-pub const MAX_ELEMENTS: usize = MAX_VALUE_BYTES / size_of::<Value>();
+pub const MAX_ELEMENTS: usize = 1 << 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Dimension {
@@ -64,7 +64,10 @@ fn limit(message: String) -> Error {
 }
 
 pub fn too_large() -> Error {
-    limit(format!("array size exceeds the maximum allowed ({MAX_ELEMENTS})"))
+    limit(format!("array size exceeds the maximum allowed ({MAX_ELEMENTS})")).with_detail(format!(
+        "An array can have that many elements, of {} MiB in all.",
+        MAX_VALUE_BYTES >> 20
+    ))
 }
 
 pub fn check_dimension_count(count: usize) -> Result<()> {
@@ -98,9 +101,9 @@ impl Array {
         if element_count(dimensions)? != elements.len() {
             return Err(Error::internal("an array's elements do not fill its dimensions"));
         }
-        if elements.iter().map(Value::weight_bytes).fold(0, usize::saturating_add) > MAX_VALUE_BYTES {
-            return Err(too_large());
-        }
+        // Elements can be shared, so this stops at the limit rather than weigh them all.
+        let weigh = |room: usize, element: &Value| room.checked_sub(element.weight_bytes());
+        elements.iter().try_fold(MAX_VALUE_BYTES, weigh).ok_or_else(too_large)?;
         let dimensions = if elements.is_empty() { &[] } else { dimensions };
         Ok(Self { dimensions: dimensions.into(), elements, is_vector: false })
     }

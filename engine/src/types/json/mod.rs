@@ -13,7 +13,8 @@ use super::{MAX_VALUE_BYTES, Numeric, Text, Value};
 use crate::error::{Error, Result, SqlState};
 
 pub const MAX_DEPTH: usize = 1000;
-const MAX_SIZE_BYTES: usize = MAX_VALUE_BYTES / 4;
+/// What each scalar, array and object counts for, beside its text. It bounds their number, and so the tree's memory.
+const NODE_WEIGHT_BYTES: usize = 16;
 
 /// The variants are in the order that they sort in. Cloning never allocates.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -30,6 +31,11 @@ pub enum Json {
 pub fn too_deep() -> Error {
     Error::new(SqlState::STATEMENT_TOO_COMPLEX, "stack depth limit exceeded")
         .with_detail(format!("JSON may be nested {MAX_DEPTH} levels deep."))
+}
+
+fn too_large() -> Error {
+    let message = format!("total size of jsonb exceeds the maximum of {MAX_VALUE_BYTES} bytes");
+    Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message)
 }
 
 fn key_order(left: &str, right: &str) -> Ordering {
@@ -77,11 +83,7 @@ impl Json {
 
     /// Parts can be shared, so this stops at the limit rather than visit them all.
     fn weigh(&self, depth: usize, weight_bytes: &mut usize) -> Result<()> {
-        *weight_bytes += 4;
-        if *weight_bytes > MAX_SIZE_BYTES {
-            let message = format!("total size of jsonb exceeds the maximum of {MAX_SIZE_BYTES} bytes");
-            return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
-        }
+        *weight_bytes += NODE_WEIGHT_BYTES;
         match self {
             Self::Array(_) | Self::Object(_) if depth == MAX_DEPTH => return Err(too_deep()),
             Self::Array(elements) => {
@@ -96,10 +98,10 @@ impl Json {
                 }
             }
             Self::String(string) => *weight_bytes += string.len(),
-            Self::Number(number) => *weight_bytes += number.weight_bytes(),
+            Self::Number(number) => *weight_bytes += number.weight_bytes().saturating_sub(8),
             Self::Null | Self::Bool(_) => {}
         }
-        Ok(())
+        if *weight_bytes > MAX_VALUE_BYTES { Err(too_large()) } else { Ok(()) }
     }
 
     pub fn to_text(&self) -> String {

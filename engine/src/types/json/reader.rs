@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Json, MAX_DEPTH, too_deep};
+use super::{Json, MAX_DEPTH, MAX_VALUE_BYTES, NODE_WEIGHT_BYTES, too_deep, too_large};
 use crate::error::{Error, Result, SqlState};
 use crate::types::Text;
 
@@ -74,6 +74,9 @@ impl<'a> Raw<'a> {
         while !kind.is_scalar()
             && let Some(key) = reader.next_child(kind, children.is_empty())?
         {
+            if children.len() == MAX_VALUE_BYTES / NODE_WEIGHT_BYTES {
+                return Err(too_large());
+            }
             let start = reader.rest;
             reader.skip(1)?;
             children.push((unquote(key)?, Self::new(&start[..start.len() - reader.rest.len()])));
@@ -90,7 +93,7 @@ impl<'a> Raw<'a> {
 
 pub(super) fn tree(input: &str) -> Result<Json> {
     let mut reader = Reader { rest: input };
-    let tree = reader.tree(0)?;
+    let tree = reader.tree(0, &mut 0)?;
     reader.end().map(|()| tree)
 }
 
@@ -175,15 +178,19 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn tree(&mut self, depth: usize) -> Result<Json> {
+    fn tree(&mut self, depth: usize, weight_bytes: &mut usize) -> Result<Json> {
         let token = self.opening(depth)?;
         let (kind, mut children) = (Kind::of(token), Vec::new());
         while !kind.is_scalar()
             && let Some(key) = self.next_child(kind, children.is_empty())?
         {
-            children.push((key, self.tree(depth + 1)?));
+            children.push((key, self.tree(depth + 1, weight_bytes)?));
         }
-        assemble(token, children)
+        let json = assemble(token, children)?;
+        // A few bytes of text can make many of tree, as `1e100000` does.
+        *weight_bytes +=
+            if kind.is_scalar() { json.weight_bytes().min(MAX_VALUE_BYTES) } else { NODE_WEIGHT_BYTES };
+        if *weight_bytes > MAX_VALUE_BYTES { Err(too_large()) } else { Ok(json) }
     }
 }
 

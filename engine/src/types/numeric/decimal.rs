@@ -6,7 +6,8 @@ use num_bigint::BigInt;
 use num_integer::Integer;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use super::Rounding;
+use super::{Rounding, Tick};
+use crate::error::Result;
 
 /// `coefficient` × 10^-`scale`. Unlike a `numeric`, its scale may be negative and it has no limits.
 #[derive(Clone, Debug)]
@@ -108,9 +109,14 @@ impl Decimal {
         Self::new(left % right, scale)
     }
 
-    pub fn greatest_common_divisor(&self, other: &Self) -> Self {
-        let (left, right, scale) = self.align(other);
-        Self::new(left.gcd(&right), scale)
+    pub fn greatest_common_divisor(&self, other: &Self, tick: Tick) -> Result<Self> {
+        let (mut left, mut right, scale) = self.align(other);
+        while !right.is_zero() {
+            tick()?;
+            left %= &right;
+            std::mem::swap(&mut left, &mut right);
+        }
+        Ok(Self::new(left.abs(), scale))
     }
 
     /// The value must not be negative.

@@ -26,6 +26,9 @@ const MIN_SIGNIFICANT_DIGITS: i32 = 16;
 /// ...unless that needs a greater scale than this.
 const MAX_CHOSEN_SCALE: i32 = 1000;
 
+/// Called at each step of a computation that can take seconds, which ends if this fails.
+pub type Tick<'a> = &'a mut dyn FnMut() -> Result<()>;
+
 #[derive(Clone, Debug)]
 pub struct Numeric(Repr);
 
@@ -292,9 +295,9 @@ impl Numeric {
         }
     }
 
-    pub fn greatest_common_divisor(&self, other: &Self) -> Result<Self> {
+    pub fn greatest_common_divisor(&self, other: &Self, tick: Tick) -> Result<Self> {
         let Some((left, right)) = self.decimals(other) else { return Ok(Self::NAN) };
-        Self::from_decimal(left.greatest_common_divisor(&right))
+        Self::from_decimal(left.greatest_common_divisor(&right, tick)?)
     }
 
     /// Keeps exactly `scale` digits after the point; a negative scale rounds to tens, hundreds and so on.

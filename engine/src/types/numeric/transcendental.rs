@@ -6,7 +6,7 @@
 use std::f64::consts::{LN_10, LOG10_E};
 
 use super::decimal::Decimal;
-use super::{MAX_CHOSEN_SCALE, MAX_INTEGER_DIGITS, Numeric, Rounding, chosen_scale, overflow};
+use super::{MAX_CHOSEN_SCALE, MAX_INTEGER_DIGITS, Numeric, Rounding, Tick, chosen_scale, overflow};
 use crate::error::{Error, Result, SqlState};
 
 const GUARD_DIGITS: i32 = 24;
@@ -56,13 +56,13 @@ pub fn exp(number: &Numeric) -> Result<Numeric> {
     Numeric::from_decimal(exp_to(&x, chosen_scale(exponent, x.scale))?)
 }
 
-pub fn ln(number: &Numeric) -> Result<Numeric> {
+pub fn ln(number: &Numeric, tick: Tick) -> Result<Numeric> {
     check_logarithm(number.is_zero(), number.is_negative())?;
     let Some(x) = number.decimal() else { return Ok(number.clone()) };
-    Numeric::from_decimal(ln_to(&x, chosen_scale(ln_exponent(&x), x.scale)))
+    Numeric::from_decimal(ln_to(&x, chosen_scale(ln_exponent(&x), x.scale), tick)?)
 }
 
-pub fn log(base: &Numeric, number: &Numeric) -> Result<Numeric> {
+pub fn log(base: &Numeric, number: &Numeric, tick: Tick) -> Result<Numeric> {
     if base.is_nan() || number.is_nan() {
         return Ok(Numeric::NAN);
     }
@@ -76,15 +76,16 @@ pub fn log(base: &Numeric, number: &Numeric) -> Result<Numeric> {
     };
     let exponent = ln_exponent(&x) - ln_exponent(&base);
     let scale = chosen_scale(exponent, base.scale.max(x.scale));
-    let precise_ln = |x: &Decimal| ln_to(x, (scale + exponent).max(0) - ln_exponent(x) + GUARD_DIGITS);
-    let divisor = precise_ln(&base);
+    let mut precise_ln =
+        |x: &Decimal| ln_to(x, (scale + exponent).max(0) - ln_exponent(x) + GUARD_DIGITS, tick);
+    let divisor = precise_ln(&base)?;
     if divisor.is_zero() {
         return Err(Error::division_by_zero());
     }
-    Numeric::from_decimal(precise_ln(&x).divide(&divisor, scale, Rounding::Nearest))
+    Numeric::from_decimal(precise_ln(&x)?.divide(&divisor, scale, Rounding::Nearest))
 }
 
-pub fn power(base: &Numeric, exponent: &Numeric) -> Result<Numeric> {
+pub fn power(base: &Numeric, exponent: &Numeric, tick: Tick) -> Result<Numeric> {
     let is_one = *base == Numeric::ONE || exponent.is_zero();
     if base.is_nan() || exponent.is_nan() {
         return Ok(if is_one { Numeric::ONE } else { Numeric::NAN });
@@ -97,15 +98,17 @@ pub fn power(base: &Numeric, exponent: &Numeric) -> Result<Numeric> {
         (None, _) if is_one || magnitude == Numeric::ONE => Numeric::ONE,
         (None, _) if (magnitude > Numeric::ONE) == exponent.is_negative() => Numeric::ZERO,
         (None, _) => Numeric::infinity(false),
-        (Some((x, _)), Some(Ok(count))) if is_whole => Numeric::from_decimal(integer_power(&x, count)?)?,
+        (Some((x, _)), Some(Ok(count))) if is_whole => {
+            Numeric::from_decimal(integer_power(&x, count, tick)?)?
+        }
         (Some(_), _) if base.is_zero() => Numeric::new(0, 16),
-        (Some((x, y)), _) => Numeric::from_decimal(real_power(&x, &y)?)?,
+        (Some((x, y)), _) => Numeric::from_decimal(real_power(&x, &y, tick)?)?,
     };
     if negative { result.negate() } else { Ok(result) }
 }
 
 /// Squares and multiplies. `x` is not negative.
-fn integer_power(x: &Decimal, count: i32) -> Result<Decimal> {
+fn integer_power(x: &Decimal, count: i32, tick: Tick) -> Result<Decimal> {
     let scale = chosen_scale(0, x.scale);
     let exponent = if count == 0 { 0.0 } else { x.estimate_log10() * f64::from(count) };
     if exponent > f64::from(MAX_INTEGER_DIGITS + 1) {
@@ -117,6 +120,7 @@ fn integer_power(x: &Decimal, count: i32) -> Result<Decimal> {
     let digits = scale + exponent as i32 + GUARD_DIGITS;
     let mut result = Decimal::new(1, 0);
     for bit in (0..u32::BITS).rev() {
+        tick()?;
         result = result.multiply(&result).shorten(digits);
         if count.unsigned_abs() >> bit & 1 == 1 {
             result = result.multiply(x).shorten(digits);
@@ -130,15 +134,15 @@ fn integer_power(x: &Decimal, count: i32) -> Result<Decimal> {
 }
 
 /// e^(y ln x), for positive `x`.
-fn real_power(x: &Decimal, y: &Decimal) -> Result<Decimal> {
-    let logarithm = |digits: i32| ln_to(x, digits - ln_exponent(x)).multiply(y);
-    let estimate = logarithm(GUARD_DIGITS).estimate();
+fn real_power(x: &Decimal, y: &Decimal, tick: Tick) -> Result<Decimal> {
+    let mut logarithm = |digits: i32| ln_to(x, digits - ln_exponent(x), tick).map(|ln| ln.multiply(y));
+    let estimate = logarithm(GUARD_DIGITS)?.estimate();
     if estimate.abs() > MAX_EXP_ARGUMENT * 1.003 {
         return if estimate > 0.0 { Err(overflow()) } else { Ok(Decimal::new(0, MAX_CHOSEN_SCALE)) };
     }
     let exponent = (estimate * LOG10_E) as i32;
     let scale = chosen_scale(exponent, x.scale.max(y.scale));
-    exp_to(&logarithm((scale + exponent).max(0) + GUARD_DIGITS), scale)
+    exp_to(&logarithm((scale + exponent).max(0) + GUARD_DIGITS)?, scale)
 }
 
 /// Halves `x` until Taylor's series converges fast, then squares the sum back up.
@@ -163,7 +167,7 @@ fn exp_to(x: &Decimal, scale: i32) -> Result<Decimal> {
 }
 
 /// Takes square roots until `x` is near 1, then sums ln x = 2 (z + z³/3 + ...), z = (x - 1) / (x + 1).
-fn ln_to(x: &Decimal, scale: i32) -> Decimal {
+fn ln_to(x: &Decimal, scale: i32, tick: Tick) -> Result<Decimal> {
     let digits = scale.max(0) + GUARD_DIGITS;
     let one = Decimal::new(1, 0);
     let (mut x, mut factor) = (x.clone(), 2u64);
@@ -175,11 +179,12 @@ fn ln_to(x: &Decimal, scale: i32) -> Decimal {
     let z_squared = z.multiply(&z).round(digits);
     let (mut sum, mut odd_power, mut index) = (z.clone(), z, 1);
     while !odd_power.is_zero() {
+        tick()?;
         index += 2;
         odd_power = odd_power.multiply(&z_squared).round(digits);
         sum = sum.add(&odd_power.divide(&Decimal::new(index, 0), digits, Rounding::Nearest));
     }
-    sum.multiply(&Decimal::new(factor, 0)).round(scale)
+    Ok(sum.multiply(&Decimal::new(factor, 0)).round(scale))
 }
 
 /// Roughly the power of ten of ln x's leading digit, for positive `x`.

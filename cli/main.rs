@@ -46,7 +46,7 @@ enum Command {
         options: shell::Options,
     },
     /// Run a node
-    Serve(serve::Options),
+    Serve(Box<serve::Options>),
     /// Run a workload on a cluster, and check its history for anomalies
     Check(checkup::Options),
     /// Save one moment of a running node, or of a data directory, in a file
@@ -104,7 +104,7 @@ fn main() -> ExitCode {
     let outcome = match arguments.command {
         Some(Command::Demo(options)) => demo::run(options),
         Some(Command::Shell { target, options }) => shell::run(target.as_deref(), options),
-        Some(Command::Serve(options)) => serve::run(options),
+        Some(Command::Serve(options)) => serve::run(*options),
         Some(Command::Check(options)) => checkup::run(options),
         Some(Command::Backup(options)) => backup::run(options),
         Some(Command::Restore(options)) => restore::run(options),

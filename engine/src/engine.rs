@@ -88,6 +88,12 @@ impl Engine {
         Ok(database::list(&self.begin_system())?.into_iter().map(|database| database.group).collect())
     }
 
+    /// The name and group of every database that this node knows of.
+    pub fn databases(&self) -> Result<Vec<(String, GroupId)>> {
+        let databases = database::list(&self.begin_system())?;
+        Ok(databases.into_iter().map(|database| (database.name, database.group)).collect())
+    }
+
     /// The table that a write changed and the row before and after, as text, by the schema of `state`.
     pub fn describe_write(&self, state: &Snapshot, write: Write<'_>) -> Option<Description> {
         let transaction = Transaction::begin(self.host().coordinator(state.group()));

@@ -176,6 +176,11 @@ pub struct Report {
 pub struct Error(Box<Report>);
 
 impl Error {
+    /// Whether another transaction got in the way, so that a retry may succeed.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self.state, SqlState::SERIALIZATION_FAILURE | SqlState::DEADLOCK_DETECTED)
+    }
+
     #[cold]
     pub fn new(state: SqlState, message: impl Into<String>) -> Self {
         Self(Box::new(Report {

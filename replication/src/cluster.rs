@@ -1,7 +1,6 @@
 //! A node's handle on its cluster.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,38 +22,9 @@ use crate::roster::Command;
 use crate::seat::{Need, PATIENCE, Role};
 use crate::settings::{Change, Mode, Settings};
 use crate::transport::{Dialer, Network};
-use crate::{Config, Narrator, reconfiguration, steward, upkeep};
+use crate::{Config, Narrator, Survey, departure, reconfiguration, steward, upkeep};
 
 const FIRST_ROSTER_LIMIT: Duration = Duration::from_secs(30);
-
-/// One member, as one group sees it.
-pub struct NodeInfo {
-    pub name: String,
-    pub address: SocketAddr,
-    pub priority: i32,
-    pub role: NodeRole,
-    pub state: NodeState,
-    /// How many commits it is behind the master, or else the furthest peer, if that is known.
-    pub lag: Option<u64>,
-    /// How far its clock is ahead of the middle one, if that is known.
-    pub clock_lead_micros: Option<i64>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NodeRole {
-    Master,
-    Replica,
-    /// In a mode that has no master.
-    Peer,
-    Witness,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NodeState {
-    Up,
-    CatchingUp,
-    Down,
-}
 
 pub struct Cluster {
     node: Arc<Node>,
@@ -302,57 +272,21 @@ impl Cluster {
         join_all(waits).await;
     }
 
-    pub fn nodes(&self, group: GroupId) -> Vec<NodeInfo> {
-        let (roster, statuses) = (self.node.roster(), self.node.statuses());
-        let (view, leads) = (roster.views.get(&group), gossip::leads_micros(&self.node));
-        let has_peers = view.is_some_and(|view| !view.has_master());
-        let master = view.filter(|view| !view.sealed && !has_peers).map(|view| view.master.node);
-        let applied = |id: NodeId| Some(statuses.get(&id)?.groups.get(&group)?.applied);
-        let furthest = if has_peers {
-            statuses.keys().filter_map(|id| applied(*id)).max()
-        } else {
-            master.and_then(applied)
-        };
-        let is_current = |id: NodeId, group: &GroupId| {
-            let (view, ready_in) =
-                (roster.views.get(group), statuses[&id].groups.get(group).and_then(|status| status.ready_in));
-            view.zip(ready_in).is_some_and(|(view, epoch)| {
-                let awaits_weight = || {
-                    roster
-                        .quorums(&view.settings)
-                        .is_ok_and(|due| due.weight_of(id) != view.quorums.weight_of(id))
-                };
-                view.continues(epoch)
-                    && !(view.settings.mode == Mode::EagerQuorum && awaits_weight())
-                    && (!view.is_eager_master() || view.in_sync.contains(&id) || !roster.stores_tables(id))
-            })
-        };
-        let describe = |(&id, member): (&NodeId, &crate::roster::Member)| NodeInfo {
-            name: member.name.clone(),
-            address: member.address,
-            priority: member.priority,
-            clock_lead_micros: leads.get(&id).copied(),
-            role: match id {
-                _ if member.witness => NodeRole::Witness,
-                _ if has_peers => NodeRole::Peer,
-                _ if master == Some(id) => NodeRole::Master,
-                _ => NodeRole::Replica,
-            },
-            state: match statuses.contains_key(&id) {
-                false => NodeState::Down,
-                true if roster.voters.contains(&id)
-                    && [GroupId::SYSTEM, group].iter().all(|group| is_current(id, group)) =>
-                {
-                    NodeState::Up
-                }
-                true => NodeState::CatchingUp,
-            },
-            lag: view.zip(furthest).zip(applied(id).filter(|_| !member.witness)).map(
-                |((view, ahead), behind)| {
-                    view.commits_through(ahead).saturating_sub(view.commits_through(behind))
-                },
-            ),
-        };
-        roster.members.iter().map(describe).collect()
+    /// What this node now knows of every member.
+    pub fn survey(&self) -> Survey<'_> {
+        Survey::new(&self.node)
+    }
+
+    /// Lets the peers know that this node will stop, so that none hands it a group.
+    pub fn announce_departure(&self) {
+        self.node.departure.begin();
+    }
+
+    /// Leaves the cluster's work to the other nodes, as far as they can take it. This one must then stop.
+    pub async fn depart(&self) {
+        departure::abdicate(&self.node).await;
+        self.node.store.return_sequences().await;
+        let _ = timeout(PATIENCE, self.sync()).await;
+        departure::take_leave(&self.node).await;
     }
 }

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quire_storage::{GroupId, NodeId, Point};
+use quire_storage::{GroupId, NodeId, Point, Totals};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
+use crate::departure::farewell;
 use crate::message::Request;
 use crate::node::Node;
 use crate::roster::Member;
@@ -26,6 +27,10 @@ const STARTING_GRACE: Duration = Duration::from_secs(2);
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Status {
     pub member: Member,
+    /// The version of Quire that it runs.
+    pub release: String,
+    /// It has been told to stop, and wants no group.
+    pub is_stopping: bool,
     /// Its wall clock.
     pub clock_micros: i64,
     /// It is Raft's leader.
@@ -47,6 +52,7 @@ pub struct GroupStatus {
     pub is_stuck: bool,
     /// It has a two-phase commit that waits for a coordinator which it cannot reach.
     pub is_blocked: bool,
+    pub totals: Totals,
 }
 
 impl Status {
@@ -135,7 +141,7 @@ pub async fn watch(node: Arc<Node>, peer: NodeId) {
             Err(removal) if removal == Node::removal() => return node.stop(removal),
             Err(why) => {
                 misses += 1;
-                let is_down = misses >= 2 && Instant::now() >= patient_until;
+                let is_down = why == farewell() || (misses >= 2 && Instant::now() >= patient_until);
                 if is_down && !was_down {
                     tracing::warn!("{} is down: {why}", node.roster().name(peer));
                 }

@@ -13,7 +13,7 @@
 //! and reports what it has; the `election` picks a successor; and a new epoch opens.
 //!
 //! In `eager-quorum` the seat holds a `quorum` peer instead, and in `lazy-multi-master` a `gossip`.
-//! A `reconfiguration` moves between modes.
+//! A `reconfiguration` moves between modes, and a `departure` stops a node without a failover.
 //!
 //! Left out on purpose: leases, or any other use of clocks for safety; and consensus of our own.
 //! `docs/replication.md` has the protocols and their safety arguments.
@@ -22,6 +22,7 @@ mod cluster;
 mod comparison;
 mod consensus;
 mod coordinator;
+mod departure;
 mod detector;
 mod election;
 mod gossip;
@@ -42,6 +43,7 @@ mod runs;
 mod seat;
 mod settings;
 mod steward;
+mod survey;
 mod survivor;
 mod transport;
 mod upkeep;
@@ -50,15 +52,16 @@ mod weights;
 
 use std::net::SocketAddr;
 
-pub use cluster::{Cluster, NodeInfo, NodeRole, NodeState};
+pub use cluster::Cluster;
 pub use comparison::Comparison;
 pub use identity::membership;
 pub use lost::{LostWrite, Narrator, RowChange, lost_writes};
 pub use quorum::InDoubt;
 pub use repair::open_store;
 pub use settings::{Change, CommitProtocol, MinCopies, Mode, Settings};
+pub use survey::{NodeInfo, NodeRole, NodeState, Survey, Tidings};
 pub use survivor::Survivor;
-pub use transport::{Listener, Network, Socket, Tcp};
+pub use transport::{Guarded, Listener, Network, Secret, Socket, Tcp};
 pub use weights::{QuorumRule, Quorums, Weights};
 
 #[derive(Clone)]

@@ -17,10 +17,9 @@ use crate::node::Node;
 use crate::roster::{Command, Member};
 use crate::seat::{Need, PATIENCE, Role};
 use crate::steward::REPORT_LIMIT;
-use crate::transport::{Hello, Listener, PROTOCOL_VERSION, Wire};
-use crate::{comparison, history, quorum};
+use crate::transport::{GREETING_LIMIT, Hello, Listener, Versions, Wire};
+use crate::{comparison, departure, history, quorum};
 
-const GREETING_LIMIT: Duration = Duration::from_secs(5);
 /// A caller that has gone without closing would otherwise keep its connection for ever.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 pub const APPLIED_LIMIT: Duration = Duration::from_millis(500);
@@ -47,12 +46,6 @@ pub async fn run(node: Arc<Node>, mut listener: Box<dyn Listener>) {
 /// The caller, if it is a member; or the reason to turn it away.
 fn admit(node: &Node, hello: Hello) -> Result<Option<NodeId>> {
     let refuse = |why: String| Err(Error::Refused(format!("{} {why}", node.config.address)));
-    if hello.protocol != PROTOCOL_VERSION {
-        return refuse(format!(
-            "speaks version {PROTOCOL_VERSION} of the peer protocol, not {}",
-            hello.protocol
-        ));
-    }
     match hello.parties {
         None => Ok(None),
         Some((cluster, ..)) if cluster != node.identity.cluster => {
@@ -71,9 +64,11 @@ fn admit(node: &Node, hello: Hello) -> Result<Option<NodeId>> {
 
 async fn serve(node: &Node, mut wire: Wire) -> Result<()> {
     let hello: Hello = wire.reader.receive(GREETING_LIMIT).await?;
-    let caller = admit(node, hello);
-    wire.writer.send(&caller.as_ref().map(drop)).await?;
-    let Some(caller) = caller? else {
+    let version = Versions::OWN.agree(hello.versions);
+    let version = version.map_err(|why| Error::Refused(format!("{} {why}", node.config.address)));
+    let admission = version.and_then(|version| Ok((version, admit(node, hello)?)));
+    wire.writer.send(&admission.as_ref().map(|(version, _)| version)).await?;
+    let (_, Some(caller)) = admission? else {
         let Request::Join(member) = wire.reader.receive(GREETING_LIMIT).await? else { return Ok(()) };
         return wire.writer.send(&join(node, member).await).await;
     };
@@ -93,6 +88,9 @@ async fn serve(node: &Node, mut wire: Wire) -> Result<()> {
             Request::Vote(request) => writer.send(&Ok::<_, Error>(raft.vote(request).await)).await?,
             Request::InstallSnapshot(request) => {
                 writer.send(&Ok::<_, Error>(raft.install_snapshot(request).await)).await?
+            }
+            Request::Status if node.departure.is_done() => {
+                writer.send(&Err::<(), _>(departure::farewell())).await?
             }
             Request::Status => writer.send(&Ok::<_, Error>(node.status())).await?,
             Request::Report { group, epoch } => {

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use quire_storage::{Error, GroupId, Merger, NodeId, Signal, Store};
 
 use crate::consensus::Consensus;
+use crate::departure::Departure;
 use crate::detector::{Detector, GroupStatus, Status};
 use crate::identity::Identity;
 use crate::roster::Roster;
@@ -24,6 +25,7 @@ pub struct Node {
     pub dialer: Arc<Dialer>,
     pub consensus: Consensus,
     pub detector: Detector,
+    pub departure: Departure,
     /// Where the member's tasks run.
     pub runtime: tokio::runtime::Handle,
     pub narrator: Arc<dyn Narrator>,
@@ -43,7 +45,7 @@ impl Node {
         merger: Arc<dyn Merger>,
     ) -> Self {
         let incarnation = Incarnation { node: identity.node, boot: store.env().random.next_u64() };
-        let (detector, seats, stopped) = Default::default();
+        let (detector, departure, seats, stopped) = Default::default();
         Self {
             config,
             identity,
@@ -52,6 +54,7 @@ impl Node {
             dialer,
             consensus,
             detector,
+            departure,
             runtime: tokio::runtime::Handle::current(),
             narrator,
             merger,
@@ -104,12 +107,15 @@ impl Node {
                     applied: seat.group.applied(),
                     ready_in: seat.ready_in(),
                     is_blocked: matches!(seat.current_role(), Some(Role::Peer(peer)) if peer.is_blocked()),
+                    totals: seat.group.meter().totals(),
                     is_stuck: seat.is_stuck.load(Ordering::Relaxed) || self.store.stopped().is_some(),
                 },
             )
         };
         Status {
             member: self.config.member(self.identity.token),
+            release: env!("CARGO_PKG_VERSION").into(),
+            is_stopping: self.departure.has_begun(),
             clock_micros: self.store.env().clock.now_micros(),
             leads: standing.leads,
             sees_leader: standing.leads

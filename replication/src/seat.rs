@@ -156,7 +156,7 @@ impl Seat {
         self.state.lock().reloaded_at = self.group.snapshot().timestamp();
     }
 
-    fn trouble(&self, need: Need) -> Option<String> {
+    pub fn trouble(&self, need: Need) -> Option<String> {
         self.state.lock().trouble.as_ref().filter(|(least, _)| *least <= need).map(|(_, what)| what.clone())
     }
 

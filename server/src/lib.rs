@@ -5,10 +5,12 @@
 //! through the engine on a [`fiber`], and answers with one write.
 //!
 //! The node and the frontend take their disk, clock and sockets as arguments, so the simulator runs
-//! them as they are. Only `serve` and the workers touch the real machine.
+//! them as they are. Only `serve`, the workers and `http`, which shows the node to its operator, touch
+//! the real machine.
 
 pub mod backup;
 pub mod fiber;
+mod http;
 mod memory;
 mod node;
 mod serve;
@@ -20,4 +22,4 @@ pub use node::Node;
 pub use quire_replication::{Listener, Network, Socket, Tcp};
 pub use serve::{Config, serve};
 pub use wire::Frontend;
-pub use workers::Workers;
+pub use workers::{Background, Workers};

@@ -9,8 +9,8 @@ use crate::sequence::SequenceCache;
 use crate::store::Core;
 use crate::{
     Asker, ChangeSet, Decision, Error, Export, Grantor, GroupId, HeldLocks, HybridClock, Key, Memo, Memos,
-    NodeId, Operation, PendingCommit, Point, Positions, Preview, Rebase, Reply, Request, Result, Signal,
-    Snapshot, StreamId, Timestamp, Writes,
+    Meter, NodeId, Operation, PendingCommit, Point, Positions, Preview, Rebase, Reply, Request, Result,
+    Signal, Snapshot, StreamId, Timestamp, Writes,
 };
 
 /// What [`Group::record`] takes.
@@ -29,6 +29,7 @@ struct State {
     lane: Arc<Lane>,
     grantor: Grantor,
     sequences: SequenceCache,
+    meter: Meter,
 }
 
 impl Group {
@@ -39,6 +40,7 @@ impl Group {
             core,
             grantor: Grantor::default(),
             sequences: SequenceCache::default(),
+            meter: Meter::default(),
         }))
     }
 
@@ -111,6 +113,10 @@ impl Group {
     /// The time of the newest state of the group in which a read has met damage.
     pub fn damaged_at(&self) -> Option<Timestamp> {
         self.ledger().visible.damage().newest(self.id())
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.0.meter
     }
 
     pub fn grantor(&self) -> &Grantor {

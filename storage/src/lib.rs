@@ -44,6 +44,7 @@ mod log;
 mod memo;
 mod memtable;
 mod merge;
+mod meter;
 mod prepared;
 mod preview;
 mod rebase;
@@ -82,6 +83,7 @@ pub use lock::{
 pub use log::{LogReader, Lsn};
 pub use memo::{Memo, Memos};
 pub use merge::{Arrival, Emit, Merger, Operations, Reconciler, Staged, Summary, Vector, Workspace};
+pub use meter::{Meter, Totals};
 pub use prepared::{Holdings, PreparedTransaction};
 pub use preview::{Doubt, Preview};
 pub use rebase::{Export, Rebase};

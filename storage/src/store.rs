@@ -140,12 +140,16 @@ impl Store {
         self.core().checkpoints.force().await
     }
 
-    /// Finishes the commits under way, takes a checkpoint, and unlocks the directory.
-    pub async fn close(&self) -> Result<()> {
+    /// Gives back the sequence values that this node holds and has not used.
+    pub async fn return_sequences(&self) {
         let groups: Vec<_> = self.0.groups.lock().values().cloned().collect();
         let returns = join_all(groups.iter().map(|group| group.sequences().give_back()));
         self.env().within(SEQUENCE_RETURN_LIMIT, returns).await;
+    }
 
+    /// Finishes the commits under way, takes a checkpoint, and unlocks the directory.
+    pub async fn close(&self) -> Result<()> {
+        self.return_sequences().await;
         self.core().ledger.log.stop(Error::Closed);
         let _ = self.0.flusher.clone().await;
         let outcome = self.checkpoint().await;

@@ -394,6 +394,7 @@ impl Transaction {
         }
         let coordinator = self.coordinator().clone();
         let core = coordinator.group().core();
+        let began_micros = core.env.clock.now_micros();
         let writes = self.intentions.into_writes(&core.env).await?;
         let run = writes.run();
         let point = coordinator.commit(writes, self.locks, self.durability).await.inspect_err(|error| {
@@ -401,6 +402,7 @@ impl Transaction {
                 core.ledger.runs.discard_quietly(run);
             }
         })?;
+        coordinator.group().meter().note_commit(core.env.clock.now_micros().saturating_sub(began_micros));
         self.dropped_sequences.iter().for_each(|(_, id)| coordinator.group().sequences().forget_one(*id));
         Ok(Some(point))
     }

@@ -70,6 +70,9 @@ fn carry_out(settler: &mut Settler, arrival: &Arrival, operation: Operation) -> 
         Operation::Write { id, row, ruling } => settler.take_up(id, |work, history| {
             let mut version = Version::new(arrival, row.map_or(Content::Deleted, Content::Row));
             ruling.map_or(Ok(()), |ruling| ruling.apply(work, arrival, history, &mut version))?;
+            if history.versions.iter().any(|other| other.stands() && !other.is_within(&arrival.seen)) {
+                work.transaction().group().meter().note_clash();
+            }
             history.add(version, &arrival.seen);
             Ok(())
         }),

@@ -135,7 +135,7 @@ impl<'a> Settler<'a> {
 
     fn judge(&mut self, mut history: History) -> Result<()> {
         let (space, row) = (history.id.0, rules::resolve(&history)?.row);
-        history.fate = Fate::Shown;
+        let was_shown = std::mem::take(&mut history.fate) == Fate::Shown;
         match (self.schema.layout(space), row) {
             _ if !self.schema.is_live(space) && history.winner().is_some() => history.fate = Fate::Hidden,
             (_, None) => {}
@@ -146,6 +146,9 @@ impl<'a> Settler<'a> {
             (Some(layout), Some(row)) => {
                 let verdict = Verdict::on(self.work, layout, &history, &row)?;
                 if verdict.flaw.is_some() {
+                    if was_shown {
+                        self.work.transaction().group().meter().note_clash();
+                    }
                     (history.fate, history.hooks) = (Fate::Hidden, verdict.hooks(layout, false));
                 } else {
                     self.show(layout, &history.id, &row, verdict)?;

@@ -103,7 +103,7 @@ fn compensate(errand: &mut Errand, waiter: &dyn Waiter, name: &str, asker: Asker
                 Err(error) => error,
             };
         conflicts += 1;
-        if is_conflict(&error) && conflicts < MAX_CONFLICTS && !errand.is_terminated() {
+        if error.is_conflict() && conflicts < MAX_CONFLICTS && !errand.is_terminated() {
             continue;
         } else if is_passing(&error) {
             return Err(error.with_hint(format!("The abort of saga \"{name}\" goes on in the background.")));
@@ -161,13 +161,9 @@ fn note_failure(cx: &mut Context, name: &str, attempted: &Saga, error: &Error) -
     record::write_saga(cx, name, Some(&Saga { state, ..saga }))
 }
 
-fn is_conflict(error: &Error) -> bool {
-    matches!(error.state, SqlState::SERIALIZATION_FAILURE | SqlState::DEADLOCK_DETECTED)
-}
-
 /// Whether it was other transactions that stood in the way.
 fn is_contention(error: &Error) -> bool {
-    is_conflict(error) || error.state == SqlState::LOCK_NOT_AVAILABLE
+    error.is_conflict() || error.state == SqlState::LOCK_NOT_AVAILABLE
 }
 
 /// Whether an error is no fault of the compensation, which may well succeed later or at another node.

@@ -194,7 +194,7 @@ impl Session {
 
     /// Ends a pipeline, and with it the transaction unless a block is open.
     pub fn sync(&mut self, waiter: &dyn Waiter) -> Result<()> {
-        self.block.commit_implicit(waiter)
+        self.block.commit_implicit(waiter).inspect_err(|error| self.count(error))
     }
 
     /// Aborts the transaction for an error that arose outside the engine.
@@ -267,9 +267,16 @@ impl Session {
         client.complete(tag)
     }
 
+    fn count(&self, error: &crate::Error) {
+        if error.is_conflict() {
+            self.block.connection.group.meter().note_abort();
+        }
+    }
+
     /// Aborts the transaction after an error, and sends the notices that came before it.
     fn settle<T>(&mut self, outcome: Result<T>, client: Option<&mut dyn Client>) -> Result<T> {
-        if outcome.is_err() {
+        if let Err(error) = &outcome {
+            self.count(error);
             self.block.fail();
             // The first error is the one to report.
             let _ = client.map(|client| self.block.connection.send_notices(client));

@@ -8,22 +8,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quire_storage::{Error, NodeId, Result};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::{Network, Wire};
+use super::{Hello, Network, Versions, Wire};
 use crate::message::Request;
 
-pub const PROTOCOL_VERSION: u32 = 1;
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
-
-/// The first message. Its layout is the same in every version.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Hello {
-    pub protocol: u32,
-    pub address: SocketAddr,
-    /// The cluster, the caller and the node that it means to reach (0 for any). A node that is joining knows none.
-    pub parties: Option<(u64, NodeId, NodeId)>,
-}
 
 pub struct Dialer {
     network: Arc<dyn Network>,
@@ -56,10 +45,15 @@ impl Dialer {
         let unreachable =
             |why: &dyn std::fmt::Display| Error::Unavailable(format!("could not reach {address}: {why}"));
         let socket = tokio::time::timeout(CONNECT_LIMIT, self.network.connect(self.address, address)).await;
-        let mut wire = Wire::new(socket.map_err(|why| unreachable(&why))?.map_err(|why| unreachable(&why))?);
+        let socket = socket.map_err(|why| unreachable(&why))?;
+        let mut wire =
+            Wire::new(socket.map_err(|why| why.downcast().unwrap_or_else(|why| unreachable(&why)))?);
         let parties = self.identity.map(|(cluster, me)| (cluster, me, node));
-        wire.ask::<()>(&Hello { protocol: PROTOCOL_VERSION, address: self.address, parties }, CONNECT_LIMIT)
-            .await??;
+        let hello = Hello { versions: Versions::OWN, address: self.address, parties };
+        let version = wire.ask(&hello, CONNECT_LIMIT).await??;
+        Versions::only(version)
+            .agree(Versions::OWN)
+            .map_err(|why| Error::Refused(format!("{address} {why}")))?;
         wire.reader.trust();
         Ok(wire)
     }

@@ -104,6 +104,8 @@ impl Writer {
         head[..4].copy_from_slice(&u32::try_from(body.len()).map_err(broken)?.to_le_bytes());
         head[4..].copy_from_slice(&crc32c::crc32c(body).to_le_bytes());
         self.socket.write_all(&frame).await.map_err(broken)?;
+        // TLS holds back what the socket had no room for.
+        self.socket.flush().await.map_err(broken)?;
         if frame.capacity() <= LARGEST_IDLE_BUFFER_BYTES {
             self.buffer = frame;
         }

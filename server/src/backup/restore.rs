@@ -5,7 +5,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, BufReader};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use futures::executor::block_on;
@@ -35,6 +35,8 @@ pub fn restore(
     if let Some(name) = Env::system(data).directory().list()?.into_iter().find(|name| name != "lost+found") {
         return Err(Error::Refused(format!("\"{}\" is not empty: it has \"{name}\"", data.display())));
     }
+    // A directory that is another user's stays as it is, and its files are private all the same.
+    let _ = directory.set_permissions(fs::Permissions::from_mode(0o700));
 
     let restored = build(input, backup, &work, rollforward, listener).inspect_err(|_| {
         let removal =

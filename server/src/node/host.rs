@@ -88,9 +88,9 @@ impl Host for NodeHost {
     fn view_rows(&self, group: GroupId, name: &str) -> Result<Vec<Vec<Value>>> {
         Ok(match (name, &self.company) {
             (views::NODES, Company::Cluster(cluster)) => {
-                cluster.nodes(group).into_iter().map(views::node).collect()
+                cluster.survey().nodes(group).into_iter().map(views::node).collect()
             }
-            (views::NODES, Company::Alone(alone)) => vec![views::lone_node(&alone.name)],
+            (views::NODES, Company::Alone(alone)) => vec![views::node(views::lone_member(&alone.name))],
             (views::IN_DOUBT, _) => self
                 .cluster()
                 .into_iter()

@@ -2,11 +2,13 @@
 
 mod alone;
 mod host;
+mod report;
 mod settings;
 mod views;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use alone::Alone;
 pub use alone::settings_key;
@@ -16,6 +18,7 @@ use quire_replication::{Cluster, Narrator, Network, RowChange};
 use quire_storage::backup::{Archiver, Lineage};
 use quire_storage::env::Directory;
 use quire_storage::{Env, Error, GroupId, Options, Result, Snapshot, Store, Write};
+pub use report::{Check, Database, RELEASE, Report};
 
 use crate::fiber;
 
@@ -23,6 +26,8 @@ use crate::fiber;
 pub const KEPT_LOG_BYTES: u64 = 1 << 30;
 
 pub struct Node {
+    name: String,
+    is_stopping: AtomicBool,
     store: Store,
     engine: Engine,
     host: Arc<NodeHost>,
@@ -41,7 +46,7 @@ impl Node {
         if !alone.is_read_only() {
             store.keep_no_log();
         }
-        Ok(Self::assemble(store, Company::Alone(alone)))
+        Ok(Self::assemble(alone.name.clone(), store, Company::Alone(alone)))
     }
 
     /// Founds, joins or rejoins a cluster, whose tasks then run on the current runtime.
@@ -52,7 +57,7 @@ impl Node {
         config: quire_replication::Config,
     ) -> Result<Self> {
         let store = quire_replication::open_store(&env, options, &network, &config).await?;
-        let local = Engine::embedded(store.clone());
+        let (name, local) = (config.name.clone(), Engine::embedded(store.clone()));
         let groups = || {
             let groups = local
                 .groups()
@@ -70,12 +75,13 @@ impl Node {
             groups,
         )
         .await?;
-        Ok(Self::assemble(store, Company::Cluster(cluster)))
+        Ok(Self::assemble(name, store, Company::Cluster(cluster)))
     }
 
-    fn assemble(store: Store, company: Company) -> Self {
+    fn assemble(name: String, store: Store, company: Company) -> Self {
         let host = Arc::new(NodeHost::new(store.clone(), company));
-        Self { engine: Engine::new(store.clone(), host.clone()), store, host }
+        let engine = Engine::new(store.clone(), host.clone());
+        Self { name, is_stopping: AtomicBool::new(false), engine, store, host }
     }
 
     pub fn engine(&self) -> &Engine {
@@ -129,6 +135,24 @@ impl Node {
         match &self.host.company {
             Company::Cluster(cluster) => cluster.stopped().await,
             Company::Alone(_) => std::future::pending().await,
+        }
+    }
+
+    /// What has gone wrong that only a restart can mend.
+    pub fn failure(&self) -> Option<String> {
+        self.store.stopped().filter(|why| *why != Error::Closed).map(|why| why.to_string())
+    }
+
+    /// Fails the checks for readiness from now on, and warns the other members.
+    pub fn announce_departure(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
+        self.host.cluster().into_iter().for_each(Cluster::announce_departure);
+    }
+
+    /// Leaves the cluster's work to the other members. The node must then be closed.
+    pub async fn depart(&self) {
+        if let Some(cluster) = self.host.cluster() {
+            cluster.depart().await;
         }
     }
 

@@ -2,7 +2,10 @@
 
 use quire_engine::types::Timestamp;
 use quire_engine::{HostView, Type, Value};
-use quire_replication::{InDoubt, LostWrite, NodeInfo, NodeRole, NodeState};
+use quire_replication::{InDoubt, LostWrite, NodeInfo, NodeRole, NodeState, Tidings};
+use quire_storage::Totals;
+
+use super::RELEASE;
 
 pub const NODES: &str = "nodes";
 pub const IN_DOUBT: &str = "in_doubt";
@@ -18,6 +21,7 @@ pub fn all() -> Vec<HostView> {
         ("lag", Type::Int8),
         ("priority", Type::Int4),
         ("clock_ahead_s", Type::Int8),
+        text("version"),
     ];
     let lost = vec![
         text("position"),
@@ -54,40 +58,31 @@ pub fn in_doubt(InDoubt { id, coordinator, protocol, state, waited, waiting_for 
 }
 
 pub fn node(node: NodeInfo) -> Vec<Value> {
-    let role = match node.role {
-        NodeRole::Master => "master",
-        NodeRole::Replica => "replica",
-        NodeRole::Peer => "peer",
-        NodeRole::Witness => "witness",
-    };
-    let state = match node.state {
-        NodeState::Up => "up",
-        NodeState::CatchingUp => "catching-up",
-        NodeState::Down => "down",
-    };
-    let (address, lag) =
-        (Value::text(node.address.to_string()), node.lag.map_or(Value::Null, |lag| Value::Int(lag as i64)));
     vec![
         Value::text(node.name),
-        Value::text(role),
-        Value::text(state),
-        address,
-        lag,
+        Value::text(node.role.name()),
+        Value::text(node.state.name()),
+        node.address.map(|address| address.to_string()).into(),
+        node.lag.map(|lag| lag as i64).into(),
         Value::Int(node.priority.into()),
         node.clock_lead_micros.map(|lead| lead / 1_000_000).into(),
+        node.tidings.map(|tidings| tidings.release).into(),
     ]
 }
 
-pub fn lone_node(name: &str) -> Vec<Value> {
-    vec![
-        Value::text(name),
-        Value::text("master"),
-        Value::text("up"),
-        Value::Null,
-        Value::Int(0),
-        Value::Int(0),
-        Value::Int(0),
-    ]
+/// A node that runs alone, as if it were a cluster's only member.
+pub fn lone_member(name: &str) -> NodeInfo {
+    let (release, unreached, totals) = (RELEASE.into(), Vec::new(), Totals::default());
+    NodeInfo {
+        name: name.into(),
+        address: None,
+        priority: 0,
+        role: NodeRole::Master,
+        state: NodeState::Up,
+        lag: Some(0),
+        clock_lead_micros: Some(0),
+        tidings: Some(Tidings { release, is_stopping: false, unreached, totals, clock_micros: 0 }),
+    }
 }
 
 pub fn lost_write(LostWrite { point, origin, committed_micros, change }: LostWrite) -> Vec<Value> {

@@ -1,7 +1,7 @@
 //! The real disk, clock, randomness and threads.
 
 use std::any::Any;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 use std::{fs, io, thread};
@@ -43,6 +43,10 @@ impl Disk for SystemDisk {
         // The lock is on the directory itself, so there is no lock file to delete by mistake.
         let directory = fs::File::open(&self.directory)?;
         directory.try_lock()?;
+        if self.is_writable && self.list()?.is_empty() {
+            // An empty directory has no other use. One that is another user's stays as it is, and its files private.
+            let _ = directory.set_permissions(fs::Permissions::from_mode(0o700));
+        }
         Ok(Box::new(directory))
     }
 

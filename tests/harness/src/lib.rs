@@ -8,8 +8,8 @@ mod reference;
 pub mod tpch;
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::net::Ipv4Addr;
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -68,7 +68,7 @@ pub struct Node {
     pub name: String,
     pub ip: Ipv4Addr,
     pub data: PathBuf,
-    /// Those after `--data` and `--listen`.
+    /// Those after `--data`, `--listen` and `--http`.
     pub flags: Vec<String>,
     binary: &'static str,
     process: Option<Child>,
@@ -81,6 +81,29 @@ impl Node {
 
     pub fn peer_address(&self) -> String {
         format!("{}:7433", self.ip)
+    }
+
+    pub fn http_address(&self) -> String {
+        format!("{}:8433", self.ip)
+    }
+
+    /// The status and the body of what `--http` has at `path`.
+    pub fn get(&self, path: &str) -> Result<(u16, String), String> {
+        let answer = TcpStream::connect(self.http_address()).and_then(|mut stream| {
+            stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+            io::read_to_string(stream)
+        });
+        let answer = answer.map_err(|why| why.to_string())?;
+        let (head, body) = answer.split_once("\r\n\r\n").ok_or("no answer")?;
+        Ok((head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned()))
+    }
+
+    /// Waits until `path` has this status, and returns its body.
+    #[track_caller]
+    pub fn await_status(&self, path: &str, wanted: u16) -> String {
+        eventually(|| {
+            self.get(path).and_then(|(status, body)| if status == wanted { Ok(body) } else { Err(body) })
+        })
     }
 
     pub fn try_connect(&self, database: &str) -> Result<Client, String> {
@@ -112,7 +135,8 @@ impl Node {
         command
             .env_clear()
             .args(["serve", "--tethered", "--listen", &format!("{}:5433", self.ip), "--data"])
-            .arg(&self.data);
+            .arg(&self.data)
+            .args(["--http", &self.http_address()]);
         let process = command.args(&self.flags).stdin(Stdio::piped()).stderr(log).spawn().unwrap();
         assert!(self.process.replace(process).is_none(), "{} is already running", self.name);
     }

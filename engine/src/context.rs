@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quire_storage::{Freshness, Lock, LockMode, Resource, Snapshot, SpaceId, Span, View};
+use smallvec::SmallVec;
 
+use crate::access::Authority;
 use crate::catalog::database::{self, Database};
 use crate::catalog::{Catalog, Names, Oid, Sequence};
 use crate::dml::Obligation;
@@ -20,7 +22,9 @@ use crate::merge::conflicts;
 use crate::plan::Measures;
 use crate::retries::{position, request};
 use crate::saga;
-use crate::session::{Connection, Pace, Transaction, advisory, readers, routine, sequences, settings};
+use crate::session::{
+    Connection, Pace, Transaction, activity, advisory, readers, routine, sequences, settings,
+};
 use crate::system::{self, Directory};
 use crate::types::{Format, Timestamp, Value};
 
@@ -38,6 +42,8 @@ pub struct Frame {
     pub parameters: Vec<Value>,
     /// The sequences that the statement has locked, by the names it used.
     pub locked_sequences: Vec<(QualifiedName, Arc<Sequence>)>,
+    /// The tables that it writes. Their identity columns draw on their sequences with no privilege.
+    pub targets: SmallVec<[Oid; 2]>,
     /// The rows of each of the statement's stages.
     pub stages: Vec<Rows>,
     /// Present under EXPLAIN ANALYZE.
@@ -78,6 +84,11 @@ impl<'a> Context<'a> {
         transaction: &'a mut Transaction,
     ) -> Self {
         Context { waiter, connection, transaction, frame: Frame::default(), pace: Pace::new(waiter) }
+    }
+
+    /// What the current role may do.
+    pub fn authority(&self) -> &Authority {
+        self.connection.search_path().authority()
     }
 
     /// `$1` is the first.
@@ -231,8 +242,9 @@ impl<'a> Context<'a> {
         call: impl FnOnce(&'s mut quire_storage::Transaction) -> F,
     ) -> Result<T> {
         let limit = self.connection.settings.current().lock_timeout;
-        let output =
-            self.connection.interrupts.wait(self.waiter, limit, call(&mut self.transaction.storage))??;
+        let wait =
+            || self.connection.interrupts.wait(self.waiter, limit, call(&mut self.transaction.storage));
+        let output = self.connection.reporter.awaiting_lock(wait)??;
         // What is locked is read from the latest state.
         self.connection.see(self.connection.group.applied()).map(|()| output)
     }
@@ -286,7 +298,11 @@ impl CallContext for Context<'_> {
     }
 
     fn user(&self) -> &str {
-        crate::engine::SUPERUSER
+        self.authority().name()
+    }
+
+    fn session_user(&self) -> String {
+        self.authority().roles().name_of(self.connection.settings.current().user.session)
     }
 
     fn database(&self) -> &str {
@@ -344,6 +360,9 @@ impl CallContext for Context<'_> {
                 saga::step(self, saga, compensation).map(|()| Value::VOID)
             }
             Procedure::ForgetConflicts { before } => conflicts::forget(self, before).map(Value::Int),
+            Procedure::Signal { process_id, termination } => {
+                activity::signal(self, process_id, termination).map(Value::from)
+            }
             Procedure::SagaCommit { saga } => saga::commit(self, saga).map(|()| Value::VOID),
             Procedure::SagaAbort { saga } => saga::abort(self, saga).map(|()| Value::VOID),
         }
@@ -366,6 +385,11 @@ impl CallContext for Context<'_> {
     }
 
     fn cluster(&mut self, call: ClusterCall<'_>) -> Result<()> {
+        match call {
+            ClusterCall::Sync => {}
+            ClusterCall::Promote(_) => self.authority().require_superuser("promote a node")?,
+            ClusterCall::RemoveNode(_) => self.authority().require_superuser("remove a node")?,
+        }
         self.wait(self.connection.engine.host().call(call))?
     }
 }

@@ -4,19 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quire_storage::{Env, Freshness, GroupId, Signal, Snapshot, Store, Transaction, Write};
+use quire_storage::{Env, GroupId, Signal, Snapshot, Store, Timestamp, Transaction, Write};
 
 use crate::table::describe::{Description, describe};
 
-use crate::catalog::{CatalogCache, database};
-use crate::error::{Error, Result, SqlState};
+use crate::access::login::{Gate, Login};
+use crate::access::{Authority, Roles};
+use crate::catalog::CatalogCache;
+use crate::catalog::database::{self, Database};
+use crate::error::Result;
 use crate::host::{Alone, Host, Waiter};
+use crate::session::activity::{Activity, Sessions};
 use crate::session::readers::Readers;
-use crate::session::{Canceller, Connection, Session};
+use crate::session::{Canceller, Session};
 use crate::statistics::Statistics;
-
-/// The only role.
-pub(crate) const SUPERUSER: &str = "postgres";
 
 /// The SQL engine of one node. Clones are handles to the same engine.
 #[derive(Clone)]
@@ -28,6 +29,9 @@ struct Shared {
     databases: Mutex<BTreeMap<GroupId, PerDatabase>>,
     sessions: Mutex<Sessions>,
     session_ended: Signal,
+    /// With the schema version of the system group that they were read at.
+    roles: Mutex<Option<(Timestamp, Arc<Roles>)>>,
+    gate: Gate,
     statistics: Statistics,
 }
 
@@ -37,15 +41,9 @@ struct PerDatabase {
     readers: Arc<Readers>,
 }
 
-#[derive(Default)]
-struct Sessions {
-    open: BTreeMap<i32, (GroupId, Canceller)>,
-    last_id: i32,
-}
-
 impl Engine {
     pub fn new(store: Store, host: Arc<dyn Host>) -> Engine {
-        let (databases, sessions, session_ended) = Default::default();
+        let (databases, sessions, session_ended, roles, gate) = Default::default();
         Engine(Arc::new(Shared {
             store,
             host,
@@ -53,6 +51,8 @@ impl Engine {
             databases,
             sessions,
             session_ended,
+            roles,
+            gate,
         }))
     }
 
@@ -61,7 +61,7 @@ impl Engine {
         Engine::new(store.clone(), Arc::new(Alone(store, Mutex::default())))
     }
 
-    /// Opens a session. `options` are the start-up parameters other than the user and the database.
+    /// Opens a session, and asks for no password. `options` are the start-up parameters other than the user and the database.
     pub fn connect(
         &self,
         waiter: &dyn Waiter,
@@ -69,18 +69,31 @@ impl Engine {
         database: &str,
         options: &[(String, String)],
     ) -> Result<Session> {
-        if user != SUPERUSER {
-            let message = format!("role \"{user}\" does not exist");
-            return Err(Error::new(SqlState::INVALID_AUTHORIZATION_SPECIFICATION, message));
+        let (user, database, options) = (user.to_owned(), database.to_owned(), options.to_vec());
+        self.admit(waiter, &Login { user, database, options, address: None })
+    }
+
+    /// How many clients may have sessions at once.
+    pub fn limit_connections(&self, max_connections: usize) {
+        self.0.sessions.lock().max_connections = max_connections;
+    }
+
+    pub(crate) fn max_connections(&self) -> usize {
+        self.0.sessions.lock().max_connections
+    }
+
+    /// This node's copy of the roles, which is the same allocation for as long as they stay the same.
+    pub(crate) fn roles(&self) -> Result<Arc<Roles>> {
+        let mut cached = self.0.roles.lock();
+        let system = self.store().group(GroupId::SYSTEM).snapshot();
+        match &*cached {
+            Some((version, roles)) if *version == system.schema_version() => Ok(roles.clone()),
+            _ => Ok(cached.insert((system.schema_version(), Arc::new(Roles::load(&system)?))).1.clone()),
         }
-        // The local list comes first, so that a node that is cut off still lets clients in.
-        let system = self.begin_system();
-        let found = match database::find(&system.latest(), database)? {
-            None => database::find(&waiter.block_on(system.snapshot(Freshness::Linearizable))?, database)?,
-            found => found,
-        };
-        let database = found.ok_or_else(|| database::undefined(database))?;
-        Connection::open(self.clone(), database, options).map(Session::new)
+    }
+
+    pub(crate) fn gate(&self) -> &Gate {
+        &self.0.gate
     }
 
     /// The group of every database that this node knows of.
@@ -133,32 +146,35 @@ impl Engine {
         self.0.databases.lock().remove(&group);
     }
 
-    /// Notes a session, and gives it a number that no other open one has.
-    pub(crate) fn register(&self, group: GroupId, canceller: Canceller) -> i32 {
-        let sessions = &mut *self.0.sessions.lock();
-        loop {
-            sessions.last_id = sessions.last_id.checked_add(1).unwrap_or(1);
-            if !sessions.open.contains_key(&sessions.last_id) {
-                sessions.open.insert(sessions.last_id, (group, canceller));
-                return sessions.last_id;
-            }
-        }
+    /// Notes a session, unless it is a client's and there are too many.
+    pub(crate) fn register(
+        &self,
+        database: &Database,
+        client: Option<(&Login, &Authority)>,
+        canceller: Canceller,
+    ) -> Result<Arc<Activity>> {
+        self.0.sessions.lock().register(database, client, canceller, self.env().clock.now_micros())
     }
 
-    pub(crate) fn unregister(&self, id: i32) {
-        self.0.sessions.lock().open.remove(&id);
+    pub(crate) fn unregister(&self, process_id: i32) {
+        self.0.sessions.lock().unregister(process_id);
         self.0.session_ended.raise();
     }
 
+    pub(crate) fn clients(&self) -> Vec<Arc<Activity>> {
+        self.0.sessions.lock().clients().cloned().collect()
+    }
+
     /// This node's sessions on a database.
-    pub(crate) fn sessions_on(&self, group: GroupId) -> Vec<Canceller> {
-        let sessions = self.0.sessions.lock();
-        sessions
-            .open
-            .values()
-            .filter(|(on, _)| *on == group)
-            .map(|(_, canceller)| canceller.clone())
-            .collect()
+    pub(crate) fn sessions_on(&self, group: GroupId) -> Vec<Arc<Activity>> {
+        self.0.sessions.lock().open.values().filter(|session| session.group == group).cloned().collect()
+    }
+
+    pub(crate) async fn ended(&self, process_id: i32) {
+        self.0
+            .session_ended
+            .until(|| (!self.0.sessions.lock().open.contains_key(&process_id)).then_some(()))
+            .await;
     }
 
     /// Waits until this node has no session on a database.

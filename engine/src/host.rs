@@ -123,6 +123,8 @@ pub trait Host: Send + Sync {
 
     fn views(&self) -> &[HostView];
 
+    /// A row that shows values from a table has that table's OID after its last column. It is kept from roles that
+    /// cannot read the table.
     fn view_rows(&self, group: GroupId, name: &str) -> Result<Vec<Vec<Value>>>;
 
     /// Carries out a function of the schema `quire`, such as `quire.sync()`.

@@ -6,7 +6,7 @@
 //! 1. A [`Session`] gets the text. If it has seen a statement of that shape, it has the plan already, and
 //!    lifts out the `10` and the `7` as parameters.
 //! 2. Otherwise `parse` makes a tree, `bind` resolves its names in the `catalog` and its operators in the
-//!    registry of `functions`, and `plan` picks the primary key to find the row by.
+//!    registry of `functions`, `access` says whether the role may, and `plan` picks the primary key to find the row by.
 //! 3. The session locks the table against DDL and takes a snapshot. If the catalog in that snapshot is not
 //!    the one that it planned with, it plans again.
 //! 4. `exec` finds the row in the snapshot, through `table`, which knows how rows and indexes are stored.
@@ -32,6 +32,7 @@
 //! # Ok::<(), quire_engine::Error>(())
 //! ```
 
+mod access;
 mod bind;
 mod catalog;
 mod client;
@@ -57,12 +58,15 @@ mod table;
 pub mod types;
 mod upkeep;
 
+pub use access::Verifier;
+pub use access::login::Login;
 pub use client::{Client, ColumnDescription, CommandTag};
 pub use engine::Engine;
 pub use error::{Error, Notice, Report, Result, Severity, SqlState};
 pub use host::{Blocking, ClusterCall, Feed, Host, HostView, Waiter};
 pub use merge::TableMerger;
-pub use session::{Canceller, Portal, Prepared, Progress, Session, Status, heartbeat};
+pub use session::activity::DEFAULT_MAX_CONNECTIONS;
+pub use session::{Canceller, Overseer, Portal, Prepared, Progress, Session, Status, heartbeat};
 pub use table::verify::{Names, verify};
 pub use types::{Format, FullType, Type, Value};
 pub use upkeep::Upkeep;

@@ -29,6 +29,8 @@ pub trait Narrator: Send + Sync {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RowChange {
+    /// What the engine knows the table by, whatever it is called later.
+    pub table_id: u64,
     pub table: String,
     pub before: Option<String>,
     pub after: Option<String>,

@@ -21,5 +21,5 @@ pub use memory::Metered;
 pub use node::Node;
 pub use quire_replication::{Listener, Network, Socket, Tcp};
 pub use serve::{Config, serve};
-pub use wire::Frontend;
+pub use wire::{Frontend, Tls};
 pub use workers::{Background, Workers};

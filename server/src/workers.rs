@@ -127,16 +127,17 @@ async fn admit(mut arrivals: UnboundedReceiver<(net::TcpStream, Load)>, frontend
         let frontend = frontend.clone();
         spawn_local(async move {
             match register(stream) {
-                Ok(stream) => frontend.serve(stream).await,
-                Err(error) => tracing::warn!(%error, "could not set up a connection"),
+                Ok((stream, address)) => frontend.serve_from(stream, Some(address)).await,
+                Err(error) => tracing::debug!(%error, "could not set up a connection"),
             }
             drop(load);
         });
     }
 }
 
-fn register(stream: net::TcpStream) -> io::Result<TcpStream> {
+fn register(stream: net::TcpStream) -> io::Result<(TcpStream, net::SocketAddr)> {
     stream.set_nodelay(true)?;
     stream.set_nonblocking(true)?;
-    TcpStream::from_std(stream)
+    let address = stream.peer_addr()?;
+    Ok((TcpStream::from_std(stream)?, address))
 }

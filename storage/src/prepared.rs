@@ -6,7 +6,7 @@
 //!
 //! ```text
 //! key      = part: u8 | name | 0 | number: u64, big-endian
-//! part 0   = format: u8 | id, time of preparing (postcard)
+//! part 0   = format: u8 | id, time of preparing, owner (postcard)
 //! part 1   = the locks and the scheduler's booking (postcard)
 //! part 2   = some of the writes, encoded as in a change set
 //! ```
@@ -57,6 +57,8 @@ pub struct PreparedTransaction {
     pub id: u64,
     /// Since 1970.
     pub prepared_micros: i64,
+    /// Who prepared it, which means nothing to storage.
+    pub owner: u32,
 }
 
 fn prefix(part: u8, name: &str) -> Vec<u8> {
@@ -103,7 +105,11 @@ impl PreparedTransaction {
 
     /// Turns a transaction into the one whose commit prepares it, or `None` if the name is in use.
     /// The name has no zero byte.
-    pub async fn prepare(mut transaction: Transaction, name: &str) -> Result<Option<Transaction>> {
+    pub async fn prepare(
+        mut transaction: Transaction,
+        name: &str,
+        owner: u32,
+    ) -> Result<Option<Transaction>> {
         transaction.validate().await?;
         let id = transaction.next_id().await?;
         let Reply::Holdings(holdings) = transaction.ask(Request::Prepare(name.into())).await? else {
@@ -118,7 +124,11 @@ impl PreparedTransaction {
         let mut put = |part, number, row| {
             transaction.write(SpaceId::PREPARED, WriteKind::Row, &key(part, name, number), None, Some(row))
         };
-        put(HEADER, 0, encode(&Self { name: name.into(), id, prepared_micros: env.clock.now_micros() }))?;
+        put(
+            HEADER,
+            0,
+            encode(&Self { name: name.into(), id, prepared_micros: env.clock.now_micros(), owner }),
+        )?;
         put(HOLDINGS, 0, encode(&holdings))?;
 
         let (mut chunk, mut chunk_bytes, mut count) = (WritesBuilder::default(), 0, 0);
@@ -141,6 +151,15 @@ impl PreparedTransaction {
         copied?;
         put(WRITES, count + 1, chunk.finish().encoded().clone())?;
         Ok(Some(transaction))
+    }
+
+    /// Locks a name, and reads what is prepared under it.
+    pub async fn lock(transaction: &mut Transaction, name: &str) -> Result<Option<Self>> {
+        lock_name(transaction, name).await?;
+        transaction
+            .get_latest(SpaceId::PREPARED, &key(HEADER, name, 0))?
+            .map(|row| decode(&row.value))
+            .transpose()
     }
 
     /// Turns a fresh transaction into the one whose commit finishes the one that is prepared under

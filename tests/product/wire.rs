@@ -53,6 +53,7 @@ fn a_bad_startup_is_closed_at_once() {
         (10_001_u32.to_be_bytes().to_vec(), "closed"),
         (7_u32.to_be_bytes().to_vec(), "closed"),
         (packet(2 << 16, b""), "E(FATAL 0A000) closed"),
+        (b"\0\0\x20\0junk".to_vec(), "E(FATAL 0A000) closed"),
         (packet(VERSION_3_0, b"user\0postgres\0"), "E(FATAL 08P01) closed"),
         (packet(VERSION_3_0, b"\0"), "E(FATAL 28000) closed"),
         (packet(VERSION_3_0, b"user\0postgres\0database\0missing\0\0"), "E(FATAL 3D000) closed"),
@@ -258,7 +259,7 @@ fn a_malformed_message_closes_only_its_connection_and_rolls_back() {
     for bytes in [
         message(b'?', ""),
         b"Q\0\0\0\x03".to_vec(),
-        b"Q\x7f\xff\xff\xff".to_vec(),
+        b"Q\xff\xff\xff\xff".to_vec(),
         message(b'Q', "SELECT 1"),
         message(b'S', "extra"),
         message(b'D', "X\0"),
@@ -269,6 +270,11 @@ fn a_malformed_message_closes_only_its_connection_and_rolls_back() {
         let replies = client.exchange(&[statement("INSERT INTO t VALUES (1)"), bytes]);
         assert_eq!(replies, "1 2 C(INSERT 0 1) E(FATAL 08P01) closed");
     }
+    let too_long = [statement("INSERT INTO t VALUES (1)"), b"Q\x7f\xff\xff\xff".to_vec()];
+    assert_eq!(
+        RawClient::log_in(server.address).exchange(&too_long),
+        "1 2 C(INSERT 0 1) E(FATAL 54000) closed"
+    );
     assert_eq!(bystander.query("SELECT id FROM t"), "T C(SELECT 0) Z(I)");
 }
 

@@ -212,6 +212,7 @@ fn using(
         }
         let left = take_column(&mut merged.others[0], name, "left")?;
         let right = take_column(&mut merged.others[1], name, "right")?;
+        [&left, &right].iter().for_each(|field| binder.names.note_column(field.origin));
         let both = vec![binder.copy(&left.value)?, binder.copy(&right.value)?];
         let (mut both, ty) = coerce::unify(binder, "JOIN/USING", both)?;
         // An inner join may show either side, and prefers one that needs no cast.

@@ -10,7 +10,7 @@ use sqlparser::ast::{self, SetExpr};
 
 use super::scope::{Field, Item, Level};
 use super::{Binder, Clause, Parameters, Typed, call, coerce, domain, scalar, write};
-use crate::catalog::{ArgumentMode, Column, ColumnId, Namespace, Oid, Routine, RoutineBody};
+use crate::catalog::{ArgumentMode, Column, ColumnId, Oid, Routine, RoutineBody};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::functions::{Coercion, Volatility, choose, hidden, instantiate};
@@ -96,7 +96,7 @@ pub fn call(binder: &mut Binder, written: &call::Call, arguments: &mut Vec<Typed
     let mut candidates: Vec<Candidate> = Vec::new();
     for candidate in binder
         .names
-        .routines(schema, name)
+        .routines(schema, name)?
         .into_iter()
         .filter_map(|routine| Candidate::new(routine, names, spreads))
     {
@@ -126,7 +126,7 @@ pub fn call(binder: &mut Binder, written: &call::Call, arguments: &mut Vec<Typed
         }
     };
     let routine = &candidate.routine;
-    binder.names.note(Namespace::Function, schema, name, routine.oid);
+    binder.names.note_call(schema, name, routine.oid);
     let (types, result) = instantiate(&candidate.types, routine.result.base, &given)
         .map_err(|error| binder.locate(error, place))?;
     let result = if routine.result.base.is_polymorphic() { result.into() } else { routine.result };
@@ -217,6 +217,7 @@ fn only_expression(routine: &Routine) -> Option<ast::Expr> {
 fn inline(binder: &mut Binder, routine: &Routine, call: &Call, arguments: &[Expr]) -> Result<Option<Expr>> {
     if routine.volatility != Volatility::Immutable
         || routine.returns_set
+        || routine.is_definers()
         || !routine.settings.is_empty()
         || binder.names.is_inside(routine.oid)
     {

@@ -159,6 +159,7 @@ pub fn reference(binder: &mut Binder, mut field: Field, place: Place) -> Result<
     if field.value.expr.as_slot().is_none() {
         binder.count_copy(&field.value.expr)?;
     }
+    binder.names.note_column(field.origin);
     binder.scope.note_use(&field.value);
     Ok(field)
 }

@@ -9,12 +9,15 @@ use std::sync::Arc;
 use sqlparser::ast::{self, GroupByExpr, SetExpr};
 
 use super::scope::{Field, Item};
-use super::{Binder, Clause, Output, Relation, Typed, coerce, from, query, scalar, select};
-use crate::catalog::{self, ColumnId, Named, Oid, Table, View};
+use super::{Binder, Clause, Limit, Output, Relation, Typed, coerce, from, query, scalar, select};
+use crate::access::{Extent, Need, Rights, RoleId};
+use crate::catalog::{self, Column, ColumnId, Named, Names, Oid, Table, View};
 use crate::error::{Error, Result, SqlState};
 use crate::expr::{Expr, Operation};
 use crate::functions::{Body, overloads};
 use crate::parse::{self, NamedFactor};
+
+const BARRIER: &str = "security_barrier";
 
 /// Columns, each with its table or view.
 type ColumnSet = BTreeSet<(Oid, ColumnId)>;
@@ -57,7 +60,7 @@ fn inside<T>(
         levels.map(|level| (mem::take(&mut level.items), mem::take(&mut level.common_names))).collect();
     // However short each is, views nest.
     binder.longest_sql_bytes = usize::MAX;
-    let outcome = binder.names.within(&view.query, || {
+    let outcome = binder.names.within_view(view, || {
         binder.with_stack(|binder| work(binder, &*parse::parse_query(&view.query.sql)?))
     });
     binder
@@ -73,16 +76,26 @@ fn as_columns(view: &View, fields: &mut Vec<Field>) {
     fields.truncate(view.columns.len());
     for (field, column) in fields.iter_mut().zip(&view.columns) {
         field.name.clone_from(&column.name);
-        field.origin = Some((view.oid.0 as u32, column.id.0 as i16 + 1));
+        field.origin = origin(view.oid, column);
     }
+}
+
+fn origin(relation: Oid, column: &Column) -> Option<(u32, i16)> {
+    Some((relation.0 as u32, column.id.0 as i16 + 1))
 }
 
 /// A view in FROM.
 pub fn expand(binder: &mut Binder, view: &View, label: &str) -> Result<(Relation, Item)> {
     let inherited = binder.scope.current().locking.intent_for(label);
+    inherited.lock.iter().for_each(|_| binder.names.need(view.oid, Rights::UPDATE, Extent::AnyColumn));
     let mut query = inside(binder, view, |binder, tree| query::inheriting(binder, tree, inherited))?;
     as_columns(view, &mut query.fields);
-    let (relation, item) = from::lifted(binder, query, label);
+    let (mut relation, item) = from::lifted(binder, query, label);
+    if view.has(BARRIER) {
+        // No condition moves below an OFFSET, so none is tried on a row that the view hides.
+        let limit = Limit { offset: Expr::Constant(0.into()), count: Expr::NULL, ties: Vec::new() };
+        relation = Relation::Limit { input: Box::new(relation), limit };
+    }
     Ok((relation, Item { name: Some(view.name.clone()), schema: Some(view.schema.clone()), ..item }))
 }
 
@@ -94,6 +107,18 @@ pub struct Opening {
     filters: Vec<Expr>,
     /// Those that new rows must meet, each with its view's name.
     pub checks: Vec<(String, Expr)>,
+    has_barrier: bool,
+    /// The table, and each view from there outwards.
+    layers: Vec<Layer>,
+}
+
+/// A relation that a change needs its privilege on.
+struct Layer {
+    oid: Oid,
+    /// The owner of the view that reads it, if one does.
+    role: Option<RoleId>,
+    /// Its columns that are the table's, each with its position there.
+    columns: Vec<(ColumnId, usize)>,
 }
 
 impl Opening {
@@ -102,16 +127,39 @@ impl Opening {
             positions: (0..table.columns.len()).map(Some).collect(),
             filters: Vec::new(),
             checks: Vec::new(),
+            has_barrier: false,
+            layers: vec![Layer {
+                oid: table.oid,
+                role: None,
+                columns: table.columns.iter().map(|column| column.id).zip(0..).collect(),
+            }],
+        }
+    }
+
+    /// Notes that these columns of the table are written. With none, any one column will do where a column can.
+    pub fn need(&self, names: &Names, rights: Rights, positions: &[usize]) {
+        for Layer { oid, role, columns } in self.layers.iter().rev() {
+            let extent = |position: &usize| {
+                columns
+                    .iter()
+                    .find(|(_, own)| own == position)
+                    .map_or(Extent::Whole, |(id, _)| Extent::Column(*id))
+            };
+            for extent in positions.iter().map(extent).chain([Extent::AnyColumn]) {
+                names.add_need(Need { role: *role, object: *oid, rights, extent });
+            }
         }
     }
 
     /// Restricts a WHERE clause to the rows that are seen.
     pub fn restrict(&self, filter: Option<Expr>) -> Option<Expr> {
         if self.filters.is_empty() {
-            filter
-        } else {
-            Some(Operation::And.of(self.filters.iter().cloned().chain(filter).collect::<Vec<_>>()))
+            return filter;
         }
+        let guarded =
+            |filter| Operation::Case.of([Operation::And.of(self.filters.clone()), filter, Expr::NULL]);
+        let filter = if self.has_barrier { filter.map(guarded) } else { filter };
+        Some(Operation::And.of(self.filters.iter().cloned().chain(filter).collect::<Vec<_>>()))
     }
 }
 
@@ -219,15 +267,13 @@ fn open(
             }
             _ => return Err(Error::internal("a view reads what is gone")),
         };
-        let recall = |old: &catalog::Column| {
+        opening.layers.last_mut().into_iter().for_each(|layer| layer.role = binder.names.view_owner());
+        opening.has_barrier |= view.has(BARRIER);
+        let recall = |old: &Column| {
             let found = columns.iter().position(|column| column.id == old.id);
-            Field::new(
-                &old.name,
-                found.map_or_else(
-                    || Typed::new(Expr::NULL, old.data_type),
-                    |position| present[position].value.clone(),
-                ),
-            )
+            let gone = || Typed::new(Expr::NULL, old.data_type);
+            let value = found.map_or_else(gone, |position| present[position].value.clone());
+            Field { origin: origin(oid, old), ..Field::new(&old.name, value) }
         };
         let mut item = Item {
             name: Some(name.to_owned()),
@@ -253,6 +299,9 @@ fn open(
         let entered = binder.definitions.entered.as_ref();
         opening.positions =
             fields.iter().map(|field| entered?.position(field.value.expr.as_slot()?)).collect();
+        let columns = view.columns.iter().zip(&opening.positions);
+        let columns = columns.filter_map(|(column, position)| Some((column.id, (*position)?))).collect();
+        opening.layers.push(Layer { oid: view.oid, role: None, columns });
         Ok((table, opening, fields))
     })
 }

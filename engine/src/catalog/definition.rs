@@ -1,8 +1,7 @@
 //! The objects that the catalog stores, apart from tables and their indexes.
 //!
 //! All definitions are serialised with postcard, which writes fields in order and without names. Any change to
-//! their fields or to the order of their variants is a change of the catalog's format version. The one role
-//! owns every object, so none names an owner.
+//! their fields or to the order of their variants is a change of the catalog's format version.
 
 use std::sync::Arc;
 
@@ -118,7 +117,7 @@ pub struct Routine {
     pub is_strict: bool,
     pub volatility: Volatility,
     pub body: RoutineBody,
-    /// `security`, `leakproof`, `parallel`, `cost` and `rows`, which are only remembered.
+    /// `security`; and `leakproof`, `parallel`, `cost` and `rows`, which are only remembered.
     pub options: Options,
     /// What SET clauses give to settings during a call.
     pub settings: Options,
@@ -239,6 +238,11 @@ impl Sequence {
 }
 
 impl View {
+    /// Whether a Boolean option is on.
+    pub fn has(&self, option: &str) -> bool {
+        self.options.get(option).is_some_and(|state| crate::types::text::parse_bool(state) != Some(false))
+    }
+
     pub fn row_type(&self) -> Result<Type> {
         row_type(&self.schema, &self.name, self.type_oids, &self.columns)
     }
@@ -247,6 +251,11 @@ impl View {
 impl Routine {
     pub fn inputs(&self) -> impl Iterator<Item = &Argument> + Clone {
         self.arguments.iter().filter(|argument| argument.mode.is_input())
+    }
+
+    /// Whether it is SECURITY DEFINER, and so runs as its owner.
+    pub fn is_definers(&self) -> bool {
+        self.options.get("security").is_some_and(|whose| whose == "definer")
     }
 
     pub fn is_polymorphic(&self) -> bool {

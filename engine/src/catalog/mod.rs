@@ -12,13 +12,15 @@
 //!
 //! A [`Catalog`] is those rows decoded at one moment. It never changes, and is shared by every session that
 //! sees the same schema version. The list of databases has the same shape, in the system group: see
-//! [`database`]. A session's temporary objects are such rows too, in a space of its own.
+//! [`database`]. A session's temporary objects are such rows too, in a space of its own. Who owns an object and who
+//! may use it is in a row apart: see `privileges`.
 
 mod cache;
 pub mod database;
 mod definition;
 mod lock_waits;
 mod names;
+mod privileges;
 mod repeatable;
 mod search_path;
 mod source;
@@ -40,6 +42,7 @@ pub use self::definition::{
     Argument, ArgumentMode, DomainRules, Object, Oid, Routine, RoutineBody, Schema, Sequence, UserType, View,
 };
 pub use self::names::{Names, Reads, Relation, undefined_relation};
+pub use self::privileges::{DefaultScope, write_default_acl, write_privileges};
 pub use self::repeatable::Repeatable;
 pub use self::search_path::{SYSTEM_SCHEMAS, SearchPath, TEMPORARY};
 pub use self::source::{Binding, Namespace, Source};
@@ -71,6 +74,7 @@ pub struct Catalog {
     references: BTreeMap<Oid, References>,
     /// The whole definitions of tables that are shown without some indexes: see [`Repeatable`].
     unabridged: BTreeMap<Oid, Arc<Table>>,
+    grants: privileges::Grants,
 }
 
 /// Schema, then name.
@@ -117,7 +121,7 @@ impl Catalog {
             let mut cursor =
                 transaction.scan(view, space, KeyRange::prefix(&[OBJECT_PREFIX]), Direction::Forward);
             while let Some(entry) = cursor.next(transaction)? {
-                let oid = Oid(entry.key.last_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)));
+                let oid = oid_of(entry.key);
                 match previous.objects.get(&oid) {
                     _ if entry.value.is_empty() => rows.remove(&oid),
                     Some(row) if row.0 == entry.value => rows.insert(oid, row.clone()),
@@ -130,7 +134,11 @@ impl Catalog {
         for (oid, object) in user_types::refreshed(&catalog)? {
             catalog.add(catalog.objects[&oid].0.clone(), object);
         }
-        Ok(catalog)
+        let mut grants = privileges::Grants::default();
+        for space in [SpaceId::CATALOG, TEMPORARY_OBJECTS] {
+            grants.load(transaction, view, space, &catalog)?;
+        }
+        Ok(Catalog { grants, ..catalog })
     }
 
     fn add(&mut self, bytes: Bytes, object: Object) {
@@ -256,18 +264,41 @@ impl Catalog {
 
 /// Stores or, given `None`, removes an object. The caller holds a lock on it that excludes other DDL.
 pub fn write_object(transaction: &mut Transaction, oid: Oid, object: Option<&Object>) -> Result<()> {
-    let mut key = vec![OBJECT_PREFIX];
-    key.extend(oid.0.to_be_bytes());
-    let space = if oid.is_temporary() { TEMPORARY_OBJECTS } else { SpaceId::CATALOG };
-    write_row(transaction, space, &key, object.map(encode).or((oid == Oid::PUBLIC).then(Bytes::new)))
+    if object.is_none() {
+        write_privileges(transaction, oid, None)?;
+    }
+    let row = object.map(encode).or((oid == Oid::PUBLIC).then(Bytes::new));
+    write_row(transaction, space_of(oid), &oid_key(OBJECT_PREFIX, oid), row)
 }
 
-fn write_row(transaction: &mut Transaction, space: SpaceId, key: &[u8], after: Option<Bytes>) -> Result<()> {
+/// Whether a row of the catalog is an object's definition.
+pub fn is_object_key(key: &[u8]) -> bool {
+    key.first() == Some(&OBJECT_PREFIX)
+}
+
+fn oid_key(prefix: u8, oid: Oid) -> Vec<u8> {
+    [prefix].into_iter().chain(oid.0.to_be_bytes()).collect()
+}
+
+fn oid_of(key: &[u8]) -> Oid {
+    Oid(key.last_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)))
+}
+
+fn space_of(oid: Oid) -> SpaceId {
+    if oid.is_temporary() { TEMPORARY_OBJECTS } else { SpaceId::CATALOG }
+}
+
+pub fn write_row(
+    transaction: &mut Transaction,
+    space: SpaceId,
+    key: &[u8],
+    after: Option<Bytes>,
+) -> Result<()> {
     let before = transaction.get_latest(space, key)?.map(|stored| stored.value);
     Ok(transaction.write(space, WriteKind::Row, key, before, after)?)
 }
 
-fn encode(value: &impl Serialize) -> Bytes {
+pub fn encode(value: &impl Serialize) -> Bytes {
     postcard::to_extend(value, vec![FORMAT_VERSION])
         .expect("a definition is plain data, and a Vec has room")
         .into()

@@ -1,6 +1,7 @@
 //! Name lookup: from what a statement says to what it means, by way of the search path.
 //!
-//! Inside SQL that the catalog stores, names go by what they stood for when it was written: see `source`.
+//! Inside SQL that the catalog stores, names go by what they stood for when it was written: see `source`. The
+//! privileges that a statement needs are gathered here too, since here it is known whose view a name is in.
 
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
@@ -10,9 +11,10 @@ use std::sync::Arc;
 use quire_storage::{LockMode, SpaceId, Transaction};
 
 use super::{
-    Binding, Catalog, Named, Namespace, Object, Oid, Routine, RoutineBody, SearchPath, Source, TEMPORARY,
-    Table, View, VirtualTable,
+    Binding, Catalog, ColumnId, Named, Namespace, Object, Oid, Routine, RoutineBody, SearchPath, Source,
+    TEMPORARY, Table, View, VirtualTable,
 };
+use crate::access::{Extent, Need, Needs, Rights, RoleId};
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
 use crate::parse::too_deep;
@@ -34,6 +36,15 @@ pub enum Relation {
 /// The tables that a statement reads, each with the strongest lock that it takes on their rows.
 pub type Reads = BTreeMap<Oid, Option<LockMode>>;
 
+/// Whose privileges count for the SQL that is being bound.
+#[derive(Clone, Copy, PartialEq)]
+enum Actor {
+    Invoker,
+    ViewOwner(RoleId),
+    /// A check or a computed column, which reads its own row whoever has written it.
+    Definition,
+}
+
 /// All that binding and planning may ask of a session.
 pub struct Names<'a> {
     catalog: Arc<Catalog>,
@@ -52,6 +63,8 @@ pub struct Names<'a> {
 
     needs_snapshot: Cell<bool>,
     reads: RefCell<Reads>,
+    actor: Cell<Actor>,
+    needs: RefCell<Needs>,
     estimates: RefCell<BTreeMap<SpaceId, u64>>,
 }
 
@@ -74,6 +87,8 @@ impl<'a> Names<'a> {
             path: SearchPath::default(),
             format,
             labels: RefCell::default(),
+            actor: Cell::new(Actor::Invoker),
+            needs: RefCell::default(),
             sources,
             routines,
             bindings,
@@ -102,12 +117,69 @@ impl<'a> Names<'a> {
             return Err(too_deep());
         }
         self.sources.borrow_mut().push(source.clone());
-        let outcome = bind();
+        let outcome = self.acting(Actor::Definition, bind);
         self.sources.borrow_mut().pop();
         outcome.map_err(|mut error| {
             error.position = None;
             error
         })
+    }
+
+    /// The same for a view's query, which has its owner's privileges unless it is `security_invoker`.
+    pub fn within_view<T>(&self, view: &View, bind: impl FnOnce() -> Result<T>) -> Result<T> {
+        let owner = Actor::ViewOwner(self.catalog.privileges(view.oid).owner);
+        self.within(&view.query, || {
+            self.acting(if view.has("security_invoker") { Actor::Invoker } else { owner }, bind)
+        })
+    }
+
+    fn acting<T>(&self, actor: Actor, bind: impl FnOnce() -> T) -> T {
+        let outer = self.actor.replace(actor);
+        let output = bind();
+        self.actor.set(outer);
+        output
+    }
+
+    /// The owner of the view that is being bound, if any.
+    pub fn view_owner(&self) -> Option<RoleId> {
+        if let Actor::ViewOwner(role) = self.actor.get() { Some(role) } else { None }
+    }
+
+    pub fn add_need(&self, need: Need) {
+        self.needs.borrow_mut().add(need);
+    }
+
+    /// Notes a privilege that the SQL in hand needs on a relation.
+    pub fn need(&self, object: Oid, rights: Rights, extent: Extent) {
+        self.add_need(Need { role: self.view_owner(), object, rights, extent });
+    }
+
+    /// Notes that a value is read which may be a column, by its relation and its number.
+    pub fn note_column(&self, origin: Option<(u32, i16)>) {
+        if let Some((oid, number)) = origin.filter(|_| self.actor.get() != Actor::Definition) {
+            self.need(Oid(oid.into()), Rights::SELECT, Extent::Column(ColumnId(number as u16 - 1)));
+        }
+    }
+
+    /// Notes that a name has been taken for this function. It is run by the invoker, even from inside a view.
+    pub fn note_call(&self, schema: Option<&str>, name: &str, routine: Oid) {
+        self.note(Namespace::Function, schema, name, routine);
+        self.add_need(Need { role: None, object: routine, rights: Rights::EXECUTE, extent: Extent::Whole });
+    }
+
+    /// Takes the needs that have been noted so far.
+    pub fn needs(&self) -> Needs {
+        self.needs.take()
+    }
+
+    /// Fails unless the session has all that has been noted so far.
+    pub fn check_needs(&self) -> Result<()> {
+        self.needs.borrow().check(&self.catalog, self.path.authority())
+    }
+
+    /// Stored SQL has had its schemas checked when it was written.
+    pub fn check_usage(&self, schema: Option<&str>) -> Result<()> {
+        self.path.check_usage(&self.catalog, schema.filter(|_| self.sources.borrow().is_empty()))
     }
 
     /// Whether this stored SQL is being bound already.
@@ -121,8 +193,8 @@ impl<'a> Names<'a> {
         let (outer, noted) = (self.sources.take(), self.bindings.take());
         self.routines.borrow_mut().push(routine.oid);
         let outcome = match &routine.body {
-            RoutineBody::Return(source) => self.within(source, bind),
-            RoutineBody::Text(_) => bind(),
+            RoutineBody::Return(source) => self.within(source, || self.acting(Actor::Invoker, bind)),
+            RoutineBody::Text(_) => self.acting(Actor::Invoker, bind),
         };
         self.routines.borrow_mut().pop();
         (*self.sources.borrow_mut(), *self.bindings.borrow_mut()) = (outer, noted);
@@ -189,7 +261,11 @@ impl<'a> Names<'a> {
     }
 
     fn search_path(&self) -> SearchPath {
-        if self.sources.borrow().is_empty() { self.path.clone() } else { SearchPath::default() }
+        if self.sources.borrow().is_empty() {
+            return self.path.clone();
+        }
+        // What it names is known already, and must not be lost for want of USAGE on a schema.
+        SearchPath::new(Arc::default(), self.path.authority().of(RoleId::SUPERUSER))
     }
 
     /// Looks names up along this path, although there is no session.
@@ -209,6 +285,7 @@ impl<'a> Names<'a> {
 
     /// A type that the catalog defines, or that of a table's rows.
     pub fn user_type(&self, schema: Option<&str>, name: &str) -> Result<Option<FullType>> {
+        self.check_usage(schema)?;
         let object = match self.recall(Namespace::Type, schema, name) {
             Some(bindings) => bindings.first().and_then(|binding| self.catalog.object(binding.oid)),
             None => self.search_path().find_type(&self.catalog, schema, name),
@@ -220,9 +297,12 @@ impl<'a> Names<'a> {
     }
 
     /// The functions that a name may stand for, those earlier on the path first. The caller notes its choice.
-    pub fn routines(&self, schema: Option<&str>, name: &str) -> Vec<Arc<Routine>> {
+    pub fn routines(&self, schema: Option<&str>, name: &str) -> Result<Vec<Arc<Routine>>> {
+        self.check_usage(schema)?;
         let path = self.search_path();
-        let schemas = path.candidates(schema).filter(|candidate| schema.is_some() || *candidate != TEMPORARY);
+        let schemas = path
+            .candidates(&self.catalog, schema)
+            .filter(|candidate| schema.is_some() || *candidate != TEMPORARY);
         let found: Vec<_> = match self.recall(Namespace::Function, schema, name) {
             Some(bindings) => {
                 bindings.iter().filter_map(|binding| self.catalog.routine(binding.oid)).cloned().collect()
@@ -230,11 +310,12 @@ impl<'a> Names<'a> {
             None => schemas.flat_map(|schema| self.catalog.routines_named(schema, name)).cloned().collect(),
         };
         self.needs_snapshot.set(self.needs_snapshot() || !found.is_empty());
-        found
+        Ok(found)
     }
 
     /// What the name of a stored relation stands for, as in a `regclass`.
     pub fn named(&self, schema: Option<&str>, name: &str) -> Option<Named<'_>> {
+        self.check_usage(schema).ok()?;
         let named = match self.recall(Namespace::Relation, schema, name) {
             Some(bindings) => match self.catalog.relation(bindings.first()?.oid)? {
                 Named::Table(table)
@@ -256,11 +337,13 @@ impl<'a> Names<'a> {
         if !matches!(&relation, Relation::Virtual(table) if !table.needs_snapshot()) {
             self.needs_snapshot.set(true);
         }
-        match &relation {
-            Relation::Table(table) => self.note_dependency(table.oid),
-            Relation::View(view) => self.note_dependency(view.oid),
-            Relation::Virtual(_) => {}
-        }
+        let (oid, is_stored) = match &relation {
+            Relation::Table(table) => (Some(table.oid), true),
+            Relation::View(view) => (Some(view.oid), true),
+            Relation::Virtual(table) => (table.guard(), false),
+        };
+        oid.into_iter().for_each(|oid| self.need(oid, Rights::SELECT, Extent::AnyColumn));
+        oid.into_iter().filter(|_| is_stored).for_each(|oid| self.note_dependency(oid));
         Ok(relation)
     }
 
@@ -271,6 +354,7 @@ impl<'a> Names<'a> {
     }
 
     pub fn note_row_locks(&self, table: &Table, mode: LockMode) {
+        self.need(table.oid, Rights::UPDATE, Extent::AnyColumn);
         self.reads
             .borrow_mut()
             .entry(table.oid)
@@ -300,7 +384,8 @@ impl<'a> Names<'a> {
                 _ => stored(named),
             };
         }
-        for candidate in self.search_path().candidates(schema) {
+        self.check_usage(schema)?;
+        for candidate in self.search_path().candidates(&self.catalog, schema) {
             if let Some(named) = self.catalog.named(candidate, name) {
                 self.note(Namespace::Relation, schema, name, named.object_oid());
                 return stored(named);

@@ -69,6 +69,10 @@ impl Repeatable {
                 catalog.add(Bytes::new(), object.clone());
             }
         }
+        catalog.grants = latest.grants.clone();
+        for gone in replacements.iter().filter(|table| latest.object(table.oid).is_none()) {
+            catalog.grants.by_object.insert(gone.oid, self.original.privileges(gone.oid).clone());
+        }
         // These come last, so that they keep their names.
         replacements.into_iter().for_each(|table| catalog.add(Bytes::new(), Object::Table(table)));
         catalog

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quire_storage::{SpaceId, Span};
 
-use super::{Sequence, lock_waits};
+use super::{Oid, Sequence, lock_waits};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::host::Host;
@@ -68,8 +68,32 @@ impl VirtualTable {
     pub fn needs_snapshot(&self) -> bool {
         !matches!(
             self.source,
-            Source::Host | Source::LockWaits | Source::System(SystemRelation { name: "pg_database", .. })
+            Source::Host
+                | Source::LockWaits
+                | Source::System(SystemRelation {
+                    name: "pg_database" | "pg_roles" | "pg_auth_members" | "pg_stat_activity",
+                    ..
+                })
         )
+    }
+
+    /// What a reader needs SELECT on, unless it is open to all.
+    pub fn guard(&self) -> Option<Oid> {
+        match &self.source {
+            Source::Sequence(sequence) => Some(sequence.oid),
+            Source::System(relation) if relation.is_secret() => Some(Oid(relation.oid.into())),
+            _ => None,
+        }
+    }
+
+    /// Drops the rows that quote a table which the role cannot read. Such a row has the table's OID at its end.
+    fn readable(&self, cx: &Context, mut rows: Vec<Vec<Value>>) -> Result<Vec<Vec<Value>>> {
+        let catalog = cx.transaction.latest_catalog()?;
+        rows.retain_mut(|row| match row.drain(self.columns.len()..).next() {
+            Some(Value::Int(oid)) => cx.authority().may_read(&catalog, Oid(oid as u64)),
+            _ => true,
+        });
+        Ok(rows)
     }
 
     /// Whether its last column is `tableoid`, which `*` leaves out.
@@ -104,8 +128,10 @@ impl VirtualTable {
         }
         let engine = &cx.connection.engine;
         match &self.source {
-            Source::Host => engine.host().view_rows(cx.connection.database.group, &self.name),
-            Source::Conflicts => conflicts::rows(cx),
+            Source::Host => {
+                self.readable(cx, engine.host().view_rows(cx.connection.database.group, &self.name)?)
+            }
+            Source::Conflicts => conflicts::rows(cx).and_then(|rows| self.readable(cx, rows)),
             Source::Sagas => saga::rows(cx),
             Source::LockWaits => lock_waits::rows(cx),
             Source::System(relation) => system::rows(relation, cx),

@@ -10,6 +10,7 @@ use super::BINARY_SIGNATURE;
 use super::fields::Fields;
 use super::options::{Header, Options, Style};
 use super::records::{Records, bad_format};
+use crate::access::Rights;
 use crate::bind::{self, Binder, Clause, Parameters};
 use crate::catalog::{Column, Table};
 use crate::client::Client;
@@ -53,6 +54,9 @@ pub fn copy_from(
         .collect::<Result<_>>()?;
     let domain_checks = Evaluator::new(&plan::formula(&mut binder, domain_checks)?);
     let rules = Rules::new(&names, table.clone())?;
+    bind::view::Opening::of_table(&table).need(&names, Rights::INSERT, &targets);
+    names.check_needs()?;
+    cx.frame.targets.push(table.oid);
 
     let mut loader = Loader {
         changer: Changer::new(cx, &rules)?,
@@ -85,7 +89,8 @@ fn lock_table(cx: &mut Context, name: &ast::ObjectName) -> Result<Arc<Table>> {
     cx.take_snapshot()?;
     let name = ddl::qualify(cx, name)?;
 
-    let found = ddl::lock_existing(cx, &name, LockMode::RowExclusive)?;
+    let found =
+        ddl::lock_existing(cx, &name, LockMode::RowExclusive, ddl::Demand::AnyColumn(Rights::INSERT))?;
     cx.forgo_snapshot();
     cx.transaction.require_writable_object(found.object.oid(), "COPY FROM")?;
     if found.object.kind() != "table" {

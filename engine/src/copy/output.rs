@@ -6,6 +6,8 @@ use sqlparser::ast;
 
 use super::options::{Header, Options, Style};
 use super::{BINARY_SIGNATURE, fields};
+use crate::access::Rights;
+use crate::bind::view::Opening;
 use crate::catalog::Relation;
 use crate::client::{Client, ColumnDescription};
 use crate::context::Context;
@@ -42,6 +44,9 @@ pub fn copy_table(
         table_locks::take_snapshot_for(cx, &[(table.oid, None)].into())?;
     };
     let positions = super::listed_columns(&table, columns)?;
+    let names = cx.latest_names()?;
+    Opening::of_table(&table).need(&names, Rights::SELECT, &positions);
+    names.check_needs()?;
     let columns = positions.iter().map(|position| &table.columns[*position]);
     let columns: Vec<_> =
         columns.map(|column| ColumnDescription::new(&column.name, column.data_type)).collect();
@@ -65,6 +70,10 @@ pub fn copy_feed(
     let (name, mut count) = (ddl::qualify(cx, name)?, 0);
     if name.schema.as_deref() != Some("quire") {
         return Ok(None);
+    }
+    if cx.names()?.find(Some("quire"), &name.name).is_err() {
+        // A feed holds every table of every database, and the roles' passwords.
+        cx.authority().require_superuser(&format!("copy from quire.{}", name.name))?;
     }
     let Some(mut feed) = cx.wait(cx.connection.engine.host().feed(&name.name))?? else { return Ok(None) };
     if !is_plain {

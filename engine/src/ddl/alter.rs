@@ -6,9 +6,9 @@ use quire_storage::LockMode;
 
 use super::dependency::{Item, Part as Piece};
 use super::edit::TableEdit;
-use super::lookup::{self, Found};
+use super::lookup::{self, Demand, Found};
 use super::{
-    check_owner, column, constraint, drop, function, options, rename, retype, sequence, skip_or_fail, types,
+    column, constraint, drop, function, options, owner, rename, retype, sequence, skip_or_fail, types,
     undefined_column, view,
 };
 use crate::catalog::{Object, Table};
@@ -27,7 +27,7 @@ pub fn object(
     if_exists: bool,
     change: &Alteration,
 ) -> Result<()> {
-    let found = match lookup::lock_target(cx, kind, target, lock_mode(change))? {
+    let found = match lookup::lock_target(cx, kind, target, lock_mode(change), Demand::Ownership)? {
         Ok(found) => found,
         Err(missing) => return skip_or_fail(cx, if_exists, missing),
     };
@@ -45,7 +45,12 @@ pub fn object(
             types::alter_enum(cx, old, change)
         }
         (Alteration::Actions(actions), Object::Table(old)) if found.index.is_none() => {
-            table(cx, sql, old, actions)
+            let owner = actions
+                .iter()
+                .rev()
+                .find_map(|action| if let AlterAction::Owner(role) = action { Some(role) } else { None });
+            table(cx, sql, old, actions)?;
+            owner.map_or(Ok(()), |role| owner::alter(cx, &found, role))
         }
         (Alteration::Actions(actions), _) => {
             actions.iter().try_for_each(|action| other(cx, sql, &found, action))
@@ -86,7 +91,7 @@ fn other(cx: &mut Context, sql: &str, found: &Found, action: &AlterAction) -> Re
     // An earlier action may have changed it.
     let latest = cx.transaction.latest_catalog()?.object(found.object.oid()).cloned();
     match (action, latest, found.index) {
-        (AlterAction::Owner(role), ..) => check_owner(role),
+        (AlterAction::Owner(role), ..) => owner::alter(cx, found, role),
         (_, Some(Object::Type(domain)), _) if domain.domain.is_some() => {
             types::alter_domain(cx, sql, &domain, action)
         }
@@ -188,7 +193,6 @@ fn apply<'a>(
         }
         AlterAction::AlterColumn(name, change) => column::alter(cx, sql, edit, name, change)?,
         AlterAction::AddConstraint(constraint) => constraints.push(constraint),
-        AlterAction::Owner(role) => check_owner(role)?,
         AlterAction::Options(changes) => {
             options::change(&mut edit.table.options, changes);
             edit.table.options = options::checked(Kind::Table, &edit.table.options)?;
@@ -196,6 +200,7 @@ fn apply<'a>(
         AlterAction::Drop { .. }
         | AlterAction::ValidateConstraint(_)
         | AlterAction::AlterConstraint(..)
+        | AlterAction::Owner(_)
         | AlterAction::Hint => {}
     }
     Ok(())

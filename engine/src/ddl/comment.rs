@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quire_storage::LockMode;
 
-use super::lookup::{self, Found};
+use super::lookup::{self, Demand, Found};
 use super::{save, undefined_column};
 use crate::catalog::{Check, Object};
 use crate::context::Context;
@@ -19,7 +19,7 @@ pub fn set(
     text: &Option<String>,
 ) -> Result<()> {
     // This keeps other DDL off an object, and lets writers be.
-    let found = lookup::lock_target(cx, kind, target, LockMode::ShareUpdateExclusive)??;
+    let found = lookup::lock_target(cx, kind, target, LockMode::ShareUpdateExclusive, Demand::Ownership)??;
     if !matches!((found.kind(), part), (Kind::View, Some(Part::Column(_)))) {
         found.require(kind)?;
     }

@@ -7,6 +7,7 @@ use quire_storage::LockMode;
 use super::edit::TableEdit;
 use super::naming::choose_name;
 use super::{expression, index, lookup, qualify};
+use crate::access::{Extent, Rights};
 use crate::bind::Clause;
 use crate::catalog::{
     Action, Check, ColumnId, Deferral, ForeignKey, IndexColumn, IndexKind, Named, Object, Table,
@@ -244,6 +245,10 @@ fn foreign_key(
         return Err(Error::new(SqlState::INVALID_COLUMN_REFERENCE, message));
     }
     let parent_columns = referenced_key(parent, parent_columns)?;
+    let catalog = cx.transaction.latest_catalog()?;
+    for id in parent_columns.iter().filter(|_| parent.oid != table.oid) {
+        cx.authority().require(&catalog, parent.oid, Rights::REFERENCES, Extent::Column(*id))?;
+    }
     if columns.len() != parent_columns.len() {
         return Err(Error::new(
             SqlState::INVALID_FOREIGN_KEY,
@@ -326,10 +331,21 @@ fn lock_parent(cx: &mut Context, table: &Table, reference: &Reference) -> Result
     let is_own = |schema: &str| schema == table.schema && name.name == table.name;
     let has_name =
         |schema: &&str| is_own(schema) || matches!(catalog.named(schema, &name.name), Some(Named::Table(_)));
-    if cx.connection.search_path().candidates(name.schema.as_deref()).find(has_name).is_some_and(is_own) {
+    if cx
+        .connection
+        .search_path()
+        .candidates(&catalog, name.schema.as_deref())
+        .find(has_name)
+        .is_some_and(is_own)
+    {
         return Ok(None);
     }
-    match lookup::lock_existing(cx, &name, LockMode::ShareRowExclusive)? {
+    match lookup::lock_existing(
+        cx,
+        &name,
+        LockMode::ShareRowExclusive,
+        lookup::Demand::AnyColumn(Rights::REFERENCES),
+    )? {
         lookup::Found { object: Object::Table(parent), index: None }
             if parent.oid.is_temporary() == table.oid.is_temporary() =>
         {

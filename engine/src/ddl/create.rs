@@ -8,20 +8,31 @@ use sqlparser::ast;
 use super::edit::TableEdit;
 use super::naming::{self, Address};
 use super::{
-    build, check_owner, column, constraint, expression, index, lookup, options, qualify, save, sequence,
+    build, column, constraint, defaults, expression, index, lookup, options, qualify, save, sequence,
     skip_or_fail,
 };
+use crate::access::Rights;
+use crate::access::commands::resolve;
 use crate::catalog::{Check, Column, Index, Object, Schema, Source, Table};
 use crate::context::Context;
 use crate::dml::{Changer, Rules};
 use crate::error::{Error, Result, SqlState};
 use crate::parse::Statement;
+use crate::parse::access::RoleName;
 use crate::parse::definition::{Element, Kind, NewTable};
 use crate::session::start_inner;
 use crate::types::Type;
 
-pub fn schema(cx: &mut Context, name: &str, if_not_exists: bool, owner: Option<&str>) -> Result<()> {
-    owner.map_or(Ok(()), check_owner)?;
+pub fn schema(
+    cx: &mut Context,
+    name: Option<&str>,
+    if_not_exists: bool,
+    owner: Option<&RoleName>,
+) -> Result<()> {
+    let owner = resolve(cx, owner.unwrap_or(&RoleName::CurrentUser))?;
+    naming::require_on_database(cx, Rights::CREATE)?;
+    cx.authority().require_member_of(owner)?;
+    let name = &name.map_or_else(|| cx.authority().roles().name_of(owner), str::to_owned);
     match naming::claim_schema(cx, name) {
         Err(error) if error.state == SqlState::DUPLICATE_SCHEMA => {
             return skip_or_fail(cx, if_not_exists, error);
@@ -29,7 +40,9 @@ pub fn schema(cx: &mut Context, name: &str, if_not_exists: bool, owner: Option<&
         outcome => outcome?,
     }
     let schema = Schema { oid: cx.new_oid(false)?, name: name.to_owned(), comment: None };
-    save(cx, Object::Schema(Arc::new(schema)))
+    let schema = Object::Schema(Arc::new(schema));
+    defaults::endow(cx, &schema, owner)?;
+    cx.transaction.write_object(schema.oid(), Some(&schema))
 }
 
 /// A table without columns, unless IF NOT EXISTS has skipped it.
@@ -78,7 +91,8 @@ fn copy_like(
     included: &[&str],
 ) -> Result<()> {
     let name = qualify(cx, name)?;
-    let found = lookup::lock_existing(cx, &name, LockMode::AccessShare)?;
+    let found =
+        lookup::lock_existing(cx, &name, LockMode::AccessShare, lookup::Demand::Whole(Rights::SELECT))?;
     if !matches!(found.kind(), Kind::Table | Kind::View) {
         return Err(Error::new(
             SqlState::WRONG_OBJECT_TYPE,

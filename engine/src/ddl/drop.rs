@@ -7,7 +7,7 @@ use quire_storage::LockMode;
 
 use super::dependency::{self, Item, Need, Part};
 use super::edit::TableEdit;
-use super::lookup::{self, Found, with_article};
+use super::lookup::{self, Demand, Found, with_article};
 use super::{build, save, sequence, skip_or_fail};
 use crate::catalog::{Catalog, Object, Oid};
 use crate::context::Context;
@@ -22,7 +22,7 @@ const MOST_LISTED: usize = 100;
 pub fn named(cx: &mut Context, kind: Kind, targets: &[Target], if_exists: bool, cascade: bool) -> Result<()> {
     let mut roots = Vec::new();
     for target in targets {
-        match lookup::lock_target(cx, kind, target, LockMode::AccessExclusive)? {
+        match lookup::lock_target(cx, kind, target, LockMode::AccessExclusive, Demand::EitherOwnership)? {
             Ok(found) => roots.push(droppable(cx, kind, &found)?),
             Err(missing) if missing.state == SqlState::UNDEFINED_TABLE => {
                 let state = if kind == Kind::Index { SqlState::UNDEFINED_OBJECT } else { missing.state };

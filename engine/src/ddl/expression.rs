@@ -6,8 +6,9 @@ use quire_storage::LockMode;
 use sqlparser::ast::{self, Expr};
 
 use super::{name_parts, refuse};
+use crate::access::{Extent, Rights};
 use crate::bind::{self, Binder, Clause, Parameters};
-use crate::catalog::{Column, Source, Table};
+use crate::catalog::{Column, Object, Source, Table};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::{quote_identifier, quote_literal};
@@ -35,7 +36,16 @@ pub fn bind<T>(
     }
 }
 
+/// A type that something new is to have, which takes USAGE on it.
 pub fn data_type(cx: &mut Context, sql: &str, written: &ast::DataType) -> Result<FullType> {
+    let (data_type, catalog) = (named_type(cx, sql, written)?, cx.transaction.latest_catalog()?);
+    if let Some(definer @ Object::Type(_)) = crate::catalog::definer(&catalog, data_type) {
+        cx.authority().require(&catalog, definer.oid(), Rights::USAGE, Extent::Whole)?;
+    }
+    Ok(data_type)
+}
+
+pub fn named_type(cx: &mut Context, sql: &str, written: &ast::DataType) -> Result<FullType> {
     bind(cx, sql, "", |binder| bind::data_type(binder.names(), written)).map(|(_, data_type)| data_type)
 }
 

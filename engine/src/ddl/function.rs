@@ -42,7 +42,7 @@ pub fn create(cx: &mut Context, sql: &str, statement: &CreateFunction) -> Result
         settings: Options::new(),
         comment: None,
     };
-    apply(&mut routine, attributes)?;
+    apply(cx, &mut routine, attributes)?;
     routine.body = match attributes.body.as_ref().ok_or_else(|| invalid("no function body specified"))? {
         FunctionBody::Text(text) => RoutineBody::Text(text.clone()),
         FunctionBody::Return(_) if routine.is_polymorphic() => {
@@ -61,6 +61,8 @@ pub fn create(cx: &mut Context, sql: &str, statement: &CreateFunction) -> Result
     match claim(cx, &routine)? {
         Some(_) if !replace => return Err(duplicate(&routine)),
         Some(old) => {
+            let owner = cx.transaction.latest_catalog()?.privileges(old.oid).owner;
+            cx.authority().require_owner(owner, "function", &old.name)?;
             (routine.oid, routine.comment) =
                 check_replacement(&old, &routine).map(|()| (old.oid, old.comment.clone()))?
         }
@@ -156,9 +158,12 @@ fn result(
     }
 }
 
-fn apply(routine: &mut Routine, attributes: &FunctionAttributes) -> Result<()> {
+fn apply(cx: &Context, routine: &mut Routine, attributes: &FunctionAttributes) -> Result<()> {
     let FunctionAttributes { language: _, body: _, volatility, is_strict, options, settings: changes } =
         attributes;
+    if options.get("leakproof").is_some_and(|state| crate::types::text::parse_bool(state) != Some(false)) {
+        cx.authority().require_superuser("define a leakproof function")?;
+    }
     routine.volatility = volatility.unwrap_or(routine.volatility);
     routine.is_strict = is_strict.unwrap_or(routine.is_strict);
     routine.options.extend(options.clone());
@@ -167,6 +172,7 @@ fn apply(routine: &mut Routine, attributes: &FunctionAttributes) -> Result<()> {
         if let Some(name) = name
             && let Some(value) = settings::join_list(name, values)?
         {
+            settings::check_privilege(cx.authority(), name)?;
             settings::Values::default().set(name, Some(&value))?;
             routine.settings.insert(name.clone(), value);
         }
@@ -222,6 +228,6 @@ pub fn alter(cx: &mut Context, old: &Routine, attributes: &FunctionAttributes) -
         return Err(Error::syntax("syntax error in ALTER FUNCTION"));
     }
     let mut routine = old.clone();
-    apply(&mut routine, attributes)?;
+    apply(cx, &mut routine, attributes)?;
     save(cx, Object::Function(Arc::new(routine)))
 }

@@ -25,8 +25,11 @@ pub fn create(cx: &mut Context, sql: &str, statement: &CreateIndex) -> Result<()
         statement;
     // PostgreSQL's SHARE would let two of these rewrite the table's one catalog row at once.
     let table = qualify(cx, table)?;
-    let mut edit =
-        TableEdit::of(lookup::lock_existing(cx, &table, LockMode::ShareRowExclusive)?.into_table()?);
+    let mut edit = TableEdit::of(
+        lookup::lock_existing(cx, &table, LockMode::ShareRowExclusive, lookup::Demand::Ownership)?
+            .into_table()?,
+    );
+    naming::require_create(cx, &edit.table.schema)?;
     deferred::refuse_if_pending(cx, &edit.table, "CREATE INDEX")?;
     refuse(*is_hash && (*unique || keys.len() > 1), "a hash index that is unique or has several columns")?;
     let mut index = start(&edit.table, if *unique { IndexKind::Unique } else { IndexKind::Plain }, extras)?;
@@ -185,9 +188,12 @@ pub fn follow_type(cx: &Context, table: &mut Table, position: usize) -> Result<(
 pub fn rebuild(cx: &mut Context, target: Option<&(Kind, Target)>) -> Result<()> {
     let mut only = None;
     if let Some((kind, target)) = target {
-        let found = lookup::lock_target(cx, *kind, target, LockMode::AccessShare)??;
+        let found =
+            lookup::lock_target(cx, *kind, target, LockMode::AccessShare, lookup::Demand::Ownership)??;
         found.require(*kind)?;
         only = Some(found);
+    } else {
+        cx.authority().require_database_owner(cx.connection.database.group, &cx.connection.database.name)?;
     }
     let is_meant = |table: &Table| {
         only.as_ref().is_none_or(|only| match &only.object {

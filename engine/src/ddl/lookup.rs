@@ -1,16 +1,31 @@
 //! Locking objects by name. The name may come to stand for something else during the wait.
+//!
+//! Privileges are checked before the lock as well as after, so that nobody can hold up a table that is not theirs.
 
 use std::sync::Arc;
 
 use quire_storage::LockMode;
 
 use super::{expression, qualify};
+use crate::access::{Authority, Extent, Rights};
 use crate::catalog::{Catalog, Named, Object, Oid, SYSTEM_SCHEMAS, TEMPORARY, Table, undefined_relation};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
 use crate::parse::definition::{Kind, Target};
 use crate::types::{FullType, Typmod};
+
+/// What the current role must have of an object.
+#[derive(Clone, Copy)]
+pub enum Demand {
+    Ownership,
+    /// Its own, or its schema's, as for DROP.
+    EitherOwnership,
+    Whole(Rights),
+    AnyColumn(Rights),
+    /// Any privilege at all.
+    Acquaintance,
+}
 
 /// The latest definition of something that is locked.
 pub struct Found {
@@ -51,6 +66,24 @@ impl Found {
         ))
     }
 
+    pub fn check(&self, demand: Demand, authority: &Authority, catalog: &Catalog) -> Result<()> {
+        let (oid, schema) =
+            (self.object.oid(), self.object.address().0.and_then(|name| catalog.schema_named(name)));
+        match demand {
+            Demand::Whole(rights) => authority.require(catalog, oid, rights, Extent::Whole),
+            Demand::AnyColumn(rights) => authority.require(catalog, oid, rights, Extent::AnyColumn),
+            _ if authority.owns(catalog, oid) => Ok(()),
+            Demand::Acquaintance => authority.require(catalog, oid, Rights::ALL, Extent::AnyColumn),
+            Demand::EitherOwnership if schema.is_some_and(|schema| authority.owns(catalog, schema.oid())) => {
+                Ok(())
+            }
+            Demand::Ownership | Demand::EitherOwnership => {
+                let kind = if self.index.is_some() { "index" } else { self.object.kind() };
+                authority.require_owner(catalog.privileges(oid).owner, kind, self.name())
+            }
+        }
+    }
+
     pub fn into_table(self) -> Result<Arc<Table>> {
         self.require(Kind::Table)?;
         let Object::Table(table) = self.object else { return Err(Error::internal("a table is none")) };
@@ -63,10 +96,16 @@ pub fn with_article(kind: Kind) -> String {
 }
 
 /// The inner error says that there is no such object.
-pub fn lock_target(cx: &mut Context, kind: Kind, target: &Target, mode: LockMode) -> Result<Result<Found>> {
+pub fn lock_target(
+    cx: &mut Context,
+    kind: Kind,
+    target: &Target,
+    mode: LockMode,
+    demand: Demand,
+) -> Result<Result<Found>> {
     let (name, mut signature) = (qualify(cx, &target.name)?, target.arguments.as_ref().map(|_| Vec::new()));
     for written in target.arguments.iter().flatten() {
-        match expression::data_type(cx, "", written) {
+        match expression::named_type(cx, "", written) {
             Ok(data_type) => {
                 signature.get_or_insert_default().push(FullType { typmod: Typmod::NONE, ..data_type })
             }
@@ -74,12 +113,17 @@ pub fn lock_target(cx: &mut Context, kind: Kind, target: &Target, mode: LockMode
             Err(error) => return Err(error),
         }
     }
-    lock(cx, kind, &name, signature.as_deref(), mode)
+    lock(cx, kind, &name, signature.as_deref(), mode, demand)
 }
 
 /// Locks a relation of any kind.
-pub fn lock_existing(cx: &mut Context, name: &QualifiedName, mode: LockMode) -> Result<Found> {
-    lock(cx, Kind::Table, name, None, mode)?
+pub fn lock_existing(
+    cx: &mut Context,
+    name: &QualifiedName,
+    mode: LockMode,
+    demand: Demand,
+) -> Result<Found> {
+    lock(cx, Kind::Table, name, None, mode, demand)?
 }
 
 fn lock(
@@ -88,10 +132,12 @@ fn lock(
     name: &QualifiedName,
     signature: Option<&[FullType]>,
     mode: LockMode,
+    demand: Demand,
 ) -> Result<Result<Found>> {
     let mut locked = None;
     loop {
-        let found = match find(cx, &*cx.transaction.latest_catalog()?, kind, name, signature) {
+        let catalog = cx.transaction.latest_catalog()?;
+        let found = match find(cx, &catalog, kind, name, signature) {
             Err(error)
                 if matches!(error.state, SqlState::AMBIGUOUS_FUNCTION | SqlState::INSUFFICIENT_PRIVILEGE) =>
             {
@@ -100,6 +146,7 @@ fn lock(
             Err(missing) => return Ok(Err(missing)),
             Ok(found) => found,
         };
+        found.check(demand, cx.authority(), &catalog)?;
         let oid = found.object.oid();
         if locked.replace(oid) == Some(oid) {
             return cx.transaction.catalog_for_locked(oid).map(|_| Ok(found));
@@ -116,7 +163,7 @@ fn find(
     signature: Option<&[FullType]>,
 ) -> Result<Found> {
     let (path, schema) = (cx.connection.search_path(), name.schema.as_deref());
-    schema.map_or(Ok(()), |schema| catalog.check_schema(schema))?;
+    schema.map_or(Ok(()), |schema| path.check_schema(catalog, schema))?;
     let (object, index) = match kind {
         Kind::Schema if name.name == TEMPORARY || SYSTEM_SCHEMAS.contains(&name.name.as_str()) => {
             return Err(Error::new(
@@ -147,7 +194,7 @@ fn find_function(
     name: &QualifiedName,
     signature: Option<&[FullType]>,
 ) -> Result<Oid> {
-    let schemas = cx.connection.search_path().candidates(name.schema.as_deref());
+    let schemas = cx.connection.search_path().candidates(catalog, name.schema.as_deref());
     let mut overloads = schemas.flat_map(|schema| catalog.routines_named(schema, &name.name));
     let Some(signature) = signature else {
         return match (overloads.next(), overloads.next()) {

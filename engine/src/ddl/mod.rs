@@ -15,15 +15,18 @@ mod comment;
 mod constraint;
 mod create;
 pub mod database;
+pub mod defaults;
 mod dependency;
 mod drop;
 mod edit;
 mod expression;
 mod function;
+pub mod grant;
 mod index;
 mod lookup;
 mod naming;
 mod options;
+pub mod owner;
 mod rename;
 mod retype;
 mod sequence;
@@ -34,12 +37,12 @@ mod view;
 use sqlparser::ast;
 
 pub use self::drop::drop_objects;
-pub use self::lookup::lock_existing;
+pub use self::lookup::{Demand, lock_existing};
+pub use self::sequence::identity_of;
 pub use self::truncate::empty;
-use crate::catalog::Object;
+use crate::catalog::{Catalog, Object, SearchPath};
 use crate::client::CommandTag;
 use crate::context::Context;
-use crate::engine::SUPERUSER;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::functions::QualifiedName;
 use crate::parse::definition::Definition;
@@ -53,7 +56,7 @@ pub fn run(cx: &mut Context, sql: &str, definition: &Definition, parameters: &[T
     cx.take_snapshot()?;
     match definition {
         Definition::CreateSchema { name, if_not_exists, owner } => {
-            create::schema(cx, name, *if_not_exists, owner.as_deref())
+            create::schema(cx, name.as_deref(), *if_not_exists, owner.as_ref())
         }
         Definition::CreateTable { table, elements } => create::table(cx, sql, table, elements),
         Definition::CreateTableAs { table, columns, query, with_data } => {
@@ -114,7 +117,23 @@ fn save(cx: &mut Context, object: Object) -> Result<()> {
         !object.oid().is_temporary() && is_on_temporary()?,
         "a permanent object that depends on a temporary one",
     )?;
+    let catalog = cx.transaction.latest_catalog()?;
+    if catalog.object(object.oid()).is_none() {
+        // A column's sequence belongs to whoever its table does.
+        let table = if let Object::Sequence(own) = &object {
+            own.owner.and_then(|(oid, _)| catalog.table(oid))
+        } else {
+            None
+        };
+        let owner = table.map_or(cx.authority().role(), |table| catalog.privileges(table.oid).owner);
+        defaults::endow(cx, &object, owner)?;
+    }
     cx.transaction.write_object(object.oid(), Some(&object))
+}
+
+/// What messages call an object.
+pub fn describe(catalog: &Catalog, path: &SearchPath, object: &Object) -> String {
+    dependency::Item::whole(object.oid()).describe(catalog, path)
 }
 
 pub fn name_parts(name: &ast::ObjectName) -> Result<Vec<&str>> {
@@ -143,15 +162,8 @@ pub fn undefined_column(relation: &str, name: &str) -> Error {
     )
 }
 
-fn check_owner(role: &str) -> Result<()> {
-    if [SUPERUSER, "current_user", "current_role", "session_user", "pg_database_owner"].contains(&role) {
-        return Ok(());
-    }
-    Err(Error::new(SqlState::UNDEFINED_OBJECT, format!("role \"{role}\" does not exist")))
-}
-
 /// What IF EXISTS and IF NOT EXISTS do: they turn an error into a notice.
-fn skip_or_fail(cx: &mut Context, skip: bool, error: Error) -> Result<()> {
+pub fn skip_or_fail(cx: &mut Context, skip: bool, error: Error) -> Result<()> {
     if !skip {
         return Err(error);
     }

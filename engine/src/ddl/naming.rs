@@ -9,6 +9,7 @@ use quire_storage::{Lock, LockMode, Resource, SpaceId};
 use sqlparser::ast;
 
 use super::{qualify, save, skip_or_fail};
+use crate::access::{Rights, denied, permission_denied};
 use crate::catalog::{Named, Object, Oid, Schema, TEMPORARY, Table};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
@@ -35,7 +36,7 @@ impl Address {
             .search_path()
             .creation_schema(&*cx.transaction.latest_catalog()?, &name)
             .map_err(|error| error.at(place))?;
-        hold_schema(cx, &schema)?;
+        hold_schema(cx, &schema).map_err(|error| error.at(place))?;
         Ok(Address { schema, name: name.name })
     }
 
@@ -60,7 +61,28 @@ impl Address {
     }
 }
 
+pub fn require_on_database(cx: &Context, rights: Rights) -> Result<()> {
+    let database = &cx.connection.database;
+    let is_allowed = cx.authority().may_on_database(database.group, rights);
+    if is_allowed { Ok(()) } else { Err(permission_denied("database", &database.name)) }
+}
+
+/// Fails unless the current role may put objects in a schema.
+pub fn require_create(cx: &Context, schema: &str) -> Result<()> {
+    if schema != TEMPORARY {
+        return cx.authority().require_on_schema(&*cx.transaction.latest_catalog()?, schema, Rights::CREATE);
+    }
+    require_on_database(cx, Rights::TEMPORARY).map_err(|_| {
+        denied(format!(
+            "permission denied to create temporary tables in database \"{}\"",
+            cx.connection.database.name
+        ))
+    })
+}
+
+/// Keeps a schema from being dropped, for one who is to put an object in it.
 pub fn hold_schema(cx: &mut Context, name: &str) -> Result<()> {
+    require_create(cx, name)?;
     let mut locked = None;
     loop {
         let catalog = cx.transaction.latest_catalog()?;
@@ -111,6 +133,7 @@ pub fn claim_type(cx: &mut Context, schema: &str, name: &str) -> Result<()> {
 }
 
 pub fn claim_schema(cx: &mut Context, name: &str) -> Result<()> {
+    require_on_database(cx, Rights::CREATE)?;
     if name.starts_with("pg_") {
         return Err(Error::new(SqlState::RESERVED_NAME, format!("unacceptable schema name \"{name}\""))
             .with_detail("The prefix \"pg_\" is reserved for system schemas."));

@@ -12,6 +12,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::parse::definition::Part;
 
 pub fn object(cx: &mut Context, found: Found, name: &str) -> Result<()> {
+    found.object.address().0.map_or(Ok(()), |schema| naming::require_create(cx, schema))?;
     match (found.object, found.index) {
         (Object::Table(table), Some(number)) => {
             let mut edit = TableEdit::of(table);

@@ -239,7 +239,8 @@ fn lock_owner(cx: &mut Context, schema: &str, name: &ast::ObjectName) -> Result<
             .with_hint("Specify OWNED BY table.column or OWNED BY NONE."));
     };
     let table = cx.names()?.qualify(table)?;
-    let table = lookup::lock_existing(cx, &table, LockMode::AccessShare)?.into_table()?;
+    let table =
+        lookup::lock_existing(cx, &table, LockMode::AccessShare, lookup::Demand::Ownership)?.into_table()?;
     if table.schema != schema {
         let message = "sequence must be in same schema as table it is linked to";
         return Err(Error::new(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, message));

@@ -6,6 +6,7 @@ use quire_storage::LockMode;
 use sqlparser::ast;
 
 use super::{build, lookup, qualify, save, sequence};
+use crate::access::{Extent, Rights};
 use crate::catalog::{Object, Table};
 use crate::context::Context;
 use crate::dml::deferred;
@@ -15,7 +16,13 @@ pub fn tables(cx: &mut Context, names: &[ast::ObjectName], restart: bool, cascad
     let mut tables: Vec<Arc<Table>> = Vec::new();
     for name in names {
         let name = qualify(cx, name)?;
-        let table = lookup::lock_existing(cx, &name, LockMode::AccessExclusive)?.into_table()?;
+        let table = lookup::lock_existing(
+            cx,
+            &name,
+            LockMode::AccessExclusive,
+            lookup::Demand::Whole(Rights::TRUNCATE),
+        )?
+        .into_table()?;
         if tables.iter().all(|listed| listed.oid != table.oid) {
             tables.push(table);
         }
@@ -25,6 +32,8 @@ pub fn tables(cx: &mut Context, names: &[ast::ObjectName], restart: bool, cascad
         deferred::refuse_if_pending(cx, &table, "TRUNCATE")?;
         if restart {
             for owned in sequence::lock_owned(cx, table.oid)? {
+                let owner = cx.transaction.latest_catalog()?.privileges(owned.oid).owner;
+                cx.authority().require_owner(owner, "sequence", &owned.name)?;
                 sequence::restart(cx, Arc::unwrap_or_clone(owned))?;
             }
         }
@@ -47,7 +56,8 @@ fn add_children(cx: &mut Context, tables: &mut Vec<Arc<Table>>, cascade: bool) -
     let mut next = 0;
     while let Some(parent) = tables.get(next).cloned() {
         next += 1;
-        for (child, _) in cx.transaction.latest_catalog()?.references_to(parent.oid) {
+        let catalog = cx.transaction.latest_catalog()?;
+        for (child, _) in catalog.references_to(parent.oid) {
             let name = &child.name;
             if tables.iter().any(|listed| listed.oid == child.oid) {
                 continue;
@@ -59,6 +69,7 @@ fn add_children(cx: &mut Context, tables: &mut Vec<Arc<Table>>, cascade: bool) -
                         "Truncate table \"{name}\" at the same time, or use TRUNCATE ... CASCADE."
                     )));
             }
+            cx.authority().require(&catalog, child.oid, Rights::TRUNCATE, Extent::Whole)?;
             // A table whose key was dropped during the wait keeps its rows.
             if let Some(Object::Table(child)) = lookup::lock_oid(cx, child.oid)?
                 && child.foreign_keys.iter().any(|key| key.parent == parent.oid)

@@ -51,7 +51,7 @@ pub fn create(
         }
     } else if replace {
         let name = QualifiedName { schema: Some(address.schema), name: address.name };
-        let found = lookup::lock_existing(cx, &name, LockMode::AccessExclusive)?;
+        let found = lookup::lock_existing(cx, &name, LockMode::AccessExclusive, lookup::Demand::Ownership)?;
         found.require(Kind::View)?;
         let Object::View(old) = found.object else { return Err(Error::internal("a view is none")) };
         View { columns: extend(&old.columns, columns)?, query: source, options, ..View::clone(&old) }

@@ -3,6 +3,7 @@
 use sqlparser::ast;
 
 use super::destination::{Destination, is_default, only_name, refuse_value};
+use crate::access::Rights;
 use crate::bind::{Binder, Clause};
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -61,6 +62,7 @@ impl Assignments {
                 values.push(value);
             }
         }
+        destination.opening.need(binder.names(), Rights::UPDATE, &columns);
         Ok(Assignments { columns, values: plan::formula(binder, values)? })
     }
 

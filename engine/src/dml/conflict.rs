@@ -14,6 +14,7 @@ use sqlparser::ast;
 use super::assignments::Assignments;
 use super::destination::Destination;
 use super::rules::Rules;
+use crate::access::Rights;
 use crate::bind::{Binder, Clause, Parameters, companion};
 use crate::catalog::{IndexKind, Table};
 use crate::context::Context;
@@ -49,6 +50,14 @@ impl OnConflict {
             "ON CONFLICT with a target on a view",
         )?;
         let arbiters = arbiters(binder, sql, &destination.table, conflict_target.as_ref())?;
+        for index in arbiters
+            .iter()
+            .filter(|_| conflict_target.is_some())
+            .map(|number| &destination.table.indexes[*number])
+        {
+            let plain = index.positions().filter(|position| *position < destination.table.columns.len());
+            destination.opening.need(binder.names(), Rights::SELECT, &plain.collect::<Vec<_>>());
+        }
         let ast::OnConflictAction::DoUpdate(ast::DoUpdate { assignments, selection }) = action else {
             return Ok(OnConflict { arbiters, update: None });
         };

@@ -114,7 +114,8 @@ pub fn set(cx: &mut Context, names: &[ast::ObjectName], is_deferred: bool) -> Re
             Some(constraints.filter(|(known, ..)| *known == name.name).collect::<Vec<_>>())
                 .filter(|found| !found.is_empty())
         };
-        let found = cx.connection.search_path().candidates(name.schema.as_deref()).find_map(in_schema);
+        let found =
+            cx.connection.search_path().candidates(&catalog, name.schema.as_deref()).find_map(in_schema);
         let missing =
             || Error::new(SqlState::UNDEFINED_OBJECT, format!("constraint \"{}\" does not exist", name.name));
         for (own, oid, deferral) in found.ok_or_else(missing)? {

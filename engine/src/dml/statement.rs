@@ -7,6 +7,7 @@ use super::conflict::OnConflict;
 use super::destination::{Destination, is_default, only_name, refuse_value};
 use super::targets::Search;
 use super::{Action, Filler, Modification, Rules};
+use crate::access::Rights;
 use crate::bind::{Binder, Clause, companion};
 use crate::catalog::{Column, Names};
 use crate::ddl::foreign_syntax;
@@ -105,6 +106,7 @@ fn plan_insert<'a>(binder: &mut Binder, sql: &str, insert: &'a ast::Insert) -> R
         None => None,
     };
     targets.truncate(rows.as_ref().map_or(0, |plan| plan.outputs().len()));
+    destination.opening.need(binder.names(), Rights::INSERT, &targets);
     let given = targets.into_iter().enumerate().map(|(number, target)| {
         let is_written = source.as_ref().is_some_and(|source| has_value(source, number));
         is_taken(&table.columns[target], is_written, overriding.as_ref())
@@ -217,7 +219,10 @@ impl<'a> Change<'a> {
         let search = Search::new(binder, joined, destination.opening.restrict(filter))?;
         let action = match assignments {
             Some(assignments) => Action::Update { search, assignments },
-            None => Action::Delete { search },
+            None => {
+                destination.opening.need(binder.names(), Rights::DELETE, &[]);
+                Action::Delete { search }
+            }
         };
         Ok((destination, action, self.returning))
     }

@@ -4,11 +4,10 @@ use super::array::stream;
 use super::registry::Registry;
 use super::{CallContext, typed};
 use crate::catalog::{self, Object, TEMPORARY};
-use crate::engine::SUPERUSER;
 use crate::error::{Result, SqlState};
 use crate::system::routines::{self, Procedure};
 use crate::system::{self, Class, Directory, SystemRelation, definitions, reference};
-use crate::types::Type::{Any, Bool, Byte, Int4, Int8, Name, NodeTree, Oid, Regclass, Text};
+use crate::types::Type::{Bool, Byte, Int4, Int8, Name, NodeTree, Oid, Regclass, Text};
 use crate::types::text::{MAX_NAME_BYTES, from_byte};
 use crate::types::{Array, Dimension, FullType, Type, Typmod, Value};
 
@@ -84,7 +83,6 @@ fn register_names(r: &mut Registry) {
         Ok(context.directory()?.schema_oid(TEMPORARY).into())
     })
     .reads_catalog();
-    r.scalar("pg_get_userbyid", &[Oid], Name, |a, _| Ok(system::role_name(a[0].as_int()? as u32).into()));
     r.scalar("pg_encoding_to_char", &[Int4], Name, |a, _| {
         Ok(if a[0] == system::UTF8_ENCODING.into() { "UTF8" } else { "" }.into())
     });
@@ -213,6 +211,15 @@ fn register_comments(r: &mut Registry) {
     })
     .reads_catalog();
     r.scalar("shobj_description", &[Oid, Name], Text, |a, context| {
+        if a[1] == "pg_authid".into() {
+            let directory = context.directory()?;
+            return Ok(directory
+                .roles()
+                .all()
+                .find(|role| a[0] == role.id.into())
+                .and_then(|role| role.comment.as_ref())
+                .into());
+        }
         let databases = context.databases()?.into_iter().filter(|_| a[1] == "pg_database".into());
         Ok(databases
             .into_iter()
@@ -246,31 +253,8 @@ fn register_visibility(r: &mut Registry) {
     );
 }
 
-/// What follows from there being one role, one tablespace, and no triggers, partitions or publications.
+/// What follows from there being one tablespace, and no triggers, partitions or publications.
 fn register_absences(r: &mut Registry) {
-    r.scalar(
-        "has_table_privilege has_column_privilege has_any_column_privilege has_sequence_privilege has_schema_privilege \
-         has_database_privilege has_function_privilege has_type_privilege has_language_privilege has_tablespace_privilege pg_has_role",
-        &[Any, Any], Bool, |_, _| Ok(true.into()),
-    )
-    .variadic();
-    r.scalar("acldefault", &[Byte, Oid], Type::Array(&Type::AclItem), |a, _| {
-        let (public, all) = match a[0].as_str()? {
-            "r" => ("", "arwdDxt"),
-            "s" => ("", "rwU"),
-            "d" => ("Tc", "CTc"),
-            "f" => ("X", "X"),
-            "l" | "T" => ("U", "U"),
-            "n" => ("", "UC"),
-            "t" => ("", "C"),
-            _ => ("", ""),
-        };
-        let owner =
-            if a[1].as_int()? == 0 { SUPERUSER.into() } else { system::role_name(a[1].as_int()? as u32) };
-        let items =
-            [("", public), (&owner, all)].into_iter().filter(|(_, privileges)| !privileges.is_empty());
-        Value::list(items.map(|(grantee, privileges)| format!("{grantee}={privileges}/{owner}")))
-    });
     r.optional("pg_get_triggerdef pg_get_ruledef", (&[Oid, Bool], 1), Text, |_, _| Ok(Value::Null));
     r.scalar("pg_get_partkeydef pg_get_partition_constraintdef pg_get_statisticsobjdef pg_get_statisticsobjdef_columns", &[Oid], Text, |_, _| Ok(Value::Null));
     r.set("pg_partition_ancestors", &[Regclass], Regclass, |_, _| Ok(stream(Vec::new()))).column("relid");

@@ -7,7 +7,7 @@ use crate::types::Type;
 const PREFIXES: &str = "brin_ gin_ has_ inet_ jsonb_path_ lo_ pg_ to_reg ts_ txid_ xml xpath";
 
 const FUNCTIONS: &str = "\
-    abbrev aclexplode area array_to_tsvector bit bound_box box broadcast center circle convert current_query \
+    abbrev area array_to_tsvector bit bound_box box broadcast center circle convert current_query \
     datemultirange daterange diagonal diameter family get_current_ts_config hashtext hashtextextended height \
     host hostmask int4multirange int4range int8multirange int8range is_normalized isclosed isempty isopen \
     json_to_tsvector jsonb_to_tsvector line lower_inc lower_inf lseg macaddr8_set7bit makeaclitem masklen \

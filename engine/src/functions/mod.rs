@@ -20,6 +20,7 @@
 //! What evaluates its arguments lazily or needs their types (AND, CASE, COALESCE, NULLIF, GREATEST,
 //! `pg_typeof`) is the binder's, with the help of [`common_type`].
 
+mod access;
 mod advisory;
 mod aggregate;
 mod arithmetic;
@@ -252,6 +253,10 @@ pub trait CallContext {
     fn tick(&mut self) -> Result<()>;
 
     fn user(&self) -> &str;
+
+    fn session_user(&self) -> String {
+        self.user().to_owned()
+    }
 
     fn database(&self) -> &str;
 

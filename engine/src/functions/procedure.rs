@@ -1,4 +1,6 @@
-//! The functions of the schema `quire` that the session carries out itself, in its own database.
+//! The functions, most of them of the schema `quire`, that the session carries out itself, in its own database.
+
+use std::time::Duration;
 
 use super::registry::Registry;
 use crate::error::{Error, Result, SqlState};
@@ -8,12 +10,30 @@ use crate::types::{Timestamp, Value};
 #[derive(Clone, Copy, Debug)]
 pub enum Procedure<'a> {
     Position,
-    WaitFor { token: &'a str },
-    Committed { request_id: &'a str },
-    SagaStep { saga: &'a str, compensation: &'a str },
-    SagaCommit { saga: &'a str },
-    SagaAbort { saga: &'a str },
-    ForgetConflicts { before: Timestamp },
+    WaitFor {
+        token: &'a str,
+    },
+    Committed {
+        request_id: &'a str,
+    },
+    SagaStep {
+        saga: &'a str,
+        compensation: &'a str,
+    },
+    SagaCommit {
+        saga: &'a str,
+    },
+    SagaAbort {
+        saga: &'a str,
+    },
+    ForgetConflicts {
+        before: Timestamp,
+    },
+    /// Cancels or, given how long to wait for its end, terminates a session.
+    Signal {
+        process_id: i64,
+        termination: Option<Duration>,
+    },
 }
 
 pub(super) fn register(r: &mut Registry) {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use super::{
-    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, aggregate, arithmetic, array,
-    bytes, catalog, comparison, datetime, degrees, enumeration, formatting, json, like, math, quoting,
+    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, access, aggregate, arithmetic,
+    array, bytes, catalog, comparison, datetime, degrees, enumeration, formatting, json, like, math, quoting,
     regexp, regression, series, string, system,
 };
 use crate::types::Type;
@@ -13,6 +13,7 @@ use crate::types::Type;
 static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(|| {
     let mut registry = Registry(Vec::new());
     for register in [
+        access::register,
         aggregate::register,
         arithmetic::register,
         array::register,

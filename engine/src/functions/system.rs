@@ -17,10 +17,6 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("version", &[], Text, |_, _| Ok(VERSION.into())).stable();
     r.scalar("current_database current_catalog", &[], Name, |_, context| Ok(context.database().into()))
         .stable();
-    r.scalar("current_user current_role session_user user", &[], Name, |_, context| {
-        Ok(context.user().into())
-    })
-    .stable();
     r.scalar("current_schema", &[], Name, |_, context| Ok(context.current_schema().into())).stable();
     r.scalar("pg_backend_pid", &[], Int4, |_, context| Ok(context.backend_pid().into())).stable();
     r.scalar("pg_client_encoding getdatabaseencoding", &[], Name, |_, _| Ok("UTF8".into())).stable();

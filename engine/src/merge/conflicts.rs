@@ -16,7 +16,7 @@ use super::history::{ANCIENT, Fate, History, Version};
 use super::layout::{Layout, Need, Schema};
 use super::verdict::{Flaw, Verdict};
 use super::{rules, state};
-use crate::catalog::{ColumnId, Table};
+use crate::catalog::{ColumnId, Oid, Table};
 use crate::context::Context;
 use crate::engine::Engine;
 use crate::error::Result;
@@ -40,6 +40,7 @@ const DIGEST_BYTES: usize = 16;
 
 #[derive(Serialize, Deserialize)]
 pub struct Conflict {
+    oid: Oid,
     table: String,
     reason: String,
     detail: Option<String>,
@@ -88,8 +89,9 @@ pub fn of_row(work: &Workspace, schema: &Schema, history: &History) -> Result<BT
         let digest = Sha256::digest(state::encode(&(&history.id, loser.stamp, salt, ancient)));
         let key =
             loser.stamp.timestamp.0.to_be_bytes().into_iter().chain(digest.into_iter().take(DIGEST_BYTES));
-        let table = format!("{}.{}", table.schema, table.name);
-        conflicts.insert(key.collect(), Conflict { table, reason: reason.into(), detail, loser, winner });
+        let (oid, table) = (table.oid, format!("{}.{}", table.schema, table.name));
+        conflicts
+            .insert(key.collect(), Conflict { oid, table, reason: reason.into(), detail, loser, winner });
     };
 
     let candidate = rules::resolve(history)?;
@@ -174,7 +176,7 @@ fn unsettled(
     Ok(conflicts)
 }
 
-/// The rows of `quire.conflicts`, in the order of the losers' commits.
+/// The rows of `quire.conflicts`, in the order of the losers' commits, each with its table's OID at its end.
 pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
     let (snapshot, mut conflicts) = (cx.view()?.snapshot().clone(), BTreeMap::new());
     for space in snapshot.spaces().into_iter().filter(|space| space.is_for_merging()) {
@@ -194,8 +196,9 @@ pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
             stamp.map(|stamp| Value::TimestampTz(Timestamp::from_unix_micros(stamp.timestamp.micros())));
         [stamp.map(|stamp| name(stamp.origin)).into(), time.into(), side.and_then(|side| side.row).into()]
     };
-    let row = |Conflict { table, reason, detail, loser, winner }| {
-        [[table.into(), reason.into(), detail.into()], side(Some(loser)), side(winner)].concat()
+    let row = |Conflict { oid, table, reason, detail, loser, winner }| {
+        [&[table.into(), reason.into(), detail.into()], &side(Some(loser)), &side(winner), &[oid.into()][..]]
+            .concat()
     };
     Ok(conflicts.into_values().map(row).collect())
 }
@@ -203,6 +206,7 @@ pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
 /// `quire.forget_conflicts(before)`. Returns how many stored conflicts it has removed.
 pub fn forget(cx: &mut Context, before: Timestamp) -> Result<i64> {
     cx.transaction.require_writable("quire.forget_conflicts()")?;
+    cx.authority().require_database_owner(cx.connection.database.group, &cx.connection.database.name)?;
     cx.lock(&[whole_list()])?;
     let (latest, mut count) = (cx.transaction.latest_view(), 0);
     let mut stored =

@@ -7,6 +7,7 @@
 //! What must stay true: no tree that leaves this module is much deeper than [`MAX_DEPTH`], so it can be
 //! dropped on any stack; and a span's column is the 1-based character offset into the whole text.
 
+pub mod access;
 mod conflict;
 mod cursor;
 pub mod definition;
@@ -46,7 +47,7 @@ pub use self::rewrite::{Mention, Rewriter, column_mentions, mentions};
 pub use self::shape::Shape;
 pub use self::stateful::{Declare, Motion};
 pub use self::statement::{
-    Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue, Statement, TransactionModes,
+    Copy, CopySource, ExplainOptions, NamedOption, OptionValue, SettingChange, Statement, TransactionModes,
 };
 pub use self::traversal::{Traversal, TraversalKind};
 use crate::error::{Error, Result};
@@ -65,7 +66,8 @@ pub fn parse_ticking(sql: &str, tick: &dyn Fn() -> Result<()>) -> Result<Vec<Sta
         tick()?;
         parse_tokens(sql, locking::respell(conflict::pack(sql, tokens))?, utility::statement, limit_depth)
     };
-    tokens::statements(sql, tick)?.into_iter().map(parse_one).collect()
+    let statements = tokens::statements(sql, tick).and_then(|all| all.into_iter().map(parse_one).collect());
+    statements.map_err(|error| access::discreet(sql, error))
 }
 
 /// Parses an expression that the catalog stored as text.

@@ -6,6 +6,7 @@
 use quire_storage::LockMode;
 use sqlparser::ast;
 
+use super::access::AccessStatement;
 use super::definition::Definition;
 use super::stateful::{Declare, Motion};
 
@@ -22,6 +23,7 @@ pub enum Statement {
     },
     Copy(Box<Copy>),
     Define(Box<Definition>),
+    Access(Box<AccessStatement>),
 
     /// BEGIN, or START TRANSACTION, which differs only in its command tag.
     Begin {
@@ -108,7 +110,7 @@ pub enum Statement {
     },
     AlterDatabase {
         name: String,
-        change: DatabaseChange,
+        change: SettingChange,
     },
     /// No text removes the comment.
     CommentOnDatabase {
@@ -183,14 +185,11 @@ pub enum CopySource {
     Query(Box<ast::Query>),
 }
 
+/// What ALTER DATABASE or ALTER ROLE does to the defaults of connections.
 #[derive(Clone, Debug, PartialEq)]
-pub enum DatabaseChange {
+pub enum SettingChange {
     /// `values` is empty for DEFAULT.
-    Set {
-        name: String,
-        values: Vec<String>,
-    },
+    Set { name: String, values: Vec<String> },
     /// RESET of one setting, or of all.
     Reset(Option<String>),
-    Owner(String),
 }

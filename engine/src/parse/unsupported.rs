@@ -5,14 +5,14 @@ use sqlparser::tokenizer::TokenWithSpan;
 use super::tokens::{start_with, word};
 
 /// Commands that are known by their first words.
-const COMMANDS: &str = "call,cluster,do,grant,import foreign schema,listen,load,merge,notify,reassign owned,\
-    refresh materialized view,revoke,security label";
+const COMMANDS: &str = "call,cluster,do,import foreign schema,listen,load,merge,notify,\
+    refresh materialized view,security label";
 
 /// What else CREATE, ALTER and DROP apply to.
-const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,default privileges,\
-    event trigger,extension,foreign data wrapper,foreign table,group,language,large object,materialized view,\
-    operator,owned,policy,procedure,publication,role,rule,server,statistics,subscription,system,tablespace,\
-    text search,transform,trigger,user";
+const OBJECTS: &str = "access method,aggregate,cast,collation,constraint trigger,conversion,\
+    event trigger,extension,foreign data wrapper,foreign table,language,large object,materialized view,\
+    operator,policy,procedure,publication,rule,server,statistics,subscription,system,tablespace,\
+    text search,transform,trigger";
 
 /// Words that may stand between CREATE and the kind of object.
 const MODIFIERS: [&str; 10] = [

@@ -4,11 +4,12 @@ use sqlparser::ast::TransactionIsolationLevel as Isolation;
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::Token;
 
+use super::access::{self, AccessStatement};
 use super::cursor::Cursor;
 use super::definition::{self, Definition};
 use super::stateful;
 use super::statement::{
-    Copy, CopySource, DatabaseChange, ExplainOptions, NamedOption, OptionValue, Statement, TransactionModes,
+    Copy, CopySource, ExplainOptions, NamedOption, OptionValue, SettingChange, Statement, TransactionModes,
 };
 use crate::error::{Error, Result};
 use crate::types::text;
@@ -56,6 +57,21 @@ const RULES: &[(&str, Rule)] = &[
     ("create database", create_database),
     ("drop database", drop_database),
     ("alter database", alter_database),
+    ("create role", |cursor| access::create_role(cursor, false)),
+    ("create group", |cursor| access::create_role(cursor, false)),
+    ("create user", |cursor| access::create_role(cursor, true)),
+    ("alter role", access::alter_role),
+    ("alter group", access::alter_role),
+    ("alter user", access::alter_role),
+    ("drop role", access::drop_role),
+    ("drop group", access::drop_role),
+    ("drop user", access::drop_role),
+    ("comment on role", access::comment_on_role),
+    ("grant", |cursor| access::grant(cursor, true)),
+    ("revoke", |cursor| access::grant(cursor, false)),
+    ("alter default privileges", access::default_privileges),
+    ("reassign owned by", access::reassign_owned),
+    ("drop owned by", access::drop_owned),
     ("create", |cursor| definition::create(cursor).map(define)),
     ("alter", |cursor| definition::alter(cursor).map(define)),
     ("drop", |cursor| definition::drop(cursor).map(define)),
@@ -394,26 +410,26 @@ fn drop_database(cursor: &mut Cursor) -> Result<Statement> {
 }
 
 fn alter_database(cursor: &mut Cursor) -> Result<Statement> {
-    const LACKING: [&str; 7] = [
-        "rename",
-        "set tablespace",
-        "refresh",
-        "with",
-        "connection limit",
-        "allow_connections",
-        "is_template",
-    ];
+    const LACKING: [&str; 5] = ["rename", "set tablespace", "refresh", "allow_connections", "is_template"];
     let name = cursor.name()?;
-    let change = if let Some(form) = cursor.accept_any(&LACKING) {
-        return Err(Error::unsupported(format!("ALTER DATABASE ... {}", form.to_uppercase())));
-    } else if cursor.accept("set") {
-        let (name, values) = assignment(cursor)?;
-        DatabaseChange::Set { name, values }
-    } else if cursor.accept("reset") {
-        DatabaseChange::Reset(setting_or_all(cursor)?)
+    cursor.accept("with");
+    if let Some(form) = cursor.accept_any(&LACKING) {
+        Err(Error::unsupported(format!("ALTER DATABASE ... {}", form.to_uppercase())))
+    } else if let Some(change) = setting_change(cursor)? {
+        Ok(Statement::AlterDatabase { name, change })
+    } else if cursor.accept_any(&["connection limit", "connection_limit"]).is_some() {
+        cursor.accept_token(Token::Eq);
+        Ok(AccessStatement::DatabaseLimit { name, limit: access::integer(cursor)? }.into())
     } else {
         cursor.expect("owner to")?;
-        DatabaseChange::Owner(cursor.label()?)
-    };
-    Ok(Statement::AlterDatabase { name, change })
+        Ok(AccessStatement::DatabaseOwner { name, owner: access::role_name(cursor)? }.into())
+    }
+}
+
+pub fn setting_change(cursor: &mut Cursor) -> Result<Option<SettingChange>> {
+    Ok(match cursor.accept_any(&["set", "reset"]) {
+        Some("set") => Some(assignment(cursor).map(|(name, values)| SettingChange::Set { name, values })?),
+        Some(_) => Some(SettingChange::Reset(setting_or_all(cursor)?)),
+        None => None,
+    })
 }

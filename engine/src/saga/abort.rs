@@ -8,11 +8,12 @@ use std::ops::Bound;
 use quire_storage::{Direction, Key, KeyRange, Snapshot, SpaceId};
 
 use super::record::{self, Saga, State};
-use super::{parse_compensation, within_compensation};
+use super::{parse_compensation, require_owner, within_compensation};
+use crate::access::Authority;
 use crate::context::Context;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::host::Waiter;
-use crate::session::{Errand, settings};
+use crate::session::{Errand, identity, settings};
 
 /// How often in a row a compensation may lose a conflict before it is left for later.
 const MAX_CONFLICTS: u32 = 10;
@@ -20,9 +21,10 @@ const MAX_CONFLICTS: u32 = 10;
 /// `quire.saga_abort(name)`.
 pub fn abort(cx: &mut Context, name: &str) -> Result<()> {
     cx.transaction.require_writable("quire.saga_abort()")?;
+    let asker = &cx.authority().clone();
     // The compensations could need this transaction's locks, and must not outlive its rollback.
     if cx.transaction.is_under_way() || !cx.connection.advisory_locks.is_empty() {
-        if mark(cx, name)? {
+        if mark(cx, name, asker)? {
             let message = format!("saga \"{name}\" will be compensated once this transaction has committed");
             cx.notice(Notice::new(SqlState::SUCCESSFUL_COMPLETION, message));
         } else {
@@ -31,7 +33,7 @@ pub fn abort(cx: &mut Context, name: &str) -> Result<()> {
         return Ok(());
     }
     let mut errand = Errand::on_behalf_of(cx.connection)?;
-    let outcome = errand.transact(cx.waiter, |errand| mark(&mut errand.context(cx.waiter)?, name));
+    let outcome = errand.transact(cx.waiter, |errand| mark(&mut errand.context(cx.waiter)?, name, asker));
     let outcome = outcome.and_then(|exists| match exists {
         true => compensate(&mut errand, cx.waiter, name, Asker::Client),
         false => {
@@ -48,8 +50,9 @@ fn nothing_to_abort(name: &str) -> Notice {
 }
 
 /// Marks a saga as aborting. Returns whether it exists.
-fn mark(cx: &mut Context, name: &str) -> Result<bool> {
+fn mark(cx: &mut Context, name: &str, asker: &Authority) -> Result<bool> {
     let Some(saga) = record::lock(cx, name)? else { return Ok(false) };
+    require_owner(asker, name, &saga)?;
     record::write_saga(cx, name, Some(&Saga { state: State::Aborting, ..saga })).map(|()| true)
 }
 
@@ -137,7 +140,7 @@ fn run_next(
         &record::label(&cx, name)?,
         saga.steps,
     )?;
-    settings::set(&mut cx, "role", Some(&step.role), true)?;
+    identity::impersonate(&mut cx, step.role)?;
     for (setting, value) in &step.settings {
         settings::set(&mut cx, setting, Some(value), true)?;
     }

@@ -6,17 +6,21 @@
 //!
 //! Every change to a saga is made under the lock on its name, to its latest state. Its steps therefore take
 //! turns, and their numbers are in the order of their commits.
+//!
+//! A saga belongs to the role that began it, and a compensation runs as the role that recorded it, whoever aborts.
 
 mod abort;
 mod record;
 
-use quire_storage::SpaceId;
+use std::collections::BTreeSet;
+
+use quire_storage::{Direction, KeyRange, Snapshot, SpaceId};
 
 pub use self::abort::{abort, has_due, resume};
 use self::record::{Saga, State, Step};
+use crate::access::{Authority, RoleId};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
-use crate::functions::CallContext;
 use crate::parse::{self, Statement};
 use crate::session::settings;
 use crate::types::{Timestamp, Type, Value};
@@ -43,11 +47,16 @@ pub fn step(cx: &mut Context, name: &str, sql: &str) -> Result<()> {
     let custom = cx.connection.settings.current().given_names().filter(|name| settings::is_custom(name));
     let names = RECORDED_SETTINGS.into_iter().chain(custom);
     let settings = names.filter_map(|name| Some((name.to_owned(), settings::show(cx, name)?))).collect();
-    let step = Step { sql: sql.to_owned(), role: cx.user().to_owned(), settings };
+    let step = Step { sql: sql.to_owned(), role: cx.authority().role(), settings };
 
     let started_micros = cx.connection.engine.env().clock.now_micros();
-    let mut saga = record::lock(cx, name)?.unwrap_or(Saga { state: State::Open, steps: 0, started_micros });
-    require_open(name, &saga)?;
+    let mut saga = record::lock(cx, name)?.unwrap_or(Saga {
+        state: State::Open,
+        steps: 0,
+        started_micros,
+        owner: step.role,
+    });
+    require_open(cx, name, &saga)?;
     saga.steps += 1;
     record::write_step(cx, name, saga.steps, Some(&step))?;
     record::write_saga(cx, name, Some(&saga))
@@ -60,7 +69,7 @@ pub fn commit(cx: &mut Context, name: &str) -> Result<()> {
         Error::new(SqlState::UNDEFINED_OBJECT, format!("saga \"{name}\" does not exist"))
             .with_detail("It has had no step, or has been committed or aborted already.")
     })?;
-    require_open(name, &saga)?;
+    require_open(cx, name, &saga)?;
     for number in 1..=saga.steps {
         cx.tick()?;
         record::write_step(cx, name, number, None)?;
@@ -68,7 +77,24 @@ pub fn commit(cx: &mut Context, name: &str) -> Result<()> {
     record::write_saga(cx, name, None)
 }
 
-fn require_open(name: &str, saga: &Saga) -> Result<()> {
+/// The sagas that a role owns, or that have a compensation of its.
+pub fn recorded_by(snapshot: &Snapshot, role: RoleId) -> Result<BTreeSet<String>> {
+    let (mut steps, mut names) =
+        (snapshot.scan(SpaceId::SAGA_STEPS, KeyRange::all(), Direction::Forward), BTreeSet::new());
+    while let Some(entry) = steps.advance()? {
+        if record::decode::<Step>(entry.value)?.role == role {
+            names.insert(record::name(entry.key)?);
+        }
+    }
+    Ok(names)
+}
+
+fn require_owner(authority: &Authority, name: &str, saga: &Saga) -> Result<()> {
+    authority.require_owner(saga.owner, "saga", &format!("\"{name}\""))
+}
+
+fn require_open(cx: &Context, name: &str, saga: &Saga) -> Result<()> {
+    require_owner(cx.authority(), name, saga)?;
     if saga.state != State::Open {
         let message = format!("saga \"{name}\" is being aborted");
         return Err(Error::new(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, message));
@@ -105,27 +131,30 @@ fn within_compensation(mut error: Error, context: String) -> Error {
     error.with_context(context)
 }
 
-/// The rows of `quire.sagas`.
+/// The rows of `quire.sagas`. A compensation and its error may quote any row, so they are only for its role.
 pub fn rows(cx: &mut Context) -> Result<Vec<Vec<Value>>> {
     let (view, mut rows) = (cx.view()?.clone(), Vec::new());
     let mut cursor = record::scan(&cx.transaction.storage, &view, SpaceId::SAGAS);
     while let Some(entry) = cursor.next(&cx.transaction.storage)? {
         let (name, saga) = (record::name(entry.key)?, record::decode::<Saga>(entry.value)?);
+        if !cx.authority().acts_as(saga.owner) {
+            continue;
+        }
         let step = record::read_step(&cx.transaction.storage, &view, entry.key, saga.steps)?;
         let (state, failure) = match saga.state {
             State::Open => ("open", None),
             State::Aborting => ("aborting", None),
             State::Failed { sqlstate, message } => ("failed", Some((sqlstate, message))),
         };
-        let (sqlstate, message) = failure.unzip();
+        let ((sqlstate, message), is_shown) = (failure.unzip(), cx.authority().acts_as(step.role));
         rows.push(vec![
             name.into(),
             state.into(),
             Value::Int(saga.steps as i64),
             Value::TimestampTz(Timestamp::from_unix_micros(saga.started_micros)),
-            step.sql.into(),
+            is_shown.then_some(step.sql).into(),
             sqlstate.into(),
-            message.into(),
+            message.filter(|_| is_shown).into(),
         ]);
         cx.tick()?;
     }

@@ -19,6 +19,7 @@ use quire_storage::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::access::RoleId;
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::session::Connection;
@@ -32,6 +33,8 @@ pub struct Saga {
     /// How many compensations it has, and so the number of the next to run.
     pub steps: u64,
     pub started_micros: i64,
+    /// Who took its first step.
+    pub owner: RoleId,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -48,7 +51,8 @@ pub enum State {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Step {
     pub sql: String,
-    pub role: String,
+    /// Who recorded it, and so whom it runs as.
+    pub role: RoleId,
     pub settings: Vec<(String, String)>,
 }
 
@@ -152,11 +156,11 @@ mod tests {
     fn the_stored_forms_are_fixed() {
         let state = State::Failed { sqlstate: "23505".into(), message: "m".into() };
         assert_eq!(
-            &encode(&Saga { state, steps: 3, started_micros: 4 })[..],
-            b"\x01\x02\x0523505\x01m\x03\x08"
+            &encode(&Saga { state, steps: 3, started_micros: 4, owner: RoleId(9) })[..],
+            b"\x01\x02\x0523505\x01m\x03\x08\x09"
         );
-        let step = Step { sql: "q".into(), role: "r".into(), settings: vec![("a.b".into(), "c".into())] };
-        assert_eq!(&encode(&step)[..], b"\x01\x01q\x01r\x01\x03a.b\x01c");
+        let step = Step { sql: "q".into(), role: RoleId(9), settings: vec![("a.b".into(), "c".into())] };
+        assert_eq!(&encode(&step)[..], b"\x01\x01q\x09\x01\x03a.b\x01c");
         assert_eq!(&step_key(b"s\0", 258)[..], b"s\0\0\0\0\0\0\0\x01\x02");
     }
 }

@@ -12,6 +12,7 @@ use super::portal::Portal;
 use super::settings::SettingsState;
 use super::transaction::{Mark, Modes, Transaction};
 use super::{temporary, two_phase};
+use crate::access::draft::{self, Draft};
 use crate::context::Context;
 use crate::dml::deferred;
 use crate::error::{Error, Notice, Result, SqlState};
@@ -52,6 +53,7 @@ struct Savepoint {
     name: String,
     mark: Mark,
     settings: SettingsState,
+    draft: Option<Draft>,
     modes: Modes,
     next_portal: u64,
 }
@@ -81,6 +83,7 @@ impl Block {
             none => none.insert(self.connection.begin()?),
         };
         transaction.is_block = self.status != Status::Idle;
+        self.connection.align();
         Ok(Context::new(waiter, &mut self.connection, transaction))
     }
 
@@ -90,6 +93,20 @@ impl Block {
             return Err(Error::new(SqlState::IN_FAILED_SQL_TRANSACTION, message));
         }
         Ok(())
+    }
+
+    /// An error as the current role may be told it.
+    #[cold]
+    pub fn discreet(&self, mut error: Error) -> Error {
+        let authority = self.connection.search_path().authority();
+        if error.table.is_some() && error.detail.is_some() && !authority.is_superuser() {
+            let catalog = self
+                .transaction
+                .as_ref()
+                .map_or_else(|| self.connection.committed_catalog(), Transaction::latest_catalog);
+            authority.withhold_values(&catalog.unwrap_or_default(), &mut error);
+        }
+        error
     }
 
     /// Whether a failed block takes this statement.
@@ -175,8 +192,12 @@ impl Block {
         }
         self.status = Status::Idle;
         let cx = self.context(waiter)?;
+        let owner = cx.authority().role();
         let refusal = match cx.transaction.has_used_temporary {
             true => Some("operated on temporary objects"),
+            false if cx.connection.identity.draft.is_some() => {
+                Some("changed roles or the privileges on a database")
+            }
             false => self
                 .portals
                 .values()
@@ -192,7 +213,7 @@ impl Block {
         refusal.map_or_else(|| self.wind_up(waiter), Err).inspect_err(|_| self.finish(false))?;
         let transaction =
             self.take_transaction().ok_or_else(|| Error::internal("a block has no transaction"))?;
-        let outcome = two_phase::prepare(waiter, &mut self.connection, transaction.storage, name);
+        let outcome = two_phase::prepare(waiter, &mut self.connection, transaction.storage, name, owner);
         self.finish(outcome.is_ok());
         outcome.map(|()| "PREPARE TRANSACTION")
     }
@@ -238,12 +259,17 @@ impl Block {
             let validated = self.context(waiter)?.wait_for_lock(|storage| storage.validate());
             validated.inspect_err(|_| self.finish(false))?;
         }
-        let outcome = match self.take_transaction() {
-            Some(transaction) if transaction.storage.has_writes() => {
-                self.connection.commit(waiter, transaction.storage)
-            }
-            _ => Ok(()),
+        let bears_on_access = self.transaction.as_ref().is_some_and(|own| own.bears_on_access());
+        let pending = match bears_on_access || self.connection.identity.draft.is_some() {
+            true => draft::before_commit(&mut self.context(waiter)?).inspect_err(|_| self.finish(false))?,
+            false => None,
         };
+        let writer = self.take_transaction().filter(|transaction| transaction.storage.has_writes());
+        let has_writes = writer.is_some();
+        let mut outcome = writer.map_or(Ok(()), |writer| self.connection.commit(waiter, writer.storage));
+        if let Some(pending) = pending {
+            outcome = outcome.and_then(|()| pending.commit(waiter, &mut self.connection, has_writes));
+        }
         self.finish(outcome.is_ok());
         outcome
     }
@@ -253,6 +279,7 @@ impl Block {
         self.connection.temporary.end_transaction(&self.connection.group, committed);
         self.portals.retain(|_, portal| portal.number.take().is_none() || portal.holds && committed);
         self.savepoints.clear();
+        self.connection.identity.draft = None;
         self.connection.settings.end_transaction(committed);
         self.is_pipelined = false;
         self.first_open_portal = self.next_portal;
@@ -282,8 +309,8 @@ impl Block {
         let cx = self.context(waiter)?;
         cx.transaction.has_savepoints = true;
         let (mark, modes) = (cx.transaction.mark(), cx.transaction.modes);
-        let settings = cx.connection.settings.save();
-        self.savepoints.push(Savepoint { name: name.to_owned(), mark, settings, modes, next_portal });
+        let (settings, draft) = (cx.connection.settings.save(), cx.connection.identity.draft.clone());
+        self.savepoints.push(Savepoint { name: name.to_owned(), mark, settings, draft, modes, next_portal });
         Ok(())
     }
 
@@ -323,6 +350,7 @@ impl Block {
             transaction.modes = savepoint.modes;
         }
         self.connection.settings.restore(savepoint.settings.clone());
+        self.connection.identity.draft.clone_from(&savepoint.draft);
         self.portals.retain(|_, portal| portal.number < Some(savepoint.next_portal));
         self.closed_portals.retain(|closed| closed.start < savepoint.next_portal);
         self.closed_portals.push(savepoint.next_portal..self.next_portal);

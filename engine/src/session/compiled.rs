@@ -2,6 +2,7 @@
 //!
 //! A statement is planned against what this node knows of the catalog, which costs no waiting. Before it runs
 //! it locks the table that it writes, takes its snapshot, and is planned again if the catalog there is another.
+//! So it is if the role or the roles are others, and whether it is allowed can therefore be settled with the plan.
 
 use std::sync::{Arc, Weak};
 
@@ -13,6 +14,7 @@ use super::command::Command;
 use super::results::Results;
 use super::table_locks;
 use super::transaction::concurrent_change;
+use crate::access::Needs;
 use crate::bind::{self, Binder, Parameters};
 use crate::catalog::{Catalog, Oid, Reads, Routine, SearchPath};
 use crate::client::ColumnDescription;
@@ -60,6 +62,9 @@ pub struct Compiled {
     pub is_reusable: bool,
     needs_snapshot: bool,
     reads: Reads,
+    needs: Needs,
+    /// Whether the role has those. It may prepare a statement that it is not allowed to run.
+    verdict: Result<()>,
     catalog: Weak<Catalog>,
     search_path: SearchPath,
     /// The zone in which its literals were read.
@@ -109,6 +114,7 @@ impl Plannable {
                             | SqlState::UNDEFINED_FUNCTION
                             | SqlState::UNDEFINED_OBJECT
                             | SqlState::INVALID_SCHEMA_NAME
+                            | SqlState::INSUFFICIENT_PRIVILEGE
                     )
             }
             (Origin::Prepared(_), Ok(_)) => names_tables,
@@ -138,6 +144,7 @@ impl Plannable {
             compiled = self.replan(cx, &compiled)?;
         }
         let mut compiled = self.make_current(cx, compiled)?;
+        compiled.authorize(cx)?;
         if compiled.wants_values
             && !cx.parameters().is_empty()
             && !matches!(self.origin, Origin::Function(..))
@@ -255,6 +262,8 @@ impl Compiled {
         let reads_target = command.modifications().any(Modification::reads_table);
         let uses_statistics = command.plans().any(|plan| plan.program().uses_statistics);
         Ok(Compiled {
+            verdict: names.check_needs(),
+            needs: names.needs(),
             parameters: binder.parameter_types()?,
             is_reusable: binder.is_reusable(),
             needs_snapshot: names.needs_snapshot() || reads_target,
@@ -271,6 +280,21 @@ impl Compiled {
                 .unwrap_or_default(),
             literals: names.format().literal_style(),
         })
+    }
+
+    #[inline]
+    fn authorize(&self, cx: &mut Context) -> Result<()> {
+        self.verdict.clone()?;
+        // Such a transaction keeps the catalog of its snapshot, which a REVOKE must get past.
+        if cx.transaction.is_serializable() && cx.transaction.pinned.is_some() {
+            let latest = cx.transaction.latest_catalog()?;
+            if Arc::as_ptr(&latest) != self.catalog.as_ptr() {
+                self.needs.recheck(&latest, cx.authority())?;
+            }
+        }
+        cx.frame.targets.clear();
+        self.command.modifications().for_each(|modification| cx.frame.targets.push(modification.table().oid));
+        Ok(())
     }
 
     /// Whether planning again would read every name and literal as this plan did, and find no table

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use quire_storage::{ConcurrencyControl, Freshness, Group, Point};
 
+use super::activity::Reporter;
 use super::advisory::AdvisoryLocks;
+use super::identity::Identity;
 use super::interrupt::Interrupts;
 use super::plan_cache::Cache;
 use super::prepared::Prepared;
@@ -15,8 +17,10 @@ use super::sequences::LastValues;
 use super::settings::{READ_CONSISTENCY, Settings};
 use super::temporary::TemporaryState;
 use super::transaction::Transaction;
+use crate::access::Authority;
+use crate::access::login::Login;
 use crate::catalog::database::Database;
-use crate::catalog::{CatalogCache, SearchPath};
+use crate::catalog::{Catalog, CatalogCache, SearchPath};
 use crate::client::Client;
 use crate::engine::Engine;
 use crate::error::{Error, Notice, Result, SqlState};
@@ -32,10 +36,14 @@ pub struct Connection {
     /// What `pg_backend_pid()` gives.
     pub process_id: i32,
     pub settings: Settings,
+    pub identity: Identity,
+    pub reporter: Reporter,
     pub interrupts: Interrupts,
     pub sequences: LastValues,
     pub advisory_locks: AdvisoryLocks,
     pub statement_time: Timestamp,
+    /// The same, since 1970.
+    pub(super) statement_micros: i64,
     pub temporary: TemporaryState,
     /// The prepared statements that have names.
     pub statements: BTreeMap<String, Prepared>,
@@ -48,11 +56,29 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn open(engine: Engine, database: Database, options: &[(String, String)]) -> Result<Connection> {
-        let settings = Settings::new(&database.settings, options)?;
+    /// `client` is `None` for a session of the engine's own, which takes no role's defaults and counts for no limit.
+    pub fn open(
+        engine: Engine,
+        database: Database,
+        authority: Authority,
+        options: &[(String, String)],
+        client: Option<&Login>,
+    ) -> Result<Connection> {
+        let role = authority.roles().get(authority.role()).filter(|_| client.is_some());
+        let of_role = [None, Some(database.group)].into_iter().filter_map(|scope| role?.settings.get(&scope));
+        let stored = [&database.settings].into_iter().chain(of_role).flat_map(Clone::clone).collect();
+        let settings = Settings::new(&authority, &stored, options)?;
         let interrupts = Interrupts::new(engine.env().clock.clone());
-        let process_id = engine.register(database.group, interrupts.canceller.clone());
-        Ok(Connection {
+        let activity = engine.register(
+            &database,
+            client.map(|login| (login, &authority)),
+            interrupts.canceller.clone(),
+        )?;
+        let process_id = activity.process_id;
+        let mut connection = Connection {
+            identity: Identity::new(&engine, authority),
+            reporter: Reporter::new(activity),
+            statement_micros: 0,
             process_id,
             seat: Seat::new(engine.readers(database.group), process_id),
             group: engine.store().group(database.group),
@@ -70,13 +96,33 @@ impl Connection {
             database,
             settings,
             interrupts,
-        })
+        };
+        connection.report_rest(super::Status::Idle);
+        Ok(connection)
+    }
+
+    /// Takes in what has become of the roles on this node.
+    #[inline]
+    pub fn follow_roles(&mut self) -> Result<()> {
+        self.identity.follow(&self.engine)
+    }
+
+    /// To be called whenever the settings or the roles may have changed, before names are looked up.
+    #[inline]
+    pub fn align(&mut self) {
+        self.identity.align(self.settings.current());
+    }
+
+    /// The database's committed catalog, as far as this node has it.
+    pub fn committed_catalog(&self) -> Result<Arc<Catalog>> {
+        let reader = quire_storage::Transaction::begin(self.engine.host().coordinator(self.database.group));
+        self.catalogs.get(&reader, &reader.latest())
     }
 
     /// Sets the statement's time, and returns it in microseconds since 1970.
     pub fn read_clock(&mut self) -> i64 {
         let now_micros = self.engine.env().clock.now_micros();
-        self.statement_time = Timestamp::from_unix_micros(now_micros);
+        (self.statement_time, self.statement_micros) = (Timestamp::from_unix_micros(now_micros), now_micros);
         now_micros
     }
 
@@ -86,6 +132,7 @@ impl Connection {
         let limit = self.settings.current().statement_timeout;
         self.interrupts.set_deadline(limit.map(|limit| now_micros.saturating_add(limit.as_micros() as i64)));
         self.interrupts.check()?;
+        self.follow_roles()?;
         let stands = self.seen.stands(self.engine.host(), self.group.applied());
         self.close_unless(stands)
     }
@@ -138,7 +185,7 @@ impl Connection {
     }
 
     pub fn search_path(&self) -> &SearchPath {
-        &self.settings.current().search_path
+        self.identity.path()
     }
 
     /// `quire.read_consistency`, whose default follows the database's mode.

@@ -1,12 +1,13 @@
 //! A session that the engine opens for itself, to run stored SQL in transactions of its own.
 //!
-//! It starts from the built-in settings and goes back to them after each transaction, so what it runs does
-//! not depend on who asked, or on what ran before.
+//! It starts from the built-in settings, as the first superuser, and goes back to that after each transaction. So
+//! what it runs does not depend on who asked, or on what ran before, which may have been another role's.
 
 use bytes::Bytes;
 use quire_storage::{Point, Snapshot};
 
-use super::{Connection, Session};
+use super::{Connection, Session, temporary};
+use crate::access::{Authority, RoleId};
 use crate::catalog::database::Database;
 use crate::client::{Client, ColumnDescription, CommandTag};
 use crate::context::Context;
@@ -23,8 +24,14 @@ pub struct Errand(Session);
 impl Errand {
     pub fn open(engine: &Engine, database: &Database, lock_timeout: &str) -> Result<Errand> {
         let options = [(LOCK_TIMEOUT.to_owned(), lock_timeout.to_owned())];
-        let connection =
-            Connection::open(engine.clone(), Database::new(&database.name, database.group), &options)?;
+        let authority = Authority::new(engine.roles()?, RoleId::SUPERUSER, database.group);
+        let connection = Connection::open(
+            engine.clone(),
+            Database::new(&database.name, database.group),
+            authority,
+            &options,
+            None,
+        )?;
         Ok(Errand(Session::new(connection)))
     }
 
@@ -44,7 +51,10 @@ impl Errand {
     ) -> Result<T> {
         self.0.block.connection.read_clock();
         self.0.block.begin(waiter, TransactionModes::default())?;
-        let outcome = work(self);
+        let outcome = work(self).and_then(|output| {
+            // A temporary table would take the place of a real one for the next role.
+            temporary::discard(&mut self.context(waiter)?).map(|()| output)
+        });
         let ended = self.0.block.end(waiter, outcome.is_ok(), false);
         self.0.block.connection.settings.start_afresh();
         outcome.and_then(|output| ended.map(|_| output))

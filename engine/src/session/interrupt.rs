@@ -6,7 +6,7 @@
 use std::future::Future;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
 use futures::future::{Either, pending, select};
@@ -25,6 +25,8 @@ struct Flags {
     cancelled: AtomicBool,
     terminated: AtomicBool,
     raised: Signal,
+    /// Since 1970, or 0 if the statement has none.
+    deadline_micros: AtomicI64,
 }
 
 impl Canceller {
@@ -71,12 +73,11 @@ impl Canceller {
 pub struct Interrupts {
     pub canceller: Canceller,
     clock: Arc<dyn Clock>,
-    deadline_micros: Option<i64>,
 }
 
 impl Interrupts {
     pub fn new(clock: Arc<dyn Clock>) -> Interrupts {
-        Interrupts { canceller: Canceller::default(), clock, deadline_micros: None }
+        Interrupts { canceller: Canceller::default(), clock }
     }
 
     /// Forgets a cancellation that came while the session was idle.
@@ -84,8 +85,8 @@ impl Interrupts {
         self.canceller.0.cancelled.store(false, Ordering::Relaxed);
     }
 
-    pub fn set_deadline(&mut self, deadline_micros: Option<i64>) {
-        self.deadline_micros = deadline_micros;
+    pub fn set_deadline(&self, deadline_micros: Option<i64>) {
+        self.canceller.0.deadline_micros.store(deadline_micros.unwrap_or(0), Ordering::Relaxed);
     }
 
     pub fn check(&self) -> Result<()> {
@@ -97,7 +98,9 @@ impl Interrupts {
     }
 
     fn time_left(&self) -> Option<Duration> {
-        let micros = self.deadline_micros?.saturating_sub(self.clock.now_micros());
+        let deadline =
+            Some(self.canceller.0.deadline_micros.load(Ordering::Relaxed)).filter(|micros| *micros != 0);
+        let micros = deadline?.saturating_sub(self.clock.now_micros());
         Some(Duration::from_micros(micros.try_into().unwrap_or(0)))
     }
 
@@ -115,7 +118,7 @@ impl Interrupts {
         }
     }
 
-    async fn interruption(&self, lock_timeout: Option<Duration>) -> Error {
+    pub(super) async fn interruption(&self, lock_timeout: Option<Duration>) -> Error {
         let timeouts = [
             self.time_left().map(|left| (left, statement_timeout())),
             lock_timeout.map(|limit| (limit, cancelled(SqlState::LOCK_NOT_AVAILABLE, "lock timeout"))),

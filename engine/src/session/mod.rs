@@ -5,6 +5,7 @@
 //! transactions begin and end. Every error passes through [`Session::settle`], so none leaves half a
 //! statement behind.
 
+pub(crate) mod activity;
 pub(crate) mod advisory;
 mod block;
 mod command;
@@ -12,8 +13,10 @@ mod compiled;
 mod connection;
 mod cursor;
 mod errand;
+pub(crate) mod identity;
 mod interrupt;
 mod named;
+mod overseer;
 mod pace;
 mod plan_cache;
 mod portal;
@@ -39,6 +42,7 @@ pub(crate) use self::connection::Connection;
 pub(crate) use self::errand::Errand;
 pub use self::interrupt::Canceller;
 pub(crate) use self::named::start_inner;
+pub use self::overseer::Overseer;
 pub(crate) use self::pace::Pace;
 pub use self::pace::heartbeat;
 use self::plan_cache::{Cache, MAX_CACHED_BYTES, Shapes};
@@ -72,9 +76,11 @@ impl Session {
     /// Runs the statements of a query string. Unless they say otherwise they are one transaction, which
     /// commits before the last one's tag is sent.
     pub fn run(&mut self, waiter: &dyn Waiter, sql: &str, client: &mut dyn Client) -> Result<()> {
-        let outcome = self.start_message().and_then(|()| self.run_all(waiter, sql, client));
+        let outcome = self.start_message(Some(sql)).and_then(|()| self.run_all(waiter, sql, client));
         self.block.is_multiple = false;
-        self.settle(outcome, Some(client))
+        let outcome = self.settle(outcome, Some(client));
+        self.block.connection.report_rest(self.block.status);
+        outcome
     }
 
     fn run_all(&mut self, waiter: &dyn Waiter, sql: &str, client: &mut dyn Client) -> Result<()> {
@@ -139,7 +145,7 @@ impl Session {
 
     /// Parses and plans one statement. A parameter whose oid is 0 or missing has its type inferred.
     pub fn prepare(&mut self, waiter: &dyn Waiter, sql: &str, parameter_oids: &[u32]) -> Result<Prepared> {
-        let outcome = self.start_message().and_then(|()| {
+        let outcome = self.start_message(None).and_then(|()| {
             if let Some(cached) = self.prepared.get(sql)
                 && cached.is_as_new(&mut self.block, waiter, parameter_oids)?
             {
@@ -161,8 +167,10 @@ impl Session {
         prepared: &Prepared,
         parameters: Vec<Value>,
     ) -> Result<Portal> {
-        let outcome =
-            self.start_message().and_then(|()| Portal::new(&mut self.block, waiter, prepared, parameters));
+        let outcome = self
+            .start_message(Some(prepared.sql()))
+            .and_then(|()| Portal::new(&mut self.block, waiter, prepared, parameters));
+        self.block.connection.reporter.portal = outcome.as_ref().ok().and_then(|portal| portal.number);
         self.settle(outcome, None)
     }
 
@@ -175,7 +183,8 @@ impl Session {
         client: &mut dyn Client,
     ) -> Result<Progress> {
         let max_rows = if max_rows == 0 { u64::MAX } else { max_rows };
-        let outcome = self.start_message().and_then(|()| {
+        let is_reported = self.block.connection.reporter.portal == portal.number;
+        let outcome = self.start_message(portal.sql().filter(|_| !is_reported)).and_then(|()| {
             if portal.is_empty() {
                 return client.empty().map(|()| Progress::Done);
             }
@@ -194,7 +203,11 @@ impl Session {
 
     /// Ends a pipeline, and with it the transaction unless a block is open.
     pub fn sync(&mut self, waiter: &dyn Waiter) -> Result<()> {
-        self.block.commit_implicit(waiter).inspect_err(|error| self.count(error))
+        self.block.connection.report_resumption();
+        let outcome = self.block.commit_implicit(waiter).map_err(|error| self.block.discreet(error));
+        self.block.connection.report_pause();
+        self.block.connection.report_rest(self.block.status);
+        outcome.inspect_err(|error| self.count(error))
     }
 
     /// Aborts the transaction for an error that arose outside the engine.
@@ -213,6 +226,15 @@ impl Session {
 
     pub fn canceller(&self) -> Canceller {
         self.block.connection.interrupts.canceller.clone()
+    }
+
+    pub fn overseer(&self) -> Overseer {
+        Overseer::of(&self.block.connection)
+    }
+
+    /// A setting of the host's, such as `quire.node`.
+    pub fn host_setting(&self, name: &str) -> Option<String> {
+        self.block.connection.engine.host().setting(self.block.connection.database.group, name)
     }
 
     /// What `pg_backend_pid()` gives: a number that no other open session of this engine has.
@@ -257,9 +279,16 @@ impl Session {
         Ok(())
     }
 
-    fn start_message(&mut self) -> Result<()> {
-        self.block.connection.interrupts.clear_cancellation();
-        self.block.connection.start_statement()
+    /// `sql` is given if the message starts a statement, as others see it.
+    fn start_message(&mut self, sql: Option<&str>) -> Result<()> {
+        let connection = &mut self.block.connection;
+        connection.interrupts.clear_cancellation();
+        let outcome = connection.start_statement();
+        match sql {
+            Some(sql) => connection.report_start(sql),
+            None => connection.report_resumption(),
+        }
+        outcome
     }
 
     fn complete(&mut self, tag: &CommandTag, client: &mut dyn Client) -> Result<()> {
@@ -275,6 +304,8 @@ impl Session {
 
     /// Aborts the transaction after an error, and sends the notices that came before it.
     fn settle<T>(&mut self, outcome: Result<T>, client: Option<&mut dyn Client>) -> Result<T> {
+        self.block.connection.report_pause();
+        let outcome = outcome.map_err(|error| self.block.discreet(error));
         if let Err(error) = &outcome {
             self.count(error);
             self.block.fail();

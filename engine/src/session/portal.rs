@@ -108,6 +108,10 @@ impl Portal {
         self.columns.as_deref()
     }
 
+    pub(super) fn sql(&self) -> Option<&str> {
+        self.prepared.as_ref().map(Prepared::sql)
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         matches!(self.prepared.as_ref().map(Prepared::body), Some(Body::Empty))
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::compiled::{Origin, Plannable};
 use super::results::Results;
-use super::settings;
+use super::{identity, settings};
 use crate::bind::routine::Call;
 use crate::catalog::{Routine, RoutineBody};
 use crate::context::Context;
@@ -216,7 +216,8 @@ pub fn call(cx: &mut Context, call: &[u8], arguments: &[Value]) -> Result<ValueS
     }
     let inner = cx.frame.for_call(arguments.to_vec(), routine.volatility != Volatility::Volatile);
     let outer = std::mem::replace(&mut cx.frame, inner);
-    let outcome = with_settings(cx, routine, |cx| program.run(cx));
+    let definer = routine.is_definers().then(|| catalog.privileges(routine.oid).owner);
+    let outcome = identity::as_definer(cx, definer, |cx| with_settings(cx, routine, |cx| program.run(cx)));
     cx.frame = outer;
     outcome.map_err(|error| in_function(routine, error))
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use quire_storage::LockMode;
 
+use crate::access::{Extent, Rights};
 use crate::catalog::{Named, Oid, Sequence, undefined_relation};
 use crate::context::Context;
-use crate::ddl::undefined_column;
+use crate::ddl::{identity_of, undefined_column};
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
 
@@ -19,7 +20,7 @@ pub struct LastValues {
 }
 
 pub fn next_value(cx: &mut Context, name: &QualifiedName) -> Result<i64> {
-    let sequence = lock(cx, name, "nextval()")?;
+    let sequence = lock(cx, name, "nextval()", Rights::USAGE | Rights::UPDATE)?;
     let next = if sequence.oid.is_temporary() {
         advance_temporary(cx, &sequence)?
     } else {
@@ -67,7 +68,8 @@ pub fn set_position(cx: &mut Context, sequence: &Sequence, value: i64, is_called
 }
 
 pub fn set_value(cx: &mut Context, name: &QualifiedName, value: i64, is_called: bool) -> Result<()> {
-    let sequence = lock(cx, name, "setval()")?;
+    let sequence = lock(cx, name, "setval()", Rights::UPDATE)?;
+    require(cx, &sequence, Rights::UPDATE)?;
     let Sequence { name, min, max, .. } = &*sequence;
     if !(*min..=*max).contains(&value) {
         let message =
@@ -83,14 +85,18 @@ pub fn set_value(cx: &mut Context, name: &QualifiedName, value: i64, is_called: 
 
 pub fn current_value(cx: &Context, name: &QualifiedName) -> Result<i64> {
     let sequence = find(cx, name)?;
+    require(cx, &sequence, Rights::USAGE | Rights::SELECT)?;
     let value = cx.connection.sequences.by_sequence.get(&sequence.oid);
     value.copied().ok_or_else(|| not_yet_defined(&format!("currval of sequence \"{}\"", sequence.name)))
 }
 
 pub fn last_value(cx: &Context) -> Result<i64> {
     let (catalog, values) = (cx.transaction.latest_catalog()?, &cx.connection.sequences);
-    let last_used = values.last_used.filter(|oid| catalog.sequence(*oid).is_some());
-    last_used.and_then(|oid| values.by_sequence.get(&oid).copied()).ok_or_else(|| not_yet_defined("lastval"))
+    let last_used = values.last_used.and_then(|oid| catalog.sequence(oid));
+    last_used.map_or(Ok(()), |sequence| require(cx, sequence, Rights::USAGE | Rights::SELECT))?;
+    last_used
+        .and_then(|sequence| values.by_sequence.get(&sequence.oid).copied())
+        .ok_or_else(|| not_yet_defined("lastval"))
 }
 
 /// The sequence that a column owns.
@@ -118,8 +124,22 @@ fn find(cx: &Context, name: &QualifiedName) -> Result<Arc<Sequence>> {
     }
 }
 
+/// Fails unless the current role has any of these rights.
+fn require(cx: &Context, sequence: &Sequence, rights: Rights) -> Result<()> {
+    if cx.authority().is_superuser() {
+        return Ok(());
+    }
+    cx.authority().require(&*cx.transaction.latest_catalog()?, sequence.oid, rights, Extent::Whole)
+}
+
+/// Whether it serves an identity column of a table that the statement writes.
+fn serves_target(cx: &Context, sequence: &Sequence) -> bool {
+    let column = cx.transaction.latest_catalog().ok().and_then(|catalog| identity_of(&catalog, sequence));
+    column.is_some_and(|(table, _)| cx.frame.targets.contains(&table))
+}
+
 /// Finds a sequence, and keeps DDL off it for the rest of the transaction.
-fn lock(cx: &mut Context, name: &QualifiedName, function: &str) -> Result<Arc<Sequence>> {
+fn lock(cx: &mut Context, name: &QualifiedName, function: &str, rights: Rights) -> Result<Arc<Sequence>> {
     if let Some((_, sequence)) = cx.frame.locked_sequences.iter().find(|(known, _)| known == name) {
         return Ok(sequence.clone());
     }
@@ -127,6 +147,8 @@ fn lock(cx: &mut Context, name: &QualifiedName, function: &str) -> Result<Arc<Se
     loop {
         let sequence = find(cx, name)?;
         if locked == Some(sequence.oid) {
+            require(cx, &sequence, rights)
+                .or_else(|refusal| if serves_target(cx, &sequence) { Ok(()) } else { Err(refusal) })?;
             cx.frame.locked_sequences.push((name.clone(), sequence.clone()));
             return Ok(sequence);
         }

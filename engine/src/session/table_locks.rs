@@ -10,6 +10,7 @@ use quire_storage::{Lock, LockMode, Request, Resource, SpaceId};
 use sqlparser::ast;
 
 use super::readers;
+use crate::access::{Extent, Rights};
 use crate::catalog::{Object, Oid, Reads, Relation};
 use crate::context::Context;
 use crate::ddl;
@@ -44,8 +45,15 @@ pub fn lock_tables(cx: &mut Context, names: &[ast::ObjectName], mode: LockMode, 
 
 /// Locks a table, or a view and all that it reads.
 fn lock_with_sources(cx: &mut Context, oid: Oid, mode: LockMode, nowait: bool) -> Result<()> {
-    let (mut pending, mut seen) = (vec![oid], BTreeSet::new());
-    while let Some(oid) = pending.pop() {
+    let changes = Rights::UPDATE | Rights::DELETE | Rights::TRUNCATE;
+    let rights = match mode {
+        LockMode::AccessShare => Rights::SELECT,
+        LockMode::RowExclusive => changes | Rights::INSERT,
+        _ => changes,
+    };
+    let (mut pending, mut seen) = (vec![(oid, cx.authority().role())], BTreeSet::new());
+    while let Some((oid, role)) = pending.pop() {
+        cx.authority().of(role).require(&*cx.transaction.latest_catalog()?, oid, rights, Extent::Whole)?;
         let mut locks = vec![Lock { resource: Resource::Space(SpaceId(oid.0)), mode }];
         if mode == LockMode::AccessExclusive && !oid.is_temporary() {
             readers::close(cx, oid)?;
@@ -53,7 +61,8 @@ fn lock_with_sources(cx: &mut Context, oid: Oid, mode: LockMode, nowait: bool) -
         }
         cx.transaction.has_locked_object = true;
         let is_granted = oid.is_temporary() || cx.try_lock(&locks, !nowait)?;
-        match cx.transaction.latest_catalog()?.object(oid) {
+        let catalog = cx.transaction.latest_catalog()?;
+        match catalog.object(oid) {
             object if !is_granted => {
                 let message = format!(
                     "could not obtain lock on relation \"{}\"",
@@ -63,7 +72,13 @@ fn lock_with_sources(cx: &mut Context, oid: Oid, mode: LockMode, nowait: bool) -
             }
             Some(Object::View(view)) => {
                 let sources = view.query.bindings.iter().filter(|binding| !binding.columns.is_empty());
-                pending.extend(sources.map(|binding| binding.oid).filter(|oid| seen.insert(*oid)));
+                let role = if view.has("security_invoker") {
+                    cx.authority().role()
+                } else {
+                    catalog.privileges(oid).owner
+                };
+                pending
+                    .extend(sources.map(|binding| (binding.oid, role)).filter(|source| seen.insert(*source)));
             }
             _ => {}
         }

@@ -11,7 +11,8 @@ use quire_storage::{Savepoint, Snapshot, View};
 use sqlparser::ast::TransactionIsolationLevel as Level;
 
 use super::readers::{Reading, ReadingMark};
-use crate::catalog::{self, Catalog, CatalogCache, Object, Oid, Repeatable};
+use crate::access::{Acl, Privileges, RoleId};
+use crate::catalog::{self, Catalog, CatalogCache, DefaultScope, Object, Oid, Repeatable};
 use crate::dml::deferred::Timing;
 use crate::error::{Error, Result, SqlState};
 use crate::parse::TransactionModes;
@@ -82,6 +83,10 @@ pub struct Transaction {
     /// How many lists of keys it has put off checking, and how many writers it has had.
     pub postponed_count: u64,
     pub writer_count: u64,
+    /// The roles, other than built-in ones, that it may have made owners or grantees.
+    pub named_roles: BTreeSet<RoleId>,
+    /// Whether it has changed who may use an object that was there before.
+    pub has_changed_privileges: bool,
     /// The database's shared cache, until this transaction changes the catalog.
     pub(super) catalogs: Arc<CatalogCache>,
     pub(super) has_changed_catalog: bool,
@@ -110,6 +115,8 @@ impl Transaction {
             timing: Timing::default(),
             postponed_count: 0,
             writer_count: 0,
+            named_roles: BTreeSet::new(),
+            has_changed_privileges: false,
             catalogs,
             has_changed_catalog: false,
         }
@@ -216,10 +223,35 @@ impl Transaction {
 
     /// Stores or, given `None`, removes an object that is locked or new.
     pub fn write_object(&mut self, oid: Oid, object: Option<&Object>) -> Result<()> {
-        self.has_changed_catalog = true;
-        self.has_used_temporary |= oid.is_temporary();
-        self.catalogs = Arc::new(self.catalogs.successor());
+        self.note_catalog_write(oid.is_temporary(), []);
         catalog::write_object(&mut self.storage, oid, object)
+    }
+
+    /// Changes those of an object that is locked.
+    pub fn write_privileges(&mut self, oid: Oid, privileges: &Privileges) -> Result<()> {
+        self.has_changed_privileges |= !oid.is_temporary();
+        self.write_first_privileges(oid, privileges)
+    }
+
+    pub fn write_first_privileges(&mut self, oid: Oid, privileges: &Privileges) -> Result<()> {
+        self.note_catalog_write(oid.is_temporary(), privileges.roles());
+        catalog::write_privileges(&mut self.storage, oid, Some(privileges))
+    }
+
+    pub fn write_default_acl(&mut self, scope: DefaultScope, acl: &Acl) -> Result<()> {
+        self.note_catalog_write(false, acl.roles().chain([scope.role]));
+        catalog::write_default_acl(&mut self.storage, scope, acl)
+    }
+
+    fn note_catalog_write(&mut self, is_temporary: bool, roles: impl IntoIterator<Item = RoleId>) {
+        self.has_changed_catalog = true;
+        self.has_used_temporary |= is_temporary;
+        self.catalogs = Arc::new(self.catalogs.successor());
+        self.named_roles.extend(roles.into_iter().filter(|role| !is_temporary && !role.is_built_in()));
+    }
+
+    pub fn bears_on_access(&self) -> bool {
+        self.has_changed_privileges || !self.named_roles.is_empty()
     }
 
     pub fn mark(&self) -> Mark {

@@ -6,6 +6,7 @@
 use quire_storage::{PreparedTransaction, Transaction};
 
 use super::connection::Connection;
+use crate::access::{RoleId, denied};
 use crate::catalog::database::{self, Database};
 use crate::context::Context;
 use crate::engine::Engine;
@@ -36,6 +37,7 @@ pub fn prepare(
     connection: &mut Connection,
     transaction: Transaction,
     name: &str,
+    owner: RoleId,
 ) -> Result<()> {
     connection.require_one_order("PREPARE TRANSACTION")?;
     let in_use = || {
@@ -46,14 +48,24 @@ pub fn prepare(
     } else if is_elsewhere(connection, name)? {
         return Err(in_use());
     }
-    let preparing =
-        connection.interrupts.wait(waiter, None, PreparedTransaction::prepare(transaction, name))??;
+    let preparing = connection.interrupts.wait(
+        waiter,
+        None,
+        PreparedTransaction::prepare(transaction, name, owner.0),
+    )??;
     connection.commit(waiter, preparing.ok_or_else(in_use)?)
 }
 
 pub fn finish(cx: &mut Context, name: &str, commits: bool) -> Result<()> {
-    let transaction =
+    let mut transaction =
         Transaction::begin(cx.connection.engine.host().coordinator(cx.connection.database.group));
+    if !cx.authority().is_superuser() && name.len() <= MAX_NAME_BYTES {
+        let prepared = cx.wait(PreparedTransaction::lock(&mut transaction, name))??;
+        if prepared.is_some_and(|prepared| prepared.owner != cx.authority().role().0) {
+            return Err(denied("permission denied to finish prepared transaction")
+                .with_hint("Must be superuser or the user that prepared the transaction."));
+        }
+    }
     // No name that is too long for a key can have been prepared.
     let finishing = match name.len() {
         ..=MAX_NAME_BYTES => cx.wait(PreparedTransaction::finish(transaction, name, commits))??,

@@ -6,12 +6,13 @@ use sqlparser::ast;
 
 use super::block::Block;
 use super::results::Results;
-use super::{advisory, named, settings, table_locks, temporary, two_phase};
+use super::{advisory, identity, named, settings, table_locks, temporary, two_phase};
+use crate::access::{self, RoleId};
 use crate::catalog::Relation;
 use crate::client::{Client, ColumnDescription, CommandTag};
 use crate::context::Context;
 use crate::dml::deferred;
-use crate::error::{Error, Result};
+use crate::error::{Error, Notice, Result, SqlState};
 use crate::host::Waiter;
 use crate::parse::Statement;
 use crate::parse::definition::Definition;
@@ -135,9 +136,15 @@ pub fn run(
             maintain(&mut block.context(waiter)?, tables, *analyze)?;
             if *vacuum { "VACUUM" } else { "ANALYZE" }
         }
+        Statement::Access(statement) => access::commands::run(&mut block.context(waiter)?, statement)?,
         Statement::Unlisten => "UNLISTEN",
         Statement::Checkpoint => {
             let cx = block.context(waiter)?;
+            if !cx.authority().acts_as(RoleId::CHECKPOINT) {
+                return Err(access::denied(
+                    "must be superuser or have privileges of pg_checkpoint to do CHECKPOINT",
+                ));
+            }
             cx.wait(cx.connection.engine.store().checkpoint())?.map(|()| "CHECKPOINT")?
         }
         Statement::Copy(copy) => {
@@ -208,6 +215,8 @@ fn show(cx: &Context, name: Option<&str>) -> Result<Vec<Vec<Value>>> {
 fn discard(block: &mut Block, waiter: &dyn Waiter, what: &str) -> Result<&'static str> {
     if what == "all" {
         block.require_alone("DISCARD ALL")?;
+        identity::set(&mut block.context(waiter)?, identity::SESSION_AUTHORIZATION, None, false)?;
+        identity::set(&mut block.context(waiter)?, identity::ROLE, None, false)?;
         advisory::unlock_all(&mut block.context(waiter)?);
         block.connection.settings.reset_all()?;
         block.connection.statements.clear();
@@ -246,5 +255,18 @@ fn maintain(cx: &mut Context, tables: &[(ast::ObjectName, Vec<ast::Ident>)], ana
             found.push(table);
         }
     }
-    found.iter().filter(|_| analyze).try_for_each(|table| crate::statistics::analyze(cx, table))
+    let (catalog, owns_all) = (cx.catalog()?, cx.authority().owns_database(cx.connection.database.group));
+    for table in &found {
+        if !owns_all && !cx.authority().owns(&catalog, table.oid) {
+            let message = format!(
+                "skipping \"{}\" --- only table or database owner can {verb} it",
+                table.name,
+                verb = if analyze { "analyze" } else { "vacuum" }
+            );
+            cx.notice(Notice::warning(SqlState::WARNING, message));
+        } else if analyze {
+            crate::statistics::analyze(cx, table)?;
+        }
+    }
+    Ok(())
 }

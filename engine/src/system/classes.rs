@@ -5,12 +5,12 @@ use quire_storage::{Direction, KeyRange, SpaceId, Transaction};
 use super::data_types::{self, Layout};
 use super::definitions::{self, Node};
 use super::directory::number;
-use super::{Class, Directory, Row, SUPERUSER_OID, row};
+use super::{Class, Directory, Row, row};
+use crate::access::{Extent, Rights};
 use crate::catalog::{
     Column, ColumnId, Generated, Index, IndexKind, Object, Oid, Options, Sequence, Table, View,
 };
 use crate::context::Context;
-use crate::engine::SUPERUSER;
 use crate::error::Result;
 use crate::session::sequences::position;
 use crate::types::{Array, Type, Value};
@@ -40,7 +40,8 @@ pub fn pg_class(directory: &Directory, cx: &Context) -> Result<Vec<Row>> {
     let describe = |class: Class| {
         let (oid, (schema, name)) = (class.oid(), class.address());
         let common = row! {
-            oid: oid, relname: name, relnamespace: directory.schema_oid(schema), relowner: SUPERUSER_OID,
+            oid: oid, relname: name, relnamespace: directory.schema_oid(schema), relowner: directory.owner(class.owned_with()),
+            relacl: if let Class::Composite(_) = class { Value::Null } else { directory.acl_of(oid)? },
             relkind: class.kind(), relpersistence: if oid.is_temporary() { "t" } else { "p" },
             relispopulated: true, relreplident: "n", reltuples: -1f32,
         };
@@ -96,6 +97,7 @@ pub fn pg_attribute(directory: &Directory) -> Result<Vec<Row>> {
                 attnotnull: column.not_null, atthasdef: has_default(&column), attcollation: data_types::collation_oid(&column),
                 attidentity: match column.generated { Some(Generated::Always) => "a", Some(Generated::ByDefault) => "d", _ => "" },
                 attgenerated: if column.is_computed() { "s" } else { "" }, attoptions: option_list(&column.options)?,
+                attacl: directory.acl_value(directory.catalog.privileges(class.oid()).columns.get(&column.id))?,
             };
             rows.push([common.clone(), own].concat());
         }
@@ -178,7 +180,7 @@ pub fn pg_tables(directory: &Directory) -> Vec<Row> {
         let ((schema, name), table) =
             (class.address(), if let Class::Table(table) = class { Some(table) } else { None });
         row! {
-            schemaname: schema, tablename: name, tableowner: SUPERUSER, hasrules: false, rowsecurity: false,
+            schemaname: schema, tablename: name, tableowner: directory.owner_name(class.oid()), hasrules: false, rowsecurity: false,
             hasindexes: table.is_some_and(|table| !table.indexes.is_empty()),
             hastriggers: table.is_some_and(|table| has_triggers(directory, table)),
         }
@@ -195,7 +197,7 @@ pub fn views(directory: &Directory) -> impl Iterator<Item = &View> {
 
 pub fn pg_views(directory: &Directory) -> Vec<Row> {
     let describe = |view: &View| {
-        row! { schemaname: &view.schema, viewname: &view.name, viewowner: SUPERUSER, definition: definitions::view(directory, view, false) }
+        row! { schemaname: &view.schema, viewname: &view.name, viewowner: directory.owner_name(view.oid), definition: definitions::view(directory, view, false) }
     };
     views(directory).map(describe).collect()
 }
@@ -235,11 +237,13 @@ pub fn pg_sequence(directory: &Directory) -> Vec<Row> {
 pub fn pg_sequences(directory: &Directory, cx: &Context) -> Result<Vec<Row>> {
     let describe = |own: &Sequence| {
         let (last_value, is_called) = position(cx, own)?;
+        let is_shown =
+            cx.authority().may(&directory.catalog, own.oid, Rights::SELECT | Rights::USAGE, Extent::Whole);
         Ok(row! {
-            schemaname: &own.schema, sequencename: &own.name, sequenceowner: SUPERUSER,
+            schemaname: &own.schema, sequencename: &own.name, sequenceowner: directory.owner_name(own.oid),
             data_type: super::reference::label(directory, Type::Regtype, own.data_type.oid())?,
             start_value: own.start, min_value: own.min, max_value: own.max, increment_by: own.increment,
-            cycle: own.cycle, cache_size: own.cache, last_value: is_called.then_some(last_value),
+            cycle: own.cycle, cache_size: own.cache, last_value: (is_called && is_shown).then_some(last_value),
         })
     };
     sequences(directory).map(describe).collect()

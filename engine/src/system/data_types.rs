@@ -85,6 +85,9 @@ pub fn pg_type(directory: &Directory) -> Result<Vec<Row>> {
         let (ty, object) = entry?;
         let array = ty.array().ok();
         let mut own = describe(directory, ty);
+        if let Some(Object::Type(_)) = object {
+            own.extend(row! { typacl: directory.acl_of(Oid(ty.oid().into()))? });
+        }
         own.extend(row! { typarray: array.map_or(0, FullType::oid) });
         own.extend(match object {
             Some(Object::Type(user_type)) if let Some(domain) = &user_type.domain => row! {
@@ -113,7 +116,7 @@ fn describe(directory: &Directory, ty: FullType) -> Row {
         _ => "b",
     };
     row! {
-        oid: ty.oid(), typname: internal_name(ty), typnamespace: directory.schema_oid(schema_of(ty)), typowner: SUPERUSER_OID,
+        oid: ty.oid(), typname: internal_name(ty), typnamespace: directory.schema_oid(schema_of(ty)), typowner: directory.owner(directory.catalog.type_by_oid(ty.oid()).map_or(Oid(0), Object::oid)),
         typlen: i32::from(base.size_bytes()), typbyval: layout.is_by_value, typalign: layout.alignment, typstorage: layout.storage,
         typtype: kind, typcategory: char::from(base.category() as u8).to_string(), typispreferred: base.is_preferred(),
         typisdefined: true, typdelim: ",", typelem: base.element().map_or(0, Type::oid), typtypmod: -1,

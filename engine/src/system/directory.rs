@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{PG_CATALOG_OID, SystemRelation};
+use crate::access::Roles;
 use crate::catalog::{
     Catalog, Column, ColumnId, Index, Named, Object, Oid, SearchPath, Sequence, TEMPORARY, Table, UserType,
     View,
@@ -162,6 +163,10 @@ impl Directory {
         })
     }
 
+    pub fn roles(&self) -> &Roles {
+        self.path.authority().roles()
+    }
+
     pub fn schemas(&self) -> impl Iterator<Item = (Oid, &str)> {
         let stored = self.catalog.objects().filter(|object| matches!(object, Object::Schema(_)));
         let system = SYSTEM_SCHEMAS.into_iter().map(|(oid, name)| (Oid(oid.into()), name));
@@ -195,7 +200,7 @@ impl Directory {
     }
 
     pub fn class_named(&self, schema: Option<&str>, name: &str) -> Option<Class<'_>> {
-        self.path.candidates(schema).find_map(|schema| {
+        self.path.candidates(&self.catalog, schema).find_map(|schema| {
             (self.catalog.named(schema, name).map(Class::from))
                 .or_else(|| SystemRelation::named(schema, name).map(Class::System))
                 .or_else(|| self.catalog.type_named(schema, name).and_then(Class::of))
@@ -249,7 +254,8 @@ impl Directory {
     pub fn searched_schemas(&self, with_implicit: bool) -> Vec<&str> {
         let exists = |name: &&str| *name != TEMPORARY || self.catalog.schema_named(name).is_some();
         let listed: Vec<_> = self.path.existing(&self.catalog).collect();
-        let all = self.path.candidates(None).filter(|name| self.catalog.check_schema(name).is_ok());
+        let all =
+            self.path.candidates(&self.catalog, None).filter(|name| self.catalog.check_schema(name).is_ok());
         all.filter(exists).filter(|name| with_implicit || listed.contains(name)).collect()
     }
 }

@@ -9,6 +9,7 @@
 //! `format_type` (`directory`). It hands `pg_attrdef.adbin`, which is only the address of an expression, to
 //! `pg_get_expr` (`definitions`), and that prints the stored SQL in PostgreSQL's spelling (`deparse`).
 
+mod access;
 mod classes;
 mod constraints;
 mod data_types;
@@ -26,7 +27,6 @@ pub use self::classes::estimate_bytes;
 pub use self::dependencies::comment;
 pub use self::directory::{Class, Directory, schema_of};
 pub use self::relation::SystemRelation;
-pub use self::server::role_name;
 use crate::context::Context;
 use crate::error::Result;
 use crate::types::Value;
@@ -71,6 +71,7 @@ pub fn rows(relation: &SystemRelation, cx: &mut Context) -> Result<Vec<Vec<Value
         "pg_operator" => routines::pg_operator(),
         "pg_depend" => dependencies::pg_depend(directory),
         "pg_description" => dependencies::pg_description(directory),
+        name if let Some(rows) = access::rows(directory, cx, name)? => rows,
         name => server::rows(directory, cx, name)?,
     };
     rows.into_iter().map(|row| cx.tick().and_then(|()| relation.arrange(row))).collect()

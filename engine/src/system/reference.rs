@@ -1,9 +1,9 @@
 //! `regclass` and its kin: from a name to an OID, and back.
 
 use super::routines::{self, Procedure};
-use super::{Directory, SUPERUSER_OID, deparse};
+use super::{Directory, deparse};
+use crate::access::RoleId;
 use crate::catalog::{Oid, undefined_relation};
-use crate::engine::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::{QualifiedName, quote_identifier};
 use crate::types::{Label, Type, Value, text};
@@ -19,7 +19,9 @@ pub fn label(directory: &Directory, ty: Type, number: u32) -> Result<Value> {
             .schemas()
             .find(|(known, _)| *known == oid)
             .map(|(_, name)| quote_identifier(name).into()),
-        Type::Regrole => (number == SUPERUSER_OID).then(|| SUPERUSER.into()),
+        Type::Regrole => {
+            directory.roles().get(RoleId(number)).map(|role| quote_identifier(&role.name).into())
+        }
         _ => Procedure::find(directory, oid).map(|procedure| {
             let (name, types) = (
                 procedure.name(directory),
@@ -47,7 +49,7 @@ pub fn parse(directory: &Directory, ty: Type, input: &str) -> Result<Value> {
         }
         Type::Regclass => {
             let QualifiedName { schema, name } = QualifiedName::parse(input)?;
-            schema.iter().try_for_each(|schema| directory.catalog.check_schema(schema))?;
+            schema.iter().try_for_each(|schema| directory.path.check_schema(&directory.catalog, schema))?;
             directory
                 .class_named(schema.as_deref(), &name)
                 .ok_or_else(|| undefined_relation(schema.as_deref(), &name))?
@@ -58,8 +60,7 @@ pub fn parse(directory: &Directory, ty: Type, input: &str) -> Result<Value> {
             Oid(0) => return Err(undefined(SqlState::INVALID_SCHEMA_NAME, "schema")),
             oid => oid,
         },
-        Type::Regrole if simple_name(input)? == SUPERUSER => Oid(SUPERUSER_OID.into()),
-        Type::Regrole => return Err(undefined(SqlState::UNDEFINED_OBJECT, "role")),
+        Type::Regrole => Oid(directory.roles().find(&simple_name(input)?)?.id.0.into()),
         _ => match procedures(directory, input, ty == Type::Regprocedure)?[..] {
             [] => return Err(undefined(SqlState::UNDEFINED_FUNCTION, "function")),
             [oid] => oid,

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use super::Row;
+use crate::catalog::Oid;
 use crate::error::{Error, Result};
 use crate::types::{Format, FullType, Label, Type, Value, text};
 
@@ -73,6 +74,15 @@ fn parse_column(column: &'static str, is_view: bool) -> Option<SystemColumn> {
 impl SystemRelation {
     pub fn all() -> &'static [Self] {
         &RELATIONS
+    }
+
+    pub fn by_oid(oid: Oid) -> Option<&'static Self> {
+        RELATIONS.iter().find(|relation| u64::from(relation.oid) == oid.0)
+    }
+
+    /// Whether it shows passwords, and so is not for everybody to read.
+    pub fn is_secret(&self) -> bool {
+        matches!(self.name, "pg_authid" | "pg_shadow")
     }
 
     pub fn named(schema: &str, name: &str) -> Option<&'static Self> {

@@ -108,7 +108,7 @@ impl<'a> Procedure<'a> {
                     .routines_named(schema, name)
                     .any(|other| other.signature() == self.signature())
         };
-        directory.path.candidates(None).find(has_it) == Some(own)
+        directory.path.candidates(&directory.catalog, None).find(has_it) == Some(own)
     }
 
     pub fn name(self, directory: &Directory) -> QualifiedName {
@@ -201,7 +201,7 @@ pub fn definition(directory: &Directory, routine: &Routine) -> String {
             .then(|| format!("{:?}", routine.volatility).to_uppercase()),
         option("parallel").filter(|kind| kind != "UNSAFE").map(|kind| format!("PARALLEL {kind}")),
         routine.is_strict.then(|| "STRICT".into()),
-        is_definers(routine).then(|| "SECURITY DEFINER".into()),
+        routine.is_definers().then(|| "SECURITY DEFINER".into()),
         is_leakproof(routine).then(|| "LEAKPROOF".into()),
         option("cost").map(|cost| format!("COST {cost}")),
         option("rows").map(|rows| format!("ROWS {rows}")),
@@ -237,10 +237,6 @@ pub fn definition(directory: &Directory, routine: &Routine) -> String {
     format!("CREATE OR REPLACE FUNCTION {name}({})\n{clauses}{body}\n", procedure.arguments(directory, true))
 }
 
-pub(super) fn is_definers(routine: &Routine) -> bool {
-    routine.options.get("security").is_some_and(|whose| whose == "definer")
-}
-
 fn is_leakproof(routine: &Routine) -> bool {
     routine.options.get("leakproof").is_some_and(|state| crate::types::text::parse_bool(state) != Some(false))
 }
@@ -253,7 +249,7 @@ pub(super) fn pg_proc(directory: &Directory) -> Result<Vec<Row>> {
     let describe = |(oid, procedure): (Oid, Procedure)| {
         let ((schema, name), signature) = (procedure.address(), procedure.signature());
         let common = row! {
-            oid: oid, proname: name, pronamespace: directory.schema_oid(schema), proowner: SUPERUSER_OID,
+            oid: oid, proname: name, pronamespace: directory.schema_oid(schema), proowner: directory.owner(oid), proacl: directory.acl_of(oid)?,
             prolang: INTERNAL_LANGUAGE_OID, procost: 1f32, prokind: "f", provolatile: "i", proparallel: "s", prosrc: name,
             pronargs: signature.len() as i64, proargtypes: vector(signature.iter().map(|ty| ty.oid()))?,
         };
@@ -285,7 +281,7 @@ fn describe_stored(routine: &Routine) -> Result<Row> {
     Ok(row! {
         prolang: SQL_LANGUAGE_OID, procost: number("cost", 100.0), prorows: number("rows", if routine.returns_set { 1000.0 } else { 0.0 }),
         provariadic: variadic.and_then(|argument| argument.data_type.element()).map_or(0, FullType::oid),
-        prosecdef: is_definers(routine), proleakproof: is_leakproof(routine), proisstrict: routine.is_strict,
+        prosecdef: routine.is_definers(), proleakproof: is_leakproof(routine), proisstrict: routine.is_strict,
         proretset: routine.returns_set, provolatile: volatility_letter(routine.volatility),
         proparallel: routine.options.get("parallel").and_then(|kind| kind.get(..1)).unwrap_or("u"),
         pronargdefaults: arguments().filter(|argument| argument.default.is_some()).count() as i64, prorettype: routine.result.oid(),

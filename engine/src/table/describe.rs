@@ -7,8 +7,8 @@ use crate::catalog::{self, Catalog, Object, Table};
 use crate::error::Result;
 use crate::types::{Format, Value};
 
-/// A table's name, and the row before and after.
-pub type Description = (String, Option<String>, Option<String>);
+/// A table's OID, which is 0 if it has none, its name, and the row before and after.
+pub type Description = (u64, String, Option<String>, Option<String>);
 
 /// `None` for what is not a user's data. A row that cannot be decoded, as when its table has since
 /// been dropped, is given in hexadecimal.
@@ -22,10 +22,12 @@ pub fn describe(catalog: Option<&Catalog>, write: Write<'_>) -> Option<Descripti
     };
     let show = |stored: &[u8]| {
         let decoded = table.map_or_else(|| object(stored), |table| row(table, stored));
-        let decoded = decoded.ok().filter(|_| table.is_some() || write.space == SpaceId::CATALOG);
+        let decoded = decoded.ok().filter(|_| {
+            table.is_some() || write.space == SpaceId::CATALOG && catalog::is_object_key(write.key)
+        });
         decoded.unwrap_or_else(|| Value::Bytea(stored.into()).to_text(&Format::default()))
     };
-    Some((name, write.before.map(show), write.after.map(show)))
+    Some((table.map_or(0, |table| table.oid.0), name, write.before.map(show), write.after.map(show)))
 }
 
 fn object(stored: &[u8]) -> Result<String> {

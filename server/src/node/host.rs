@@ -58,7 +58,13 @@ impl Host for NodeHost {
     }
 
     fn setting(&self, group: GroupId, name: &str) -> Option<String> {
-        settings::show(&self.company, group, name)
+        match (name, &self.company) {
+            ("quire.node", Company::Alone(alone)) => Some(alone.name.clone()),
+            ("quire.node", Company::Cluster(cluster)) => {
+                Some(cluster.name_of(self.store.group(group).node()))
+            }
+            _ => settings::show(&self.company, group, name),
+        }
     }
 
     async fn alter_setting(&self, group: GroupId, name: &str, value: Option<&str>) -> Result<()> {

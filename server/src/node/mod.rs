@@ -168,7 +168,7 @@ struct EngineNarrator(Engine);
 
 impl Narrator for EngineNarrator {
     fn narrate(&self, state: &Snapshot, write: Write<'_>) -> Option<RowChange> {
-        let (table, before, after) = self.0.describe_write(state, write)?;
-        Some(RowChange { table, before, after })
+        let (table_id, table, before, after) = self.0.describe_write(state, write)?;
+        Some(RowChange { table_id, table, before, after })
     }
 }

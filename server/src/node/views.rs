@@ -101,5 +101,6 @@ pub fn lost_write(LostWrite { point, origin, committed_micros, change }: LostWri
         Value::text(operation),
         before,
         after,
+        Value::Int(change.table_id as i64),
     ]
 }

@@ -38,16 +38,38 @@ pub struct Config {
     pub network: Arc<dyn Network>,
 }
 
+fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
 impl Config {
+    /// Whether clients can come from other hosts.
+    pub(super) fn is_exposed(&self) -> bool {
+        !is_loopback(self.listen)
+    }
+
+    pub(super) fn password(&self) -> Option<&str> {
+        self.password.as_deref().filter(|password| !password.is_empty())
+    }
+
+    pub(super) fn lacks_password(&self) -> Error {
+        Error::Refused(format!(
+            "listening for clients on {} needs a password for the role postgres: set QUIRE_PASSWORD",
+            self.listen
+        ))
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         let refuse = |why: String| Err(Error::Refused(why));
-        let is_loopback = |address: SocketAddr| address.ip().to_canonical().is_loopback();
         match self.peer_listen {
             _ if self.node.is_empty() => refuse("a node's name cannot be empty".into()),
-            _ if !is_loopback(self.listen) => refuse(format!(
-                "listening for clients on {} needs a password, and this version of Quire has none: use a loopback address",
-                self.listen
-            )),
+            _ if self.is_exposed()
+                && self.password().is_none()
+                && self.join.is_none()
+                && !self.data.exists() =>
+            {
+                Err(self.lacks_password())
+            }
             _ if self.tls_cert.is_some() != self.tls_key.is_some() => {
                 refuse("--tls-cert and --tls-key go together".into())
             }

@@ -21,7 +21,7 @@ pub use self::config::Config;
 use crate::http::Site;
 use crate::node::KEPT_LOG_BYTES;
 use crate::workers::Background;
-use crate::{Frontend, Node, Workers};
+use crate::{Frontend, Node, Tls, Workers};
 
 const ACCEPT_RETRY_AFTER: Duration = Duration::from_millis(100);
 
@@ -59,6 +59,8 @@ impl Orders {
 
 async fn run(config: Config) -> Result<()> {
     let mut orders = Orders::catch()?;
+    let files = config.tls_cert.as_ref().zip(config.tls_key.as_ref());
+    let tls = files.map(|(certificate, key)| Tls::load(certificate, key)).transpose()?;
     let clients = TcpListener::bind(config.listen)
         .await
         .map_err(failed(format!("listen for clients on {}", config.listen)))?;
@@ -68,7 +70,8 @@ async fn run(config: Config) -> Result<()> {
     let Some(node) = orders.unless_stopped(open(&config)).await else { return Ok(()) };
     let node = Arc::new(node?);
     let archiver = node.archive_to(config.archive.as_ref().map(|path| Env::system(path).directory()))?;
-    let frontend = Frontend::new(node.engine().clone(), node.engine().env().clone());
+    secure(&node, &config).await?;
+    let frontend = Frontend::new(node.engine().clone(), node.engine().env().clone()).with_tls(tls);
     let workers = Workers::start(frontend.clone()).map_err(failed("start threads"))?;
     let upkeep = Background::start(node.clone()).map_err(failed("start threads"))?;
     site.iter().for_each(|site| site.show(node.clone()));
@@ -84,6 +87,7 @@ async fn run(config: Config) -> Result<()> {
     tracing::info!("shutting down");
     node.announce_departure();
     drop(clients);
+    orders.unless_stopped(tokio::time::timeout(config.drain_limit, frontend.drain())).await;
     // Commits in flight need the cluster's tasks, which run on this thread.
     tokio::task::spawn_blocking(|| {
         upkeep.stop();
@@ -101,6 +105,17 @@ async fn run(config: Config) -> Result<()> {
         tracing::error!("the archive lacks the last commits, which are kept for the next start: {why}");
     }
     expulsion.map_or(Ok(()), Err)
+}
+
+/// Sets the rules for who may connect, or refuses to go on without a password.
+async fn secure(node: &Node, config: &Config) -> Result<()> {
+    config.max_connections.into_iter().for_each(|most| node.engine().limit_connections(most));
+    if config.password().is_none() && !config.is_exposed() {
+        return Ok(());
+    }
+    let has_password =
+        node.engine().secure_superuser(config.password()).await.map_err(failed("set the password"))?;
+    if has_password { Ok(()) } else { Err(config.lacks_password()) }
 }
 
 async fn open(config: &Config) -> Result<Node> {

@@ -14,13 +14,15 @@ use quire_engine::{
 };
 
 use super::registry::Key;
-use super::reply::{BinaryColumns, Replies, Signal};
+use super::reply::{Authentication, BinaryColumns, Replies, Signal};
 use super::request::{Bind, Formats, Object, Request};
 use super::results::{Link, Results};
 use super::socket::Socket;
-use super::violation;
+use super::{dismissal, violation};
 
 const UNNAMED: &[u8] = b"";
+/// Tells a client that has several hosts to choose from which node it has reached.
+const NODE: &str = "quire.node";
 
 pub struct Connection {
     session: Session,
@@ -46,13 +48,14 @@ enum Phase {
 impl Connection {
     pub fn new(mut session: Session, socket: Rc<Socket>, key: Key) -> Connection {
         let mut replies = Replies::default();
-        replies.authentication_ok();
+        replies.authentication(Authentication::Ok, &[]);
         report_parameters(&mut session, &mut replies);
+        session.host_setting(NODE).iter().for_each(|name| replies.parameter_status(NODE, name));
         replies.backend_key_data(key);
         Connection {
             canceller: session.canceller(),
+            link: Link { socket, replies, overseer: session.overseer(), is_broken: false },
             session,
-            link: Link { socket, replies, is_broken: false },
             statement: None,
             portal: None,
             phase: Phase::Welcoming,
@@ -77,6 +80,11 @@ impl Connection {
         self.session.idle_limit().filter(|_| self.is_idle)
     }
 
+    /// Whether closing it now would cut nothing short.
+    pub fn is_resting(&self) -> bool {
+        self.is_idle && self.session.status() == Status::Idle
+    }
+
     /// An error from here ends the connection.
     fn handle_messages(&mut self, waiter: &dyn Waiter) -> Result<()> {
         if self.phase == Phase::Welcoming {
@@ -94,8 +102,7 @@ impl Connection {
     fn say_farewell(&mut self, waiter: &dyn Waiter, mut error: Error) {
         // A terminated session's socket gives up, which is not the client's doing.
         if error.state == SqlState::CONNECTION_FAILURE && self.canceller.is_terminated() {
-            error =
-                Error::new(SqlState::ADMIN_SHUTDOWN, "terminating connection due to administrator command");
+            error = dismissal();
         }
         tracing::debug!(state = %error.state, %error, "closing a connection");
         self.link.replies.fatal(&error);

@@ -1,6 +1,7 @@
 //! PostgreSQL's wire protocol, version 3.0.
 //!
-//! [`Frontend::serve`] takes one client from its first byte to its last. After the [`startup`] exchange, the
+//! [`Frontend::serve`] takes one client from its first byte to its last. After the [`startup`] exchange, in which
+//! it may turn to [`tls`], and any proof of a password by [`scram`], the
 //! connection sleeps until its [`socket`] holds a whole message. Then a [fiber](crate::fiber) decodes each
 //! buffered [`request`], has the [`connection`] run it in the engine, and gathers the [`results`] in a
 //! [`reply`] buffer. The buffer is written at Sync, at Flush, after an error, when COPY needs input, and when it
@@ -9,26 +10,31 @@
 //! Beside each connection runs a watcher, which ends the session if the client has gone while a statement still
 //! runs or waits. Nothing here touches a real socket, clock or thread: the simulator brings its own.
 //!
-//! Left out: TLS, passwords, the fast-path function call, and the replication sub-protocol.
+//! Left out: client certificates, the fast-path function call, and the replication sub-protocol.
 
 mod connection;
 mod registry;
 mod reply;
 mod request;
 mod results;
+mod scram;
 mod socket;
 mod startup;
 #[cfg(test)]
 mod tests;
+mod tls;
 
+use std::cell::Cell;
 use std::future::pending;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::channel::oneshot;
 use futures::future::{Either, select};
-use quire_engine::{Canceller, Engine, Error, Result, Session, SqlState, Waiter};
+use quire_engine::{Canceller, Engine, Error, Login, Result, Session, SqlState, Waiter};
 use quire_storage::Env;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -36,10 +42,11 @@ use self::connection::Connection;
 use self::registry::Registry;
 use self::reply::Replies;
 use self::socket::Socket;
-use self::startup::{Greeting, Login};
+use self::startup::Greeting;
+pub use self::tls::Tls;
 use crate::fiber;
 
-/// How long a client may take to say who it is.
+/// How long a client may take to say who it is, and to prove it.
 const STARTUP_LIMIT: Duration = Duration::from_secs(30);
 
 /// How long work goes on after its client has hung up, so that a quick last statement is not cut short.
@@ -51,17 +58,39 @@ pub struct Frontend {
     engine: Engine,
     env: Env,
     registry: Arc<Registry>,
+    tls: Option<Tls>,
+}
+
+/// What a connection and its watcher tell each other, so that a drain closes it between transactions.
+#[derive(Default)]
+struct Leave {
+    is_asked: Cell<bool>,
+    is_resting: Cell<bool>,
 }
 
 impl Frontend {
     pub fn new(engine: Engine, env: Env) -> Frontend {
-        Frontend { engine, env, registry: Arc::default() }
+        Frontend { engine, env, registry: Arc::default(), tls: None }
+    }
+
+    /// Offers TLS to the clients that ask for it.
+    pub fn with_tls(self, tls: Option<Tls>) -> Frontend {
+        Frontend { tls, ..self }
+    }
+
+    /// Talks to a client in this process, which is asked for no password.
+    pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin + 'static) {
+        self.serve_from(stream, None).await;
     }
 
     /// Talks to one client until either side ends the connection. The future must stay on one thread.
-    pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin + 'static) {
+    pub async fn serve_from(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+        address: Option<SocketAddr>,
+    ) {
         let socket = Rc::new(Socket::new(stream));
-        if let Err(error) = self.attend(&socket).await {
+        if let Err(error) = self.attend(&socket, address).await {
             tracing::debug!(state = %error.state, %error, "closing a connection");
             let mut farewell = Replies::default();
             farewell.fatal(&error);
@@ -76,50 +105,91 @@ impl Frontend {
         self.registry.close();
     }
 
+    /// The same, but lets each finish its transaction first. Completes when none is left.
+    pub async fn drain(&self) {
+        self.registry.drain().await;
+    }
+
+    /// How many clients are logged in.
+    pub fn connection_count(&self) -> usize {
+        self.registry.count()
+    }
+
     /// An error is fatal, and the client has yet to be told of it.
-    async fn attend(&self, socket: &Rc<Socket>) -> Result<()> {
-        let login = match self.greeting(socket).await? {
-            Some(Greeting::Login(login)) => login,
-            Some(Greeting::Cancel(key)) => {
-                self.registry.cancel(key);
-                return Ok(());
-            }
-            None => return Ok(()),
+    async fn attend(&self, socket: &Rc<Socket>, address: Option<SocketAddr>) -> Result<()> {
+        // The handshake's state is large, and an idle connection need not keep room for it.
+        let introduction = Box::pin(self.env.within(STARTUP_LIMIT, self.introduce(socket, address)));
+        let login = match select(introduction, pin!(self.registry.closed())).await {
+            Either::Left((Some(login), _)) => login?,
+            Either::Left((None, _)) | Either::Right(_) => None,
         };
+        let Some(login) = login else { return Ok(()) };
         let session = self.log_in(login).await?;
         let canceller = session.canceller();
         let key =
             registry::Key { process_id: session.process_id(), secret: self.env.random.next_u64() as i32 };
-        let _registration = self.registry.register(key, canceller.clone())?;
-        let connection = Box::new(Connection::new(session, socket.clone(), key));
-        let (conversation, watcher) =
-            (pin!(converse(connection, socket, &self.env)), pin!(self.watch(socket, &canceller)));
+        let mut registration = self.registry.register(key, canceller.clone())?;
+        let (connection, leave) = (Box::new(Connection::new(session, socket.clone(), key)), Leave::default());
+        let conversation = pin!(converse(connection, socket, &self.env, &leave));
+        let watcher = pin!(self.watch(socket, &canceller, &leave, &mut registration.drain));
         select(conversation, watcher).await.factor_first().0
     }
 
-    /// `None` if the client leaves, talks nonsense or takes too long, or if the node stops first.
-    async fn greeting(&self, socket: &Socket) -> Result<Option<Greeting>> {
-        let greeting = self.env.within(STARTUP_LIMIT, startup::greet(socket));
-        match select(pin!(greeting), pin!(self.registry.closed())).await {
-            Either::Left((Some(greeting), _)) => greeting,
-            Either::Left((None, _)) | Either::Right(_) => Ok(None),
+    /// Who the client has shown itself to be. `None` if it leaves, talks nonsense or only came to cancel.
+    async fn introduce(&self, socket: &Socket, address: Option<SocketAddr>) -> Result<Option<Login>> {
+        let (login, is_encrypted) = match startup::greet(socket, self.tls.as_ref()).await? {
+            Some(Greeting::Login { login, is_encrypted }) => (Login { address, ..login }, is_encrypted),
+            Some(Greeting::Cancel(key)) => {
+                self.registry.cancel(key);
+                return Ok(None);
+            }
+            None => return Ok(None),
+        };
+        let Some(verifier) = self.engine.challenge(&login).await? else { return Ok(Some(login)) };
+        let end_point = self.tls.as_ref().filter(|_| is_encrypted).and_then(|tls| tls.end_point.as_deref());
+        if scram::authenticate(socket, &verifier, end_point, &*self.env.random).await? {
+            return Ok(Some(login));
         }
+        tracing::warn!(
+            user = login.user,
+            address = address.map(tracing::field::display),
+            "password authentication failed"
+        );
+        Err(Error::new(
+            SqlState::INVALID_PASSWORD,
+            format!("password authentication failed for user \"{}\"", login.user),
+        ))
     }
 
     async fn log_in(&self, login: Login) -> Result<Session> {
         let engine = self.engine.clone();
-        on_fiber(move |waiter| engine.connect(waiter, &login.user, &login.database, &login.options)).await
+        on_fiber(move |waiter| engine.admit(waiter, &login)).await
     }
 
     /// Frees a session from a client that has gone, and a terminated session from a client that is silent or
     /// not reading. It never finishes: the conversation does, once the engine has let go.
-    async fn watch(&self, socket: &Socket, canceller: &Canceller) -> Result<()> {
+    async fn watch(
+        &self,
+        socket: &Socket,
+        canceller: &Canceller,
+        leave: &Leave,
+        drain: &mut oneshot::Receiver<()>,
+    ) -> Result<()> {
         let abandoned = async {
             socket.hung_up().await;
             self.env.clock.sleep(HANGUP_GRACE).await;
             canceller.terminate();
         };
-        select(pin!(abandoned), pin!(canceller.terminated())).await;
+        let terminated = async {
+            if let Either::Left((_, terminated)) = select(drain, pin!(canceller.terminated())).await {
+                leave.is_asked.set(true);
+                if leave.is_resting.get() {
+                    canceller.terminate();
+                }
+                terminated.await;
+            }
+        };
+        select(pin!(abandoned), pin!(terminated)).await;
         socket.stop_waiting();
         // The conversation shares this task, and must be polled again to notice.
         tokio::task::yield_now().await;
@@ -128,13 +198,18 @@ impl Frontend {
 }
 
 /// Handles one batch of messages after another, each on a fiber that lasts no longer than the batch.
-async fn converse(mut connection: Box<Connection>, socket: &Socket, env: &Env) -> Result<()> {
+async fn converse(mut connection: Box<Connection>, socket: &Socket, env: &Env, leave: &Leave) -> Result<()> {
     loop {
+        leave.is_resting.set(false);
         let batch =
             on_fiber(move |waiter| Ok(connection.handle_batch(waiter).is_continue().then_some(connection)));
         match batch.await? {
             Some(open) => connection = open,
             None => return Ok(()),
+        }
+        leave.is_resting.set(connection.is_resting());
+        if leave.is_resting.get() && leave.is_asked.get() {
+            return Err(dismissal());
         }
         match connection.idle_limit() {
             // Dropping the connection rolls back, before the client is told.
@@ -158,6 +233,10 @@ async fn on_fiber<T: 'static>(work: impl FnOnce(&dyn Waiter) -> Result<T> + 'sta
             }
         })
     })
+}
+
+fn dismissal() -> Error {
+    Error::new(SqlState::ADMIN_SHUTDOWN, "terminating connection due to administrator command")
 }
 
 fn violation(message: impl Into<String>) -> Error {

@@ -1,7 +1,8 @@
-//! The live sessions, by the keys with which their clients may cancel them.
+//! The live sessions, by the keys with which their clients may cancel them, and the two ways to end them all.
 
 use std::collections::BTreeMap;
 
+use futures::channel::oneshot;
 use parking_lot::Mutex;
 use quire_engine::{Canceller, Error, Result, SqlState};
 use quire_storage::Signal;
@@ -16,12 +17,14 @@ pub struct Key {
 #[derive(Default)]
 pub struct Registry {
     state: Mutex<State>,
+    /// Raised when it closes, and from then on whenever a session leaves.
     closing: Signal,
 }
 
 #[derive(Default)]
 struct State {
-    sessions: BTreeMap<Key, Canceller>,
+    /// Dropping the sender asks the connection to close once it is at rest.
+    sessions: BTreeMap<Key, (Canceller, Option<oneshot::Sender<()>>)>,
     is_closed: bool,
 }
 
@@ -29,6 +32,7 @@ struct State {
 pub struct Registration<'a> {
     registry: &'a Registry,
     key: Key,
+    pub drain: oneshot::Receiver<()>,
 }
 
 impl Registry {
@@ -37,13 +41,14 @@ impl Registry {
         if state.is_closed {
             return Err(Error::new(SqlState::CANNOT_CONNECT_NOW, "the database system is shutting down"));
         }
-        state.sessions.insert(key, canceller);
-        Ok(Registration { registry: self, key })
+        let (sender, drain) = oneshot::channel();
+        state.sessions.insert(key, (canceller, Some(sender)));
+        Ok(Registration { registry: self, key, drain })
     }
 
     /// A wrong key is ignored, so that guessing teaches nothing.
     pub fn cancel(&self, key: Key) {
-        if let Some(canceller) = self.state.lock().sessions.get(&key) {
+        if let Some((canceller, _)) = self.state.lock().sessions.get(&key) {
             canceller.cancel();
         }
     }
@@ -52,8 +57,23 @@ impl Registry {
     pub fn close(&self) {
         let mut state = self.state.lock();
         state.is_closed = true;
-        state.sessions.values().for_each(Canceller::terminate);
+        state.sessions.values().for_each(|(canceller, _)| canceller.terminate());
         self.closing.raise();
+    }
+
+    /// Asks every session to end when it can, and refuses to register more. Completes when none is left.
+    pub async fn drain(&self) {
+        {
+            let mut state = self.state.lock();
+            state.is_closed = true;
+            state.sessions.values_mut().for_each(|(_, drain)| *drain = None);
+        }
+        self.closing.raise();
+        self.closing.until(|| (self.count() == 0).then_some(())).await;
+    }
+
+    pub fn count(&self) -> usize {
+        self.state.lock().sessions.len()
     }
 
     pub async fn closed(&self) {
@@ -63,6 +83,10 @@ impl Registry {
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        self.registry.state.lock().sessions.remove(&self.key);
+        let mut state = self.registry.state.lock();
+        state.sessions.remove(&self.key);
+        if state.is_closed {
+            self.registry.closing.raise();
+        }
     }
 }

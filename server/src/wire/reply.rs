@@ -1,6 +1,6 @@
 //! The messages that the server sends, encoded straight into one buffer.
 //!
-//! The buffer only ever holds whole messages: one that cannot be finished is taken back out.
+//! The buffer always ends with a whole message: one that cannot be finished is taken back out.
 
 use std::io::Write;
 
@@ -26,6 +26,15 @@ pub enum Signal {
     CopyDone = b'c',
 }
 
+/// The steps of logging in, by their codes.
+#[derive(Clone, Copy)]
+pub enum Authentication {
+    Ok = 0,
+    Sasl = 10,
+    SaslContinue = 11,
+    SaslFinal = 12,
+}
+
 /// For each column of a result, its type if it is sent in binary. Columns past the end are sent as text.
 pub type BinaryColumns = [Option<Type>];
 
@@ -37,8 +46,9 @@ impl Replies {
         &self.0
     }
 
-    pub fn clear(&mut self) {
-        self.0.clear();
+    /// Drops the bytes that have been sent.
+    pub fn consume(&mut self, length: usize) {
+        self.0.drain(..length);
         self.0.shrink_to(RETAINED_BYTES);
     }
 
@@ -54,8 +64,11 @@ impl Replies {
         });
     }
 
-    pub fn authentication_ok(&mut self) {
-        self.message(b'R', |body| body.put_i32(0));
+    pub fn authentication(&mut self, step: Authentication, data: &[u8]) {
+        self.message(b'R', |body| {
+            body.put_i32(step as i32);
+            body.put_slice(data);
+        });
     }
 
     pub fn backend_key_data(&mut self, key: Key) {

@@ -1,12 +1,12 @@
 //! The messages that a client sends after start-up, decoded in place.
 //!
-//! A message is a type byte, a 32-bit length that counts itself, and a body. Every error here is 08P01 and closes
-//! the connection. Strings stay bytes, because bad UTF-8 fails only its statement.
+//! A message is a type byte, a 32-bit length that counts itself, and a body. Every error here closes the
+//! connection, and is 08P01 unless the message is only too long. Strings stay bytes, because bad UTF-8 fails only its statement.
 //!
 //! The `pgwire` crate is not used: its decoders replace bad UTF-8 with U+FFFD, which would store text that the
 //! client never sent, take an unterminated string for an empty one, and copy every name and query.
 
-use quire_engine::Result;
+use quire_engine::{Error, Result, SqlState};
 
 use super::violation;
 
@@ -14,7 +14,7 @@ pub const HEADER_BYTES: usize = 5;
 
 /// The limit on messages that carry SQL or data, which is PostgreSQL's.
 const MAX_LARGE_BYTES: usize = (1 << 30) - 2;
-const MAX_SMALL_BYTES: usize = 10_000;
+pub const MAX_SMALL_BYTES: usize = 10_000;
 
 #[derive(Debug, PartialEq)]
 pub enum Request<'a> {
@@ -90,7 +90,10 @@ pub fn whole_length(input: &[u8]) -> Result<Option<usize>> {
     };
     let Some(length) = input[1..].first_chunk() else { return Ok(None) };
     let length = u32::from_be_bytes(*length) as usize;
-    if !(4..=limit).contains(&length) {
+    if limit == MAX_LARGE_BYTES && (limit + 1..=i32::MAX as usize).contains(&length) {
+        let message = format!("a message of {length} bytes is longer than the limit of {limit}");
+        return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
+    } else if !(4..=limit).contains(&length) {
         return Err(violation("invalid message length"));
     }
     Ok((input.len() > length).then_some(length + 1))
@@ -134,7 +137,7 @@ impl<'a> Request<'a> {
     }
 }
 
-fn unknown(kind: u8) -> quire_engine::Error {
+fn unknown(kind: u8) -> Error {
     violation(format!("invalid frontend message type {kind}"))
 }
 
@@ -201,8 +204,6 @@ impl<'a> Body<'a> {
 
 #[cfg(test)]
 mod tests {
-    use quire_engine::SqlState;
-
     use super::*;
 
     const BIND: &[u8] = b"B\0\0\0\x1ap\0s\0\0\x01\0\x01\0\x02\xff\xff\xff\xff\0\0\0\x02hi\0\0";
@@ -227,9 +228,12 @@ mod tests {
 
     #[test]
     fn a_bad_header_is_refused_before_its_body_comes() {
-        for header in [&b"?"[..], b"Q\0\0\0\x03", b"Q\x7f\xff\xff\xff", b"Q\xff\xff\xff\xff", b"S\0\x01\0\0"]
-        {
+        for header in [&b"?"[..], b"Q\0\0\0\x03", b"Q\xff\xff\xff\xff", b"S\0\x01\0\0"] {
             assert_eq!(whole_length(header).unwrap_err().state, SqlState::PROTOCOL_VIOLATION);
+        }
+        assert_eq!(whole_length(b"Q\x3f\xff\xff\xfe").unwrap(), None);
+        for header in [b"Q\x3f\xff\xff\xff", b"d\x7f\xff\xff\xff"] {
+            assert_eq!(whole_length(header).unwrap_err().state, SqlState::PROGRAM_LIMIT_EXCEEDED);
         }
     }
 }

@@ -1,10 +1,14 @@
 //! The engine's view of a client: a statement's output goes out through here, and COPY's input comes in.
 
+use std::pin::pin;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use futures::future::{Either, select};
 use quire_engine::types::{Format, Value};
-use quire_engine::{Client, ColumnDescription, CommandTag, Error, Notice, Result, SqlState, Waiter};
+use quire_engine::{
+    Client, ColumnDescription, CommandTag, Error, Notice, Overseer, Result, SqlState, Waiter,
+};
 
 use super::reply::{BinaryColumns, Replies, Signal};
 use super::request::{HEADER_BYTES, Request};
@@ -18,6 +22,7 @@ const FULL_BYTES: usize = 64 << 10;
 pub struct Link {
     pub socket: Rc<Socket>,
     pub replies: Replies,
+    pub overseer: Overseer,
     /// The client is gone or has broken the protocol, so the error that said so ends the connection.
     pub is_broken: bool,
 }
@@ -25,12 +30,28 @@ pub struct Link {
 impl Link {
     pub fn flush(&mut self, waiter: &dyn Waiter) -> Result<()> {
         let sent = waiter.block_on(self.socket.send(self.replies.bytes()));
-        self.replies.clear();
+        self.replies.consume(self.replies.bytes().len());
         sent.inspect_err(|_| self.is_broken = true)
     }
 
     pub fn flush_if_full(&mut self, waiter: &dyn Waiter) -> Result<()> {
         if self.replies.bytes().len() < FULL_BYTES { Ok(()) } else { self.flush(waiter) }
+    }
+
+    /// The same in the middle of a statement, which fails if it must not wait any longer. The rest is then kept.
+    fn flush_overseen(&mut self, waiter: &dyn Waiter) -> Result<()> {
+        let mut unsent = self.replies.bytes();
+        if unsent.len() < FULL_BYTES {
+            return Ok(());
+        }
+        let outcome = match waiter
+            .block_on(select(pin!(self.socket.send_some(&mut unsent)), pin!(self.overseer.objection())))
+        {
+            Either::Left((sent, _)) => sent.inspect_err(|_| self.is_broken = true),
+            Either::Right((objection, _)) => Err(objection),
+        };
+        self.replies.consume(self.replies.bytes().len() - unsent.len());
+        outcome
     }
 }
 
@@ -76,7 +97,7 @@ impl Client for Results<'_> {
 
     fn row(&mut self, values: &[Value], format: &Format) -> Result<()> {
         self.link.replies.data_row(values, self.binary, format)?;
-        self.link.flush_if_full(self.waiter)
+        self.link.flush_overseen(self.waiter)
     }
 
     fn complete(&mut self, tag: &CommandTag) -> Result<()> {
@@ -109,7 +130,7 @@ impl Client for Results<'_> {
 
     fn copy_out_data(&mut self, data: &[u8]) -> Result<()> {
         self.link.replies.copy_data(data)?;
-        self.link.flush_if_full(self.waiter)
+        self.link.flush_overseen(self.waiter)
     }
 
     fn flush(&mut self) -> Result<()> {

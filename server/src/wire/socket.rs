@@ -12,7 +12,7 @@ use bytes::{Bytes, BytesMut};
 use quire_engine::{Error, Result, SqlState};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
-use super::request;
+use super::{Tls, request, violation};
 
 const BUFFER_BYTES: usize = 16 << 10;
 
@@ -49,6 +49,20 @@ impl Socket {
             broken: Cell::new(false),
             patient: Cell::new(true),
         }
+    }
+
+    /// Goes on over TLS. Nothing else may be using the socket.
+    pub async fn encrypt(&self, tls: &Tls) -> Result<()> {
+        // They would pass for having come through the tunnel.
+        if !self.input.borrow().is_empty() {
+            return Err(violation("received unencrypted data after SSL request"));
+        }
+        self.send(b"S").await?;
+        let plain = self.stream.replace(Box::new(tokio::io::empty()));
+        let encrypted = tls.acceptor.accept(plain).await;
+        *self.stream.borrow_mut() =
+            Box::new(encrypted.map_err(|why| violation(format!("could not accept SSL connection: {why}")))?);
+        Ok(())
     }
 
     /// The next `length` bytes, unless the input ends first.
@@ -90,10 +104,15 @@ impl Socket {
     }
 
     pub async fn send(&self, mut bytes: &[u8]) -> Result<()> {
+        self.send_some(&mut bytes).await
+    }
+
+    /// The same, but it may be dropped: `bytes` is then what has yet to go.
+    pub async fn send_some(&self, bytes: &mut &[u8]) -> Result<()> {
         if self.broken.get() {
             return Err(lost());
         }
-        let sent = poll_fn(|context| match self.poll_send(context, &mut bytes) {
+        let sent = poll_fn(|context| match self.poll_send(context, bytes) {
             Poll::Pending if !self.patient.get() => Poll::Ready(false),
             poll => poll,
         });
@@ -141,6 +160,6 @@ impl Socket {
     }
 }
 
-fn lost() -> Error {
+pub fn lost() -> Error {
     Error::new(SqlState::CONNECTION_FAILURE, "connection to client lost")
 }

@@ -13,7 +13,7 @@ async fn prepare(store: &Store) -> Result<()> {
     for key in 0..KEYS {
         set(&mut transaction, SPACE, &[key], Some(&[key; 50])).await?;
     }
-    PreparedTransaction::prepare(transaction, NAME).await?.unwrap().commit().await
+    PreparedTransaction::prepare(transaction, NAME, 0).await?.unwrap().commit().await
 }
 
 /// Returns whether there was anything to finish.
@@ -91,7 +91,7 @@ fn its_scheduler_still_guards_it_after_a_crash() {
             let disk = MemoryDisk::default();
             let store = open(&disk, tiny()).unwrap();
             let (first, _) = skew(&store, control, b"x", b"y").await.unwrap();
-            PreparedTransaction::prepare(first, NAME).await.unwrap().unwrap().commit().await.unwrap();
+            PreparedTransaction::prepare(first, NAME, 0).await.unwrap().unwrap().commit().await.unwrap();
             let store = open(&disk.crash(&SeededRandom::new(0)), tiny()).unwrap();
             let (second, finished) = futures::join!(skew(&store, control, b"y", b"x"), finish(&store, true));
             assert_eq!(finished, Ok(true));

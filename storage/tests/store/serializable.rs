@@ -76,7 +76,7 @@ async fn attempt(
     }
     if below(6) == 0 {
         let name = id.to_string();
-        PreparedTransaction::prepare(transaction, &name).await?.unwrap().commit().await?;
+        PreparedTransaction::prepare(transaction, &name, 0).await?.unwrap().commit().await?;
         think().await;
         transaction = PreparedTransaction::finish(begin(store), &name, true).await?.unwrap();
     }

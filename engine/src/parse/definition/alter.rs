@@ -8,6 +8,7 @@ use super::create::last_part;
 use super::sequence::{self, SequenceOptions};
 use super::{AlterAction, Alteration, ColumnChange, Definition, Kind, Part, Target, function, table};
 use crate::error::{Error, Result};
+use crate::parse::access::role_name;
 use crate::parse::cursor::Cursor;
 
 fn kind(cursor: &mut Cursor) -> Result<Kind> {
@@ -15,7 +16,7 @@ fn kind(cursor: &mut Cursor) -> Result<Kind> {
     found.or_else(|| cursor.accept("routine").then_some(Kind::Function)).ok_or_else(|| cursor.unexpected())
 }
 
-fn target(cursor: &mut Cursor, kind: Kind) -> Result<Target> {
+pub fn target(cursor: &mut Cursor, kind: Kind) -> Result<Target> {
     let name = match kind {
         Kind::Schema => vec![cursor.identifier()?].into(),
         Kind::Table => clauses::table_name(cursor)?,
@@ -93,7 +94,7 @@ pub fn alter(cursor: &mut Cursor) -> Result<Definition> {
         let table = last_part(&target.name);
         Alteration::Actions(cursor.separated(Token::Comma, |cursor| action(cursor, &table))?)
     } else if cursor.accept("owner to") {
-        Alteration::Actions(vec![AlterAction::Owner(cursor.label()?)])
+        Alteration::Actions(vec![AlterAction::Owner(role_name(cursor)?)])
     } else {
         match kind {
             _ if cursor.is_finished() => return Err(cursor.unexpected()),
@@ -181,7 +182,7 @@ fn action(cursor: &mut Cursor, table: &str) -> Result<AlterAction> {
     } else if cursor.accept("validate constraint") {
         AlterAction::ValidateConstraint(cursor.name()?)
     } else if cursor.accept("owner to") {
-        AlterAction::Owner(cursor.label()?)
+        AlterAction::Owner(role_name(cursor)?)
     } else if cursor.accept_any(&HINTS).is_some() {
         AlterAction::Hint
     } else if cursor.accept_any(&["cluster on", "replica identity using index"]).is_some() {

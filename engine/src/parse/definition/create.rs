@@ -73,13 +73,10 @@ pub(super) fn last_part(name: &ast::ObjectName) -> String {
 fn create_schema(cursor: &mut Cursor) -> Result<Definition> {
     let if_not_exists = cursor.accept("if not exists");
     let name = (cursor.peek_word(0) != Some("authorization")).then(|| cursor.name()).transpose()?;
-    let owner = cursor.accept("authorization").then(|| cursor.label()).transpose()?;
-    refuse(cursor, &[("create", "CREATE SCHEMA with objects"), ("grant", "GRANT")])?;
-    Ok(Definition::CreateSchema {
-        name: name.unwrap_or_else(|| crate::engine::SUPERUSER.into()),
-        if_not_exists,
-        owner,
-    })
+    let owner =
+        cursor.accept("authorization").then(|| crate::parse::access::role_name(cursor)).transpose()?;
+    refuse(cursor, &[("create", "CREATE SCHEMA with objects"), ("grant", "CREATE SCHEMA with GRANT")])?;
+    Ok(Definition::CreateSchema { name, if_not_exists, owner })
 }
 
 fn create_table(cursor: &mut Cursor, relation: NewRelation) -> Result<Definition> {

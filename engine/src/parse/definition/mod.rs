@@ -12,12 +12,15 @@ mod table;
 
 use sqlparser::ast::{DataType, Expr, ObjectName, Query};
 
+pub(super) use self::alter::target;
 pub use self::alter::{alter, comment, drop, reindex, truncate};
+pub(super) use self::clauses::cascade;
 pub use self::create::{create, select_into};
 pub use self::function::{CreateFunction, FunctionAttributes, FunctionBody};
 pub use self::sequence::SequenceOptions;
 pub use self::table::index_key;
 use super::Statement;
+use super::access::RoleName;
 use crate::catalog::{Action, Deferral, Generated, OnCommit, Options};
 
 /// A part of a statement, with the text that it was read from.
@@ -32,9 +35,10 @@ pub type Expression = Written<Box<Expr>>;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Definition {
     CreateSchema {
-        name: String,
+        /// Without one, it is named after its owner.
+        name: Option<String>,
         if_not_exists: bool,
-        owner: Option<String>,
+        owner: Option<RoleName>,
     },
     CreateTable {
         table: NewTable,
@@ -287,7 +291,7 @@ pub enum AlterAction {
     AddConstraint(Constraint),
     AlterConstraint(String, Deferral),
     ValidateConstraint(String),
-    Owner(String),
+    Owner(RoleName),
     Options(OptionChanges),
     /// One that tunes what Quire does not have.
     Hint,

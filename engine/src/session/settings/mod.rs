@@ -3,6 +3,7 @@
 //! Settings are transactional: a rollback restores them, and SET LOCAL lasts until the transaction ends. A
 //! session therefore holds several whole sets of [`Values`], which share memory until one is changed.
 
+mod stored;
 mod table;
 mod values;
 
@@ -11,9 +12,12 @@ use std::sync::Arc;
 
 use quire_storage::Freshness;
 
+pub use self::stored::{StoredChange, assignment_of, check_privilege};
 pub use self::table::is_utf8;
 use self::table::{Kind, REPORTED, SETTINGS};
 pub use self::values::{Values, unrecognized};
+use super::identity::{self, ROLE, SESSION_AUTHORIZATION, User};
+use crate::access::{Authority, Roles};
 use crate::context::Context;
 use crate::error::{Error, Result, SqlState};
 use crate::functions::quote_identifier;
@@ -22,10 +26,11 @@ use crate::retries::request;
 use crate::types::{Format, Timestamp};
 
 pub const READ_CONSISTENCY: &str = "quire.read_consistency";
+const SLOW_LOG: &str = "log_min_duration_statement";
 pub const STATEMENT_MEMORY: &str = "quire.statement_memory";
 
 pub struct Settings {
-    /// What RESET goes back to: the database's defaults, then the client's.
+    /// What RESET goes back to: the database's defaults, then the role's, then the client's.
     initial: Arc<Values>,
     /// What a rollback goes back to.
     committed: Arc<Values>,
@@ -46,17 +51,31 @@ pub struct SettingsState {
 }
 
 impl Settings {
-    pub fn new(database: &BTreeMap<String, String>, options: &[(String, String)]) -> Result<Settings> {
+    pub fn new(
+        login: &Authority,
+        stored: &BTreeMap<String, String>,
+        options: &[(String, String)],
+    ) -> Result<Settings> {
         let mut values = Values::default();
-        for (name, value) in database {
+        for (name, value) in stored {
             values.set(name, Some(value))?;
         }
+        let slow_after = values.slow_after;
         for (_, arguments) in options.iter().filter(|(name, _)| name == "options") {
             apply_arguments(&mut values, arguments)?;
         }
         for (name, value) in options.iter().filter(|(name, _)| name != "options") {
             values.set(name, Some(value))?;
         }
+        if values.slow_after != slow_after {
+            check_privilege(login, SLOW_LOG)?;
+        }
+        let role = match values.given(ROLE).map(|name| (name, identity::choose_role(login, name))) {
+            // A default that has gone bad must not lock anybody out.
+            Some((name, Err(_))) if stored.get(ROLE).is_some_and(|own| own == name) => None,
+            chosen => chosen.map_or(Ok(None), |(_, role)| role)?,
+        };
+        values.set_user(User { session: login.role(), role }, login.roles());
         let (format, initial) = (values.format.clone(), Arc::new(values));
         let state = SettingsState { lasting: initial.clone(), current: initial.clone() };
         Ok(Settings { committed: initial.clone(), initial, state, format, reported: None })
@@ -81,13 +100,29 @@ impl Settings {
         Ok(())
     }
 
+    pub fn initial_user(&self) -> User {
+        self.initial.user
+    }
+
+    pub fn change_user(&mut self, roles: &Roles, local: bool, change: impl Fn(&mut User)) {
+        let SettingsState { lasting, current } = &mut self.state;
+        for values in [current].into_iter().chain((!local).then_some(lasting)) {
+            let mut user = values.user;
+            change(&mut user);
+            Arc::make_mut(values).set_user(user, roles);
+        }
+    }
+
     pub fn set_request_id(&mut self, id: &str) {
         Arc::make_mut(&mut self.state.current).request_id = id.to_owned();
     }
 
     pub fn reset_all(&mut self) -> Result<()> {
         let names: Vec<_> = self.current().given_names().map(str::to_owned).collect();
-        self.restore(SettingsState { lasting: self.initial.clone(), current: self.initial.clone() });
+        // As in PostgreSQL, this leaves the user as it is.
+        let [lasting, current] =
+            [&self.state.lasting, &self.state.current].map(|old| Arc::new(self.initial.for_user_of(old)));
+        self.restore(SettingsState { lasting, current });
         // Custom settings stay known.
         names
             .iter()
@@ -224,6 +259,10 @@ pub fn is_hosts(name: &str) -> bool {
 /// SET or, given no value, RESET.
 pub fn set(cx: &mut Context, name: &str, value: Option<&str>, local: bool) -> Result<()> {
     let name = name.to_ascii_lowercase();
+    check_privilege(cx.authority(), &name)?;
+    if name == ROLE || name == SESSION_AUTHORIZATION {
+        return identity::set(cx, &name, value, local).map(|()| cx.connection.align());
+    }
     if name == request::SETTING {
         return request::set(cx, value.unwrap_or_default(), local);
     }
@@ -236,7 +275,7 @@ pub fn set(cx: &mut Context, name: &str, value: Option<&str>, local: bool) -> Re
     let is_mode =
         matches!(name.as_str(), "transaction_isolation" | "transaction_read_only" | "transaction_deferrable");
     let Some(setting) = table::find(&name).filter(|_| is_mode) else {
-        return cx.connection.settings.set(&name, value, local);
+        return cx.connection.settings.set(&name, value, local).map(|()| cx.connection.align());
     };
     let value = setting.normalise(value.unwrap_or(setting.default))?;
     cx.transaction.change_modes(TransactionModes {
@@ -265,6 +304,7 @@ pub fn show(cx: &Context, name: &str) -> Option<String> {
         "transaction_read_only" => switch(modes.read_only),
         "transaction_deferrable" => switch(modes.deferrable),
         READ_CONSISTENCY if cx.connection.freshness() == Freshness::Sequential => "sequential",
+        "max_connections" => return Some(cx.connection.engine.max_connections().to_string()),
         request::SETTING => &cx.connection.settings.current().request_id,
         _ if is_hosts(&name) => {
             return cx.connection.engine.host().setting(cx.connection.database.group, &name);
@@ -295,7 +335,7 @@ mod tests {
             BTreeMap::from([("timezone".into(), "Asia/Tokyo".into()), ("jit".into(), "on".into())]);
         let options: Vec<_> =
             options.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
-        Settings::new(&database, &options)
+        Settings::new(&Authority::default(), &database, &options)
     }
 
     #[test]

@@ -2,8 +2,8 @@
 //!
 //! A value is accepted only if Quire then behaves as it says, or if no result can depend on it.
 
-use super::{READ_CONSISTENCY, STATEMENT_MEMORY};
-use crate::engine::SUPERUSER;
+use super::{READ_CONSISTENCY, SLOW_LOG, STATEMENT_MEMORY};
+use crate::access::SUPERUSER;
 use crate::error::{Error, Result, SqlState};
 use crate::types::{DateStyle, IntervalStyle, TimeZone, text};
 
@@ -29,7 +29,6 @@ pub enum Kind {
     ReadOnly,
     DateStyle,
     Encoding,
-    Role,
     TimeZone,
 }
 
@@ -80,6 +79,7 @@ pub const SETTINGS: &[Setting] = settings! {
     "idle_in_transaction_session_timeout", "0",                Kind::Measure(MILLISECONDS);
     "IntervalStyle",                       "postgres",         Kind::Choice(IntervalStyle::NAMES);
     "lock_timeout",                        "0",                Kind::Measure(MILLISECONDS);
+    SLOW_LOG,                              "-1",               Kind::Measure(MILLISECONDS);
     READ_CONSISTENCY,                      "linearizable",     Kind::Choice(&["linearizable", "sequential"]);
     STATEMENT_MEMORY,                      "2GB",              Kind::Measure(KILOBYTES);
     "search_path",                         "\"$user\", public", Kind::Text;
@@ -100,9 +100,10 @@ pub const SETTINGS: &[Setting] = settings! {
     "lc_monetary",                         "C.UTF-8",          LOCALES;
     "lc_numeric",                          "C.UTF-8",          LOCALES;
     "lc_time",                             "C.UTF-8",          LOCALES;
+    "password_encryption",                 "scram-sha-256",    Kind::Only(&["scram-sha-256"]);
     "quote_all_identifiers",               "off",              Kind::Pinned;
-    "role",                                "none",             Kind::Role;
-    "session_authorization",               SUPERUSER,          Kind::Role;
+    "role",                                "none",             Kind::Text;
+    "session_authorization",               SUPERUSER,          Kind::Text;
     "session_replication_role",            "origin",           Kind::Only(&["origin", "local"]);
     "standard_conforming_strings",         "on",               Kind::Pinned;
     "transaction_timeout",                 "0",                NO_TIMEOUT;
@@ -155,6 +156,7 @@ pub const SETTINGS: &[Setting] = settings! {
     "is_superuser",                        "on",               Kind::ReadOnly;
     "lc_collate",                          "C.UTF-8",          Kind::ReadOnly;
     "lc_ctype",                            "C.UTF-8",          Kind::ReadOnly;
+    "max_connections",                     "10000",            Kind::ReadOnly;
     "max_identifier_length",               "63",               Kind::ReadOnly;
     "max_index_keys",                      "32",               Kind::ReadOnly;
     "server_encoding",                     "UTF8",             Kind::ReadOnly;
@@ -199,9 +201,10 @@ impl Setting {
             }
             Kind::Measure(units) => {
                 let number = parse_measure(value, units).ok_or_else(invalid)?;
-                let number = self.within(number, &format!(" {}", units[0].0), 0, i32::MAX.into())?;
-                let unit = units.iter().rfind(|(_, size)| number != 0 && number % size == 0);
-                return Ok(unit.map_or("0".into(), |(unit, size)| format!("{}{unit}", number / size)));
+                let least = if self.default == "-1" { -1 } else { 0 };
+                let number = self.within(number, &format!(" {}", units[0].0), least, i32::MAX.into())?;
+                let unit = units.iter().rfind(|(_, size)| number > 0 && number % size == 0);
+                return Ok(unit.map_or(number.to_string(), |(unit, size)| format!("{}{unit}", number / size)));
             }
             Kind::Real => value.parse::<f64>().map(|_| value).map_err(|_| invalid())?,
             Kind::Choice(choices) => choose(choices)
@@ -218,8 +221,6 @@ impl Setting {
             Kind::Encoding if is_utf8(value) => self.default,
             // SQL_ASCII asks for no conversion, and is what a client in the C locale sends.
             Kind::Encoding => choose(&["SQL_ASCII"]).ok_or_else(lacking)?,
-            Kind::Role if value == SUPERUSER || value == self.default => value,
-            Kind::Role => return Err(Error::invalid_parameter(format!("role \"{value}\" does not exist"))),
             Kind::TimeZone => {
                 return Ok(TimeZone::from_setting(value).ok_or_else(invalid)?.name().to_owned());
             }

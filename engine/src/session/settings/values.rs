@@ -1,16 +1,18 @@
 //! One assignment of values to the settings.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quire_storage::Freshness;
 use sqlparser::ast::TransactionIsolationLevel as Level;
 
 use super::table::{self, KILOBYTES, LEVELS, MILLISECONDS, parse_measure};
-use super::{READ_CONSISTENCY, STATEMENT_MEMORY};
-use crate::catalog::SearchPath;
+use super::{READ_CONSISTENCY, SLOW_LOG, STATEMENT_MEMORY};
+use crate::access::{Flag, RoleId, Roles};
 use crate::error::{Error, Result, Severity, SqlState};
 use crate::retries::request;
+use crate::session::identity::{ROLE, SESSION_AUTHORIZATION, User};
 use crate::session::transaction::{Isolation, Modes};
 use crate::types::{ByteaOutput, Format, IntervalStyle, TimeZone};
 
@@ -21,13 +23,19 @@ const LEAST_STATEMENT_MEMORY_BYTES: usize = 16 << 20;
 /// A value outside these is taken for the nearer. The greater is well within what one sort may hold.
 const WORK_MEM_KILOBYTES: (i64, i64) = (64, 512 << 10);
 
+const USER_SETTINGS: [&str; 3] = [SESSION_AUTHORIZATION, ROLE, "is_superuser"];
+
 /// The settings as text, and those that have effects in the form that their users want.
 #[derive(Clone)]
 pub struct Values {
     /// Those that have been set, by lower-case name.
     text: BTreeMap<String, String>,
     pub format: Format,
-    pub search_path: SearchPath,
+    pub search_path: Arc<[String]>,
+    pub user: User,
+    pub application: Arc<str>,
+    /// How long a statement must take to be logged.
+    pub slow_after: Option<Duration>,
     pub default_modes: Modes,
     pub read_consistency: Option<Freshness>,
     pub lock_timeout: Option<Duration>,
@@ -46,7 +54,10 @@ impl Default for Values {
         Values {
             text: BTreeMap::new(),
             format: Format::default(),
-            search_path: SearchPath::new(vec!["$user".into(), "public".into()]),
+            search_path: ["$user".into(), "public".into()].into(),
+            user: User::of(RoleId::SUPERUSER),
+            application: Arc::default(),
+            slow_after: None,
             default_modes: Modes::default(),
             read_consistency: None,
             lock_timeout: None,
@@ -72,6 +83,26 @@ impl Values {
 
     pub fn get(&self, name: &str) -> Option<&str> {
         self.given(name).or_else(|| table::find(name).map(|setting| setting.default))
+    }
+
+    /// Sets the user, and the settings that show it.
+    pub fn set_user(&mut self, user: User, roles: &Roles) {
+        let is_superuser = if roles.has(user.current(), Flag::Superuser) { "on" } else { "off" };
+        let role = user.role.map_or("none".into(), |role| roles.name_of(role));
+        let texts = [roles.name_of(user.session), role, is_superuser.into()];
+        self.text.extend(USER_SETTINGS.map(str::to_owned).into_iter().zip(texts));
+        self.user = user;
+    }
+
+    /// These values, for the user that `other` has.
+    pub fn for_user_of(&self, other: &Values) -> Values {
+        let mut values = Values { user: other.user, ..self.clone() };
+        values.text.extend(
+            USER_SETTINGS
+                .into_iter()
+                .filter_map(|name| Some((name.to_owned(), other.given(name)?.to_owned()))),
+        );
+        values
     }
 
     /// Gives a setting a value or, given `None`, its built-in default.
@@ -107,7 +138,13 @@ impl Values {
             ("lock_timeout", _) => self.lock_timeout = timeout().map(Duration::from_millis),
             (READ_CONSISTENCY, "sequential") => self.read_consistency = Some(Freshness::Sequential),
             (READ_CONSISTENCY, _) => self.read_consistency = value.map(|_| Freshness::Linearizable),
-            ("search_path", list) => self.search_path = SearchPath::new(split_names(list)?),
+            ("search_path", list) => self.search_path = split_names(list)?.into(),
+            ("application_name", name) => self.application = name.into(),
+            (SLOW_LOG, time) => {
+                self.slow_after = parse_measure(time, MILLISECONDS)
+                    .and_then(|ms| ms.try_into().ok())
+                    .map(Duration::from_millis)
+            }
             ("statement_timeout", _) => self.statement_timeout = timeout().map(Duration::from_millis),
             (STATEMENT_MEMORY, size) => {
                 let kilobytes = parse_measure(size, KILOBYTES).unwrap_or_default() as usize;

@@ -1,6 +1,7 @@
 //! `columns` and `domains`, which describe a type in the standard's terms.
 
 use super::{is_updatable, table_name, yes};
+use crate::access::Extent;
 use crate::catalog::{Column, Generated, Object};
 use crate::system::directory::number;
 use crate::system::{Class, Directory, Row, classes, data_types, definitions, row, schema_of};
@@ -82,7 +83,11 @@ pub fn of_class(directory: &Directory, class: Class) -> Vec<Row> {
         }
         [table_name(directory, class), describe_type(directory, ty), own].concat()
     };
-    columns.iter().map(describe).collect()
+    columns
+        .iter()
+        .filter(|column| super::is_accessible(directory, class.oid(), Extent::Column(column.id)))
+        .map(describe)
+        .collect()
 }
 
 pub fn domains(directory: &Directory) -> Vec<Row> {

@@ -1,24 +1,29 @@
 //! The SQL standard's views. Their columns have the types that PostgreSQL's domains for them are over.
+//! They list only the tables, columns, sequences, functions and schemas that the role has some privilege on.
 
 mod columns;
 mod constraints;
+mod privileges;
 
-use super::{Class, Directory, Row, classes, data_types, definitions, row, server};
+use self::privileges::is_accessible;
+use super::{Class, Directory, Row, classes, data_types, definitions, row};
+use crate::access::Extent;
 use crate::catalog::{ArgumentMode, Namespace, Routine, RoutineBody, Sequence, View};
-use crate::engine::SUPERUSER;
 use crate::error::Result;
 use crate::functions::Volatility;
 
-const PRIVILEGES: [&str; 7] = ["INSERT", "SELECT", "UPDATE", "DELETE", "TRUNCATE", "REFERENCES", "TRIGGER"];
-
 pub fn rows(directory: &Directory, view: &str) -> Result<Vec<Row>> {
     let database = directory.database.as_str();
-    let relations = || directory.classes().filter(|class| matches!(class.kind(), "r" | "v"));
+    let is_seen = |oid| is_accessible(directory, oid, Extent::AnyColumn);
+    let relations =
+        || directory.classes().filter(|class| matches!(class.kind(), "r" | "v") && is_seen(class.oid()));
+    let routines = || super::routines::stored(directory).filter(|routine| is_seen(routine.oid));
+    let views = || classes::views(directory).filter(|view| is_seen(view.oid));
     Ok(match view {
         "information_schema_catalog_name" => vec![row! { catalog_name: database }],
         "schemata" => {
-            let describe = |(oid, name)| row! { catalog_name: database, schema_name: name, schema_owner: server::role_name(server::schema_owner(oid)) };
-            directory.schemas().map(describe).collect()
+            let describe = |(oid, name)| row! { catalog_name: database, schema_name: name, schema_owner: directory.owner_name(oid) };
+            directory.schemas().filter(|(oid, _)| directory.catalog.object(*oid).is_none() || is_seen(*oid)).map(describe).collect()
         }
         "character_sets" => vec![row! { character_set_name: "UTF8", character_repertoire: "UCS", form_of_use: "UTF8", default_collate_catalog: database }],
         "collations" => data_types::COLLATIONS
@@ -27,22 +32,19 @@ pub fn rows(directory: &Directory, view: &str) -> Result<Vec<Row>> {
         "tables" => relations().map(|class| describe_table(directory, class)).collect(),
         "columns" => relations().flat_map(|class| columns::of_class(directory, class)).collect(),
         "domains" => columns::domains(directory),
-        "table_privileges" | "role_table_grants" => {
-            let describe = |class, privilege| {
-                let own = row! { grantor: SUPERUSER, grantee: SUPERUSER, privilege_type: privilege, is_grantable: "YES", with_hierarchy: yes(privilege == "SELECT") };
-                [table_name(directory, class), own].concat()
-            };
-            relations().flat_map(|class| PRIVILEGES.map(|privilege| describe(class, privilege))).collect()
-        }
-        "views" => classes::views(directory).map(|view| describe_view(directory, view)).collect(),
-        "view_table_usage" => classes::views(directory).flat_map(|view| usage(directory, view, false)).collect(),
-        "view_column_usage" => classes::views(directory).flat_map(|view| usage(directory, view, true)).collect(),
+        "table_privileges" | "role_table_grants" => relations().flat_map(|class| privileges::of_table(directory, class, view == "table_privileges")).collect(),
+        "column_privileges" | "role_column_grants" => relations().flat_map(|class| privileges::of_columns(directory, class, view == "column_privileges")).collect(),
+        "enabled_roles" => privileges::enabled_roles(directory),
+        "applicable_roles" => privileges::applicable_roles(directory),
+        "views" => views().map(|view| describe_view(directory, view)).collect(),
+        "view_table_usage" => views().flat_map(|view| usage(directory, view, false)).collect(),
+        "view_column_usage" => views().flat_map(|view| usage(directory, view, true)).collect(),
         "sequences" => {
-            let listed = classes::sequences(directory).filter(|sequence| !classes::is_identity(directory, sequence));
+            let listed = classes::sequences(directory).filter(|sequence| is_seen(sequence.oid) && !classes::is_identity(directory, sequence));
             listed.map(|sequence| describe_sequence(directory, sequence)).collect()
         }
-        "routines" => super::routines::stored(directory).map(|routine| describe_routine(directory, routine)).collect(),
-        "parameters" => super::routines::stored(directory).flat_map(|routine| parameters(directory, routine)).collect(),
+        "routines" => routines().map(|routine| describe_routine(directory, routine)).collect(),
+        "parameters" => routines().flat_map(|routine| parameters(directory, routine)).collect(),
         _ => constraints::rows(directory, view),
     })
 }
@@ -128,7 +130,7 @@ fn describe_routine(directory: &Directory, routine: &Routine) -> Row {
         routine_definition: if let RoutineBody::Text(text) = &routine.body { text } else { "" },
         external_language: "SQL", parameter_style: "GENERAL", is_deterministic: yes(routine.volatility == Volatility::Immutable),
         sql_data_access: "MODIFIES", is_null_call: yes(routine.is_strict), schema_level_routine: "YES", max_dynamic_result_sets: 0,
-        security_type: if super::routines::is_definers(routine) { "DEFINER" } else { "INVOKER" }, as_locator: "NO", is_udt_dependent: "NO",
+        security_type: if routine.is_definers() { "DEFINER" } else { "INVOKER" }, as_locator: "NO", is_udt_dependent: "NO",
     };
     [specific_name(directory, routine), own].concat()
 }

@@ -52,6 +52,8 @@ pub struct Frame {
     pub obligations: Option<Vec<Obligation>>,
     /// How many calls of functions it is inside.
     pub nested_calls: usize,
+    /// Whether it has called a volatile function in LANGUAGE sql.
+    pub has_called_volatile: bool,
     /// Whether its snapshot is its caller's.
     is_inherited: bool,
     view: Option<View>,
@@ -111,6 +113,11 @@ impl<'a> Context<'a> {
     #[inline]
     pub fn poll(&self) -> Result<()> {
         self.pace.poll(self.connection)
+    }
+
+    /// Called before work that nests in other work: a subquery, a WITH query or a function's statement.
+    pub fn check_stack(&self) -> Result<()> {
+        if self.waiter.is_stack_low() { Err(crate::parse::too_deep()) } else { Ok(()) }
     }
 
     /// Lets others run, and fails if the statement must stop.

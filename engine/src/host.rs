@@ -23,6 +23,11 @@ pub trait Waiter {
     /// Lets others use the thread for a moment. Long statements call it now and then.
     fn pause(&self);
 
+    /// Whether the stack may not hold one more query inside those that are running.
+    fn is_stack_low(&self) -> bool {
+        stacker::remaining_stack().is_some_and(|bytes| bytes < 256 << 10)
+    }
+
     /// The memory that the work on this waiter has allocated, less what it has freed, from any starting point.
     fn allocated_bytes(&self) -> isize {
         0

@@ -19,6 +19,8 @@ use crate::memory;
 
 /// Address space only: memory is spent on the pages that are touched.
 const STACK_BYTES: usize = 64 << 20;
+/// More than the deepest statement takes, apart from the queries that nest in it.
+const SPARE_STACK_BYTES: usize = 16 << 20;
 
 /// Mapping a stack costs more than a point query does, so each thread keeps up to this many.
 const SPARE_STACK_LIMIT: usize = 64;
@@ -81,6 +83,12 @@ impl Waiter for Suspender<'_> {
     fn pause(&self) {
         // Unlike a task that wakes itself, one that yields this way runs again only after tokio has polled I/O.
         self.wait(pin!(tokio::task::yield_now()));
+    }
+
+    fn is_stack_low(&self) -> bool {
+        // This value lies at the base of the fiber's stack.
+        let here = 0;
+        std::ptr::from_ref(self).addr().abs_diff((&raw const here).addr()) > STACK_BYTES - SPARE_STACK_BYTES
     }
 
     fn allocated_bytes(&self) -> isize {

@@ -11,6 +11,8 @@ mod check;
 mod cluster;
 mod commands;
 mod embedded;
+#[cfg(target_os = "linux")]
+mod limits;
 mod membership;
 mod multi_master;
 mod peers;

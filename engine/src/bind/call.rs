@@ -196,10 +196,22 @@ fn call(
             format!("OVER specified, but {name} is not a window function nor an aggregate function")
         }
         (_, Some(modifier)) => format!("{modifier} specified, but {name} is not an aggregate function"),
+        (_, None) if resolved.function.fills_rows() => return filled(binder, &resolved, arguments, place),
         (Body::Set(_), None) => return set_returning(binder, &resolved, arguments, place),
         (Body::Scalar(_), None) => return plain(binder, &resolved, arguments),
     };
     Err(binder.error(SqlState::WRONG_OBJECT_TYPE, problem, place))
+}
+
+/// A call that makes rows of JSON, which must keep the rules of their domains. In FROM, that is for the caller.
+fn filled(binder: &mut Binder, resolved: &Resolved, arguments: Vec<Typed>, place: Place) -> Result<Typed> {
+    let ty = Some(arguments[0].ty).filter(|ty| ty.base == resolved.result).unwrap_or(resolved.result.into());
+    let rows = match resolved.function.body {
+        Body::Set(_) => set_returning(binder, resolved, arguments, place)?,
+        _ => plain(binder, resolved, arguments)?,
+    };
+    let is_left = rows.expr.as_slot().is_some() && binder.scope.current().clause == Clause::FromFunction;
+    Ok(Typed::new(if is_left { rows.expr } else { super::domain::constrain(binder, rows.expr, ty)? }, ty))
 }
 
 /// Binds a call of something that the registry does not hold, if that is what this is.

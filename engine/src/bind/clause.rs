@@ -23,6 +23,7 @@ pub enum Clause {
     Offset,
     Values,
     UpdateSet,
+    MergeWhen,
     Returning,
     Default,
     Check,
@@ -39,6 +40,7 @@ impl Clause {
     pub(super) fn keyword(self) -> &'static str {
         match self {
             Self::JoinOn => "JOIN/ON",
+            Self::MergeWhen => "WHEN",
             Self::Check => "CHECK",
             Self::CopyWhere | Self::IndexPredicate => "WHERE",
             other => other.description(),
@@ -66,6 +68,7 @@ impl Clause {
             Self::Offset => "OFFSET",
             Self::Values => "VALUES",
             Self::UpdateSet => "UPDATE",
+            Self::MergeWhen => "MERGE WHEN conditions",
             Self::Returning => "RETURNING",
             Self::Default => "DEFAULT expressions",
             Self::Check => "check constraints",

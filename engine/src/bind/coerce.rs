@@ -46,15 +46,26 @@ impl Typed {
 /// Converts a value, or fails with `refusal` if `coercion` has no cast for it.
 pub fn convert(
     binder: &mut Binder,
+    value: Typed,
+    target: FullType,
+    coercion: Coercion,
+    refusal: impl FnOnce(&Binder, Type) -> Error,
+) -> Result<Expr> {
+    if value.ty == target && target.base != Type::Unknown {
+        return Ok(value.expr);
+    }
+    let converted = convert_base(binder, value, FullType { domain: None, ..target }, coercion, refusal)?;
+    super::domain::constrain(binder, converted, target)
+}
+
+fn convert_base(
+    binder: &mut Binder,
     mut value: Typed,
     target: FullType,
     coercion: Coercion,
     refusal: impl FnOnce(&Binder, Type) -> Error,
 ) -> Result<Expr> {
-    if target.domain.is_some() && value.ty != target {
-        let converted = convert(binder, value, FullType { domain: None, ..target }, coercion, refusal)?;
-        return super::domain::constrain(binder, converted, target);
-    } else if value.ty.base == Type::Unknown {
+    if value.ty.base == Type::Unknown {
         value = give_type(binder, value, target)?;
     }
     if value.ty == target || FullType::from(value.ty.base) == target {

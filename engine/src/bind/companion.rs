@@ -15,14 +15,24 @@ use crate::types::Type;
 
 /// The entered table, joined to every row of its companions.
 pub struct Joined {
-    relation: Relation,
+    table: Relation,
+    others: Relation,
     /// The key of the entered table's row, and then the companions.
     fields: Vec<Field>,
 }
 
 impl Joined {
-    pub fn matching(self, filter: Option<Expr>) -> Query {
-        Query { relation: self.relation.filtered(filter), fields: self.fields }
+    pub fn matching(self, filter: Option<Expr>) -> Result<Query> {
+        let relation = from::join(JoinKind::Inner, self.table, self.others, Expr::TRUE)?;
+        Ok(Query { relation: relation.filtered(filter), fields: self.fields })
+    }
+
+    /// Also has the companions' rows that match none of the table's, with NULL for a key.
+    pub fn keeping_others(self, condition: Expr) -> Result<Query> {
+        Ok(Query {
+            relation: from::join(JoinKind::Left, self.others, self.table, condition)?,
+            fields: self.fields,
+        })
     }
 }
 
@@ -48,9 +58,18 @@ pub fn join(binder: &mut Binder, trees: &[ast::TableWithJoins]) -> Result<Joined
     binder.definitions.companions = slots.iter().copied().collect();
     let field = |slot| Field::new("", Typed::new(Expr::Slot(slot), Type::Any));
     Ok(Joined {
-        relation: from::join(JoinKind::Inner, Relation::Table(table), others, Expr::TRUE)?,
+        table: Relation::Table(table),
+        others,
         fields: [key].into_iter().chain(slots).map(field).collect(),
     })
+}
+
+/// Does `work` with only the companions in scope.
+pub fn without_table<T>(binder: &mut Binder, work: impl FnOnce(&mut Binder) -> T) -> T {
+    let own = binder.scope.current().items.remove(0);
+    let output = work(binder);
+    binder.scope.current().items.insert(0, own);
+    output
 }
 
 /// Does `work` with `excluded` in scope: a second row of the entered table.

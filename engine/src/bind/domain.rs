@@ -6,9 +6,10 @@ use super::scope::{Field, Item};
 use super::{Binder, Clause, Typed, scalar};
 use crate::catalog::{Check, DomainRules, Object, Source};
 use crate::error::{Error, Result};
-use crate::expr::{Expr, Operation};
+use crate::expr::{Compound, Expr, Operation, Part};
 use crate::functions::hidden;
-use crate::types::{FullType, TypeName, Value};
+use crate::parse;
+use crate::types::{FullType, Type, TypeName, Value};
 
 /// A check's condition, in which VALUE is the first parameter.
 pub fn condition(binder: &mut Binder, tree: &ast::Expr, base: FullType) -> Result<Expr> {
@@ -43,27 +44,60 @@ pub fn default<'a>(binder: &Binder<'a>, data_type: FullType) -> Option<&'a Sourc
         .find_map(|(_, rules)| rules.default.as_ref())
 }
 
-/// Makes a value of the base type fail unless it belongs to the domain.
-pub fn constrain(binder: &mut Binder, value: Expr, target: FullType) -> Result<Expr> {
-    let ancestry = ancestry(binder, target);
-    let Some((name, _)) = ancestry.first() else { return Ok(value) };
+/// Whether a type is a domain, or is made of one.
+pub fn is_within(data_type: FullType) -> bool {
+    let has_one =
+        |ty: Type| ty.fields().is_some_and(|fields| fields.iter().any(|(_, field)| field.domain.is_some()));
+    data_type.domain.is_some() || data_type.base.contains(&has_one)
+}
+
+/// A condition on the first parameter, with the message and the constraint's name for when it is false.
+type Test = (Expr, String, Value);
+
+fn tests(binder: &mut Binder, target: FullType) -> Result<Vec<Test>> {
+    let mut tests = Vec::new();
+    let fields = target.base.element().unwrap_or(target.base).fields().unwrap_or_default();
+    for (position, (_, field)) in fields.iter().enumerate().filter(|(_, (_, field))| is_within(*field)) {
+        let value = Compound::Get(Part::Field { position, width: fields.len() }).of([Expr::Parameter(0)]);
+        for (mut test, message, constraint) in self::tests(binder, *field)? {
+            test.replace(&mut |node| matches!(node, Expr::Parameter(_)).then(|| value.clone()));
+            binder.count_copy(&test)?;
+            tests.push((
+                Operation::Or.of([Operation::Is(None).of([Expr::Parameter(0)]), test]),
+                message,
+                constraint,
+            ));
+        }
+    }
+    let (ancestry, of_fields) = (ancestry(binder, target), tests.len());
     // ALTER DOMAIN then waits for this statement's transaction.
     ancestry.iter().for_each(|(name, _)| binder.names.note_dependency(crate::catalog::Oid(name.oid.into())));
-    let mut tests = Vec::new();
-    if ancestry.iter().any(|(_, rules)| rules.not_null) {
-        let is_present = Operation::Is(None).of([Expr::Parameter(0)]).negated_if(true);
-        tests.push((is_present, format!("domain {name} does not allow null values"), Value::Null));
+    if let Some((name, _)) = ancestry.first() {
+        if ancestry.iter().any(|(_, rules)| rules.not_null) {
+            let is_present = Operation::Is(None).of([Expr::Parameter(0)]).negated_if(true);
+            tests.push((is_present, format!("domain {name} does not allow null values"), Value::Null));
+        }
+        for (rules, check) in
+            ancestry.iter().rev().flat_map(|(_, rules)| rules.checks.iter().map(move |check| (rules, check)))
+        {
+            let message = format!("value for domain {name} violates check constraint \"{}\"", check.name);
+            tests.push((stored_condition(binder, check, rules.base)?, message, Value::text(&check.name)));
+        }
     }
-    for (rules, check) in
-        ancestry.iter().rev().flat_map(|(_, rules)| rules.checks.iter().map(move |check| (rules, check)))
-    {
-        let message = format!("value for domain {name} violates check constraint \"{}\"", check.name);
-        tests.push((stored_condition(binder, check, rules.base)?, message, Value::text(&check.name)));
+    let is_of_elements = target.domain.is_some_and(|domain| domain.of_elements);
+    if is_of_elements && !tests.is_empty() || target.base.element().is_some() && of_fields > 0 {
+        return Err(Error::unsupported("an array of a domain that has constraints"));
     }
+    Ok(tests)
+}
+
+/// Makes a value of the base type fail unless it belongs to the domain, and its fields to theirs.
+pub fn constrain(binder: &mut Binder, value: Expr, target: FullType) -> Result<Expr> {
+    let tests = if is_within(target) { tests(binder, target)? } else { Vec::new() };
     if tests.is_empty() {
         return Ok(value);
-    } else if target.domain.is_some_and(|domain| domain.of_elements) {
-        return Err(Error::unsupported("an array of a domain that has constraints"));
+    } else if tests.len() > parse::MAX_DEPTH {
+        return Err(parse::too_deep());
     }
     let checked = tests.into_iter().fold(Expr::Parameter(0), |value, (test, message, constraint)| {
         Operation::Call(hidden::domain_check()).of([

@@ -24,12 +24,20 @@ type Set = BTreeSet<usize>;
 /// What a GROUP BY says. A plain one has a single set, of all its keys.
 pub struct Grouping {
     keys: Vec<Expr>,
+    /// For each key, its entry in the select list. Two entries for one expression may be in different sets.
+    entries: Vec<usize>,
+    has_sets: bool,
     sets: Vec<Set>,
 }
 
 impl Grouping {
     pub fn bind(binder: &mut Binder, trees: &[ast::Expr], targets: &mut Targets) -> Result<Self> {
-        let (mut grouping, mut is_distinct) = (Self { keys: Vec::new(), sets: vec![Set::new()] }, false);
+        let has_sets = trees
+            .iter()
+            .filter_map(call::construct)
+            .any(|(name, _)| [GROUPING_SETS, "rollup", "cube"].contains(&name));
+        let (keys, entries, mut is_distinct) = (Vec::new(), Vec::new(), false);
+        let mut grouping = Self { keys, entries, has_sets, sets: vec![Set::new()] };
         for mut tree in trees {
             if let ast::Expr::Prefixed { prefix, value } = tree
                 && matches!(prefix.value.as_str(), "distinct" | "all")
@@ -98,7 +106,10 @@ impl Grouping {
                 let message = "window functions are not allowed in GROUP BY";
                 return Err(binder.error(SqlState::WINDOWING_ERROR, message, inner.place));
             }
-            set.insert(self.keys.iter().position(|other| other == key).unwrap_or_else(|| {
+            let is_same =
+                |(other, entry): (&Expr, &usize)| other == key && (*entry == index || !self.has_sets);
+            set.insert(self.keys.iter().zip(&self.entries).position(is_same).unwrap_or_else(|| {
+                self.entries.push(index);
                 self.keys.push(key.clone());
                 self.keys.len() - 1
             }));
@@ -114,10 +125,11 @@ impl Grouping {
         targets: &mut [Field],
         having: Option<&mut Expr>,
     ) -> Result<Relation> {
-        let Self { keys, mut sets } = self;
+        let Self { keys, entries, has_sets: _, mut sets } = self;
         let input = select::expand_for(binder, input, &keys);
+        let mut taken = Slots::new();
         let with_slot = |key: Expr| match key.as_slot() {
-            Some(slot) if binder.scope.is_local(slot) => (slot, key),
+            Some(slot) if binder.scope.is_local(slot) && taken.insert(slot) => (slot, key),
             _ => (binder.add_slot("", "?column?"), key),
         };
         let mut keys: Vec<(Slot, Expr)> = keys.into_iter().map(with_slot).collect();
@@ -134,9 +146,10 @@ impl Grouping {
         let common: Slots = in_every_set.map(|key| keys[key].0).collect();
 
         // A key that is a constant is still NULL in the sets that lack it.
-        for target in targets.iter_mut().map(|field| &mut field.value.expr).filter(|_| number.is_some()) {
-            if let Some((slot, _)) = keys.iter().find(|(_, key)| key == target) {
-                *target = Expr::Slot(*slot);
+        for (entry, Field { value, .. }) in targets.iter_mut().enumerate().filter(|_| number.is_some()) {
+            let own = entries.iter().position(|own| *own == entry).map(|key| &keys[key]);
+            if let Some((slot, _)) = own.or_else(|| keys.iter().find(|(_, key)| *key == value.expr)) {
+                value.expr = Expr::Slot(*slot);
             }
         }
         let read_afterwards = (targets.iter_mut().map(|field| &mut field.value.expr))

@@ -165,7 +165,7 @@ impl<'a> Binder<'a> {
     pub fn inserted_rows(
         &mut self,
         source: &ast::Query,
-        targets: &[&Column],
+        targets: &[write::Inserted],
         named: &[usize],
     ) -> Result<Query> {
         let entered = std::mem::take(&mut self.scope.current().items);
@@ -282,7 +282,7 @@ impl<'a> Binder<'a> {
         }
         // Calls within the work are on the large stack already.
         let longest_sql_bytes = std::mem::take(&mut self.longest_sql_bytes);
-        let result = parse::on_large_stack(|| work(self));
+        let result = self.names.on_large_stack(|| work(self));
         self.longest_sql_bytes = self.longest_sql_bytes.max(longest_sql_bytes);
         result
     }

@@ -54,6 +54,14 @@ pub fn bind(binder: &mut Binder, root: &ast::Expr, mut path: &[AccessExpr]) -> R
     Ok(value)
 }
 
+/// The type of the place that `path` leads to.
+pub fn type_at(binder: &mut Binder, mut ty: FullType, mut path: &[AccessExpr]) -> Result<FullType> {
+    while !path.is_empty() {
+        ty = step(binder, ty, &mut path, Place::default())?.ty;
+    }
+    Ok(ty)
+}
+
 /// `whole`, with `value` in the place that `path` leads to.
 pub fn assigned(
     binder: &mut Binder,

@@ -160,7 +160,7 @@ pub fn body<'t>(binder: &mut Binder, body: &'t SetExpr, tail: Tail<'t>) -> Resul
             finish(binder, query, tail, None)
         }),
         SetExpr::Table(_) => Err(Error::unsupported("TABLE in this position")),
-        SetExpr::Merge(_) => Err(Error::unsupported("MERGE")),
+        SetExpr::Merge(_) => Err(Error::unsupported("MERGE within a query")),
         SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) => Err(Error::new(
             SqlState::FEATURE_NOT_SUPPORTED,
             "WITH clause containing a data-modifying statement must be at the top level",

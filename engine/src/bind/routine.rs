@@ -239,7 +239,8 @@ fn inline(binder: &mut Binder, routine: &Routine, call: &Call, arguments: &[Expr
                 && inner.parameter_types().is_ok_and(|types| types.len() == arguments.len())
         }))
     };
-    let bound = parse::on_large_stack(|| names.within_routine(routine, bind));
+    let bound = names.on_large_stack(|| names.within_routine(routine, bind));
+    names.poll()?;
     binder.reusable &= is_reusable;
     binder.longest_sql_bytes = usize::MAX;
     // A body that fails here is left to fail when it is called.
@@ -251,5 +252,8 @@ fn inline(binder: &mut Binder, routine: &Routine, call: &Call, arguments: &[Expr
         body = Operation::Case.of([lacks_one, Expr::Constant(Value::Null), body]);
     }
     binder.count_copy(&body)?;
+    if body.depth() + arguments.iter().map(Expr::depth).max().unwrap_or(0) > parse::MAX_DEPTH {
+        return Ok(None);
+    }
     domain::substitute(binder, body, arguments.to_vec())
 }

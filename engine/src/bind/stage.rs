@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::expr::Expr;
 
 fn is_change(query: &ast::Query) -> bool {
-    matches!(*query.body, SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_))
+    matches!(*query.body, SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) | SetExpr::Merge(_))
 }
 
 /// Whether a statement is a change, or has one in its WITH.

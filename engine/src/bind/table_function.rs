@@ -24,7 +24,7 @@ pub fn bind(
     let (place, definition) = (Place::of_name(name), definition(binder, alias)?);
     let (mut results, columns): (Vec<_>, Vec<_>) =
         results(binder, name, arguments, definition)?.into_iter().unzip();
-    let calls = set_calls(binder, &results)?;
+    let calls = set_calls(binder, &mut results)?;
     let own_name = results[0].name.clone();
     let label = alias.map_or(own_name.clone(), |alias| alias.name.value.clone());
     let problem = match (definition, &results[..]) {
@@ -137,12 +137,20 @@ fn results(
     Ok(all)
 }
 
-fn set_calls(binder: &mut Binder, results: &[Field]) -> Result<Vec<SetCall>> {
+fn set_calls(binder: &mut Binder, results: &mut [Field]) -> Result<Vec<SetCall>> {
     let pending = mem::take(&mut binder.scope.current().set_calls);
     let is_result = |slot| results.iter().any(|result| result.value.expr.as_slot() == Some(slot));
     if let Some((_, place)) = pending.iter().find(|(call, _)| !is_result(call.slot)) {
         let message = "set-returning functions must appear at top level of FROM";
         return Err(binder.error(SqlState::FEATURE_NOT_SUPPORTED, message, *place));
+    }
+    for Field { value, .. } in results {
+        if pending
+            .iter()
+            .any(|(call, _)| value.expr.as_slot() == Some(call.slot) && call.function.fills_rows())
+        {
+            value.expr = super::domain::constrain(binder, value.expr.clone(), value.ty)?;
+        }
     }
     Ok(pending.into_iter().map(|(call, _)| call).collect())
 }

@@ -1,5 +1,7 @@
 //! Binds the values that INSERT and UPDATE assign to columns.
 
+use std::borrow::Cow;
+
 use sqlparser::ast::{self, SetExpr};
 
 use super::query::{self, Tail};
@@ -91,7 +93,49 @@ fn assign(binder: &mut Binder, value: Typed, column: &Column, what: &str) -> Res
     })
 }
 
-pub fn inserted_rows(
+/// A column that INSERT fills, with the path to the part of it that one value is for.
+pub type Inserted<'a> = (&'a Column, &'a [ast::AccessExpr]);
+
+/// Values for parts of one column come out as one, in the place of the first.
+pub fn inserted_rows<'a>(
+    binder: &mut Binder,
+    source: &ast::Query,
+    targets: &[Inserted<'a>],
+    named: &[usize],
+) -> Result<Query> {
+    binder.scope.current().clause = Clause::UpdateSet;
+    let stand_in = |(column, path): &Inserted<'a>| match path {
+        [] => Ok(Cow::Borrowed(*column)),
+        _ => part::type_at(binder, column.data_type, path)
+            .map(|ty| Cow::Owned(Column::new(column.id, column.name.clone(), ty))),
+    };
+    let stand_ins = targets.iter().map(stand_in).collect::<Result<Vec<_>>>()?;
+    let query =
+        converted_rows(binder, source, &stand_ins.iter().map(AsRef::as_ref).collect::<Vec<_>>(), named)?;
+    let (mut fields, mut assembled) = (Vec::<Field>::new(), Vec::<(usize, &Column)>::new());
+    for (field, (column, path)) in query.fields.into_iter().zip(targets) {
+        if path.is_empty() {
+            fields.push(field);
+            continue;
+        }
+        let earlier = assembled.iter().find(|(_, earlier)| earlier.id == column.id).map(|(index, _)| *index);
+        let index = earlier.unwrap_or_else(|| {
+            assembled.push((fields.len(), column));
+            fields.push(Field::new(&column.name, Typed::new(Expr::NULL, column.data_type)));
+            fields.len() - 1
+        });
+        binder.count_relation()?;
+        let whole = part::assigned(binder, fields[index].value.take(), path, field.value, &column.name)?;
+        fields[index].value = Typed::new(whole, column.data_type);
+    }
+    for (index, column) in assembled {
+        let whole = Typed::new(fields[index].value.take().expr, column.data_type.base);
+        fields[index].value = Typed::new(assign(binder, whole, column, "expression")?, column.data_type);
+    }
+    Ok(Query { relation: query.relation, fields })
+}
+
+fn converted_rows(
     binder: &mut Binder,
     source: &ast::Query,
     targets: &[&Column],

@@ -17,7 +17,7 @@ use super::{
 use crate::access::{Extent, Need, Needs, Rights, RoleId};
 use crate::error::{Error, Result, SqlState};
 use crate::functions::QualifiedName;
-use crate::parse::too_deep;
+use crate::parse::{self, StackMark, too_deep};
 use crate::session::{Connection, Pace};
 use crate::system::Directory;
 use crate::types::{Enum, Format, FullType, Value};
@@ -51,6 +51,8 @@ pub struct Names<'a> {
     /// Absent where only stored SQL is bound.
     session: Option<(&'a Connection, &'a Transaction)>,
     pace: Option<&'a Pace<'a>>,
+    /// The base of the large stack, while work is on one.
+    stack: Cell<Option<StackMark>>,
     path: SearchPath,
     format: &'a Format,
     /// The stored SQL that is being bound, innermost last.
@@ -84,6 +86,7 @@ impl<'a> Names<'a> {
             catalog,
             session: None,
             pace: None,
+            stack: Cell::new(None),
             path: SearchPath::default(),
             format,
             labels: RefCell::default(),
@@ -102,8 +105,18 @@ impl<'a> Names<'a> {
         Names { pace: Some(pace), ..self }
     }
 
+    pub fn on_large_stack<T>(&self, work: impl FnOnce() -> T) -> T {
+        parse::on_large_stack(|| {
+            let outer = self.stack.replace(Some(StackMark::here()));
+            let output = work();
+            self.stack.set(outer);
+            output
+        })
+    }
+
     /// Called from the loops of binding and planning, so that they can be cancelled and share their thread.
     pub fn poll(&self) -> Result<()> {
+        self.stack.get().map_or(Ok(()), StackMark::check)?;
         self.pace.zip(self.session).map_or(Ok(()), |(pace, (connection, _))| pace.poll(connection))
     }
 

@@ -46,7 +46,7 @@ pub fn copy_from(
     let in_domains: Vec<_> = targets
         .iter()
         .copied()
-        .filter(|position| table.columns[*position].data_type.domain.is_some())
+        .filter(|position| bind::domain::is_within(table.columns[*position].data_type))
         .collect();
     let domain_checks = in_domains
         .iter()

@@ -92,7 +92,6 @@ pub fn create_composite(
             ));
         }
         let data_type = expression::storable_type(cx, sql, data_type, name)?;
-        refuse(data_type.domain.is_some(), "a domain in a composite type")?;
         expression::collation(collation.as_ref(), data_type)?;
         fields.push((name.clone(), data_type));
     }
@@ -260,16 +259,20 @@ pub fn alter_domain(cx: &mut Context, sql: &str, domain: &UserType, action: &Alt
     store(cx, UserType { domain: Some(rules), ..domain.clone() })
 }
 
-/// The positions of a table's columns that are of a domain, or of one over it.
-fn columns_of(catalog: &Catalog, table: &Table, domain: Oid) -> Vec<usize> {
+/// Whether a type is a domain, or one over it.
+fn is_of(catalog: &Catalog, data_type: FullType, domain: Oid) -> bool {
     let base_of = |object: &&Object| {
         object.used_types().pop().filter(|base| base.domain.is_some()).and_then(|base| definer(catalog, base))
     };
-    let is_of = |column: &Column| {
-        std::iter::successors(definer(catalog, column.data_type), base_of)
-            .any(|object| object.oid() == domain)
-    };
-    (0..table.columns.len()).filter(|position| is_of(&table.columns[*position])).collect()
+    data_type.domain.is_some()
+        && std::iter::successors(definer(catalog, data_type), base_of).any(|object| object.oid() == domain)
+}
+
+/// The positions of a table's columns that are of a domain.
+fn columns_of(catalog: &Catalog, table: &Table, domain: Oid) -> Vec<usize> {
+    (0..table.columns.len())
+        .filter(|position| is_of(catalog, table.columns[*position].data_type, domain))
+        .collect()
 }
 
 /// Shows that every stored value of a domain meets a check or, given none, is not NULL.
@@ -280,6 +283,14 @@ fn prove(cx: &mut Context, domain: Oid, rules: &DomainRules, check: Option<&Chec
         check.map(|check| bind::domain::stored_condition(&mut binder, check, rules.base)).transpose()?;
     let formula = condition.map(|condition| plan::formula(&mut binder, vec![condition])).transpose()?;
     let (mut evaluator, catalog) = (formula.as_ref().map(Evaluator::new), names.catalog().clone());
+    let is_in_row = |ty: Type| {
+        ty.fields().is_some_and(|fields| fields.iter().any(|(_, field)| is_of(&catalog, *field, domain)))
+    };
+    let mut columns = catalog.tables().flat_map(|table| &table.columns);
+    refuse(
+        columns.any(|column| column.data_type.base.contains(&is_in_row)),
+        "a new constraint on a domain that a stored composite type uses",
+    )?;
     for table in catalog.tables().filter(|table| !columns_of(&catalog, table, domain).is_empty()) {
         cx.lock_object(table.oid, LockMode::Share)?;
         let latest = cx.transaction.latest_catalog()?;

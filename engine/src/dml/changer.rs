@@ -46,7 +46,9 @@ impl Changer {
         for obligation in &mut self.obligations {
             obligation.note(cx, old.as_ref().map(|old| &old.values[..]), new.as_deref())?;
         }
-        self.writer.stage(cx, old, new)
+        self.writer.stage(cx, old, new)?;
+        // When it is called for the next row, it must see this one.
+        if cx.frame.has_called_volatile { self.flush(cx) } else { Ok(()) }
     }
 
     pub fn flush(&mut self, cx: &mut Context) -> Result<()> {

@@ -1,4 +1,4 @@
-//! INSERT, UPDATE and DELETE, and the constraints that they must keep.
+//! INSERT, UPDATE, DELETE and MERGE, and the constraints that they must keep.
 //!
 //! `statement` plans them. An UPDATE or a DELETE runs in two steps: `targets` finds its rows on the snapshot
 //! and locks them all, and only then is anything written. Every change, COPY's too, goes through a
@@ -13,6 +13,7 @@ mod destination;
 mod filler;
 mod foreign_keys;
 mod link;
+mod merge;
 mod rules;
 mod statement;
 mod targets;
@@ -28,6 +29,7 @@ pub use self::destination::Destination;
 pub use self::filler::Filler;
 pub use self::foreign_keys::{Obligation, discharge};
 pub use self::link::{Link, can_reference};
+use self::merge::Merge;
 pub use self::rules::{Rules, compile_checks};
 use self::targets::{Search, Target};
 use crate::bind::Output;
@@ -39,7 +41,7 @@ use crate::exec::{Evaluator, Executor, Spool, Spooled};
 use crate::plan::{Formula, Plan};
 use crate::types::Value;
 
-/// A planned INSERT, UPDATE or DELETE.
+/// A planned INSERT, UPDATE, DELETE or MERGE.
 pub struct Modification {
     rules: Rules,
     action: Action,
@@ -60,6 +62,7 @@ enum Action {
     Delete {
         search: Search,
     },
+    Merge(Merge),
 }
 
 pub struct Outcome {
@@ -77,6 +80,7 @@ impl Modification {
             Action::Insert { .. } => "INSERT",
             Action::Update { .. } => "UPDATE",
             Action::Delete { .. } => "DELETE",
+            Action::Merge(_) => "MERGE",
         }
     }
 
@@ -94,6 +98,7 @@ impl Modification {
         match &self.action {
             Action::Insert { source, .. } => source.as_ref(),
             Action::Update { search, .. } | Action::Delete { search } => Some(&search.rows),
+            Action::Merge(merge) => Some(&merge.rows),
         }
     }
 
@@ -146,6 +151,7 @@ impl Modification {
                     changer.stage(cx, Some(old), Some(row))?;
                 }
             }
+            Action::Merge(merge) => merge.stage(cx, &self.rules, changer)?,
             Action::Delete { search } => {
                 let mut targets = search.lock(cx, &self.rules, LockMode::UPDATE)?;
                 while let Some(Target { key, bytes, companions }) = targets.read()? {

@@ -6,13 +6,13 @@ use super::assignments::Assignments;
 use super::conflict::OnConflict;
 use super::destination::{Destination, is_default, only_name, refuse_value};
 use super::targets::Search;
-use super::{Action, Filler, Modification, Rules};
+use super::{Action, Filler, Merge, Modification, Rules};
 use crate::access::Rights;
 use crate::bind::{Binder, Clause, companion};
 use crate::catalog::{Column, Names};
 use crate::ddl::foreign_syntax;
 use crate::error::Result;
-use crate::parse::{NamedFactor, position};
+use crate::parse::{NamedFactor, inserted_part, position};
 use crate::plan;
 
 impl Modification {
@@ -24,6 +24,8 @@ impl Modification {
     ) -> Result<Modification> {
         let (destination, action, returning) = match statement {
             ast::Statement::Insert(insert) => plan_insert(binder, sql, insert)?,
+            ast::Statement::Merge(tree) => Merge::new(binder, sql, tree)
+                .map(|(destination, merge)| (destination, Action::Merge(merge), &None))?,
             other => {
                 let change = Change::of(other).ok_or_else(|| foreign_syntax("UPDATE or DELETE"))?;
                 change.plan(binder, sql)?
@@ -85,7 +87,16 @@ fn plan_insert<'a>(binder: &mut Binder, sql: &str, insert: &'a ast::Insert) -> R
     }
     let alias = table_alias.as_ref().map(|alias| alias.alias.value.as_str());
     let destination = Destination::enter(binder, sql, name, alias, "insert into")?;
-    let (table, written) = (&destination.table, columns.iter().map(only_name).collect::<Result<Vec<_>>>()?);
+    let parts = columns.iter().map(|name| inserted_part(only_name(name)?)).collect::<Result<Vec<_>>>()?;
+    // A column may be named again for another part of it.
+    let is_again = |number: &usize| {
+        let is_part =
+            |(name, path): &(ast::Ident, Vec<_>)| name.value == parts[*number].0.value && !path.is_empty();
+        is_part(&parts[*number]) && parts[..*number].iter().any(is_part)
+    };
+    let firsts: Vec<_> = (0..parts.len()).filter(|number| !is_again(number)).collect();
+    let (table, written) =
+        (&destination.table, firsts.iter().map(|number| &parts[*number].0).collect::<Vec<_>>());
     let mut targets = destination.positions(&written)?;
     let rows = match source {
         Some(query) => {
@@ -97,9 +108,15 @@ fn plan_insert<'a>(binder: &mut Binder, sql: &str, insert: &'a ast::Insert) -> R
                     .filter(|column| column.is_identity())
                     .for_each(|column| column.default = None);
             }
-            let columns: Vec<_> = columns.iter().collect();
-
-            let places: Vec<_> = written.iter().map(|name| position(name)).collect();
+            let named = parts.iter().filter_map(|(name, path)| {
+                Some((&columns[written.iter().position(|first| first.value == name.value)?], &path[..]))
+            });
+            let columns: Vec<_> = if parts.is_empty() {
+                columns.iter().map(|column| (column, &[][..])).collect()
+            } else {
+                named.collect()
+            };
+            let places: Vec<_> = parts.iter().map(|(name, _)| position(name)).collect();
             let query = binder.inserted_rows(query, &columns, &places)?;
             Some(plan::query(binder, query)?)
         }
@@ -108,7 +125,8 @@ fn plan_insert<'a>(binder: &mut Binder, sql: &str, insert: &'a ast::Insert) -> R
     targets.truncate(rows.as_ref().map_or(0, |plan| plan.outputs().len()));
     destination.opening.need(binder.names(), Rights::INSERT, &targets);
     let given = targets.into_iter().enumerate().map(|(number, target)| {
-        let is_written = source.as_ref().is_some_and(|source| has_value(source, number));
+        let is_written =
+            source.as_ref().is_some_and(|source| has_value(source, *firsts.get(number).unwrap_or(&number)));
         is_taken(&table.columns[target], is_written, overriding.as_ref())
             .map(|is_taken| is_taken.then_some(target))
     });
@@ -129,7 +147,11 @@ fn has_value(source: &ast::Query, number: usize) -> bool {
 }
 
 /// Whether a column takes what INSERT gives it, rather than its default.
-fn is_taken(column: &Column, is_written: bool, overriding: Option<&InsertOverriding>) -> Result<bool> {
+pub(super) fn is_taken(
+    column: &Column,
+    is_written: bool,
+    overriding: Option<&InsertOverriding>,
+) -> Result<bool> {
     match overriding {
         Some(overriding) if column.is_identity() => Ok(*overriding == InsertOverriding::System),
         _ if !is_written => Ok(true),
@@ -201,12 +223,8 @@ impl<'a> Change<'a> {
     }
 
     fn plan(self, binder: &mut Binder, sql: &str) -> Result<Planned<'a>> {
-        let factor = NamedFactor::of(&self.target.relation).filter(|factor| {
-            self.target.joins.is_empty()
-                && factor.arguments.is_none()
-                && !factor.with_ordinality
-                && factor.alias.as_ref().is_none_or(|alias| alias.columns.is_empty())
-        });
+        let factor = NamedFactor::of(&self.target.relation)
+            .filter(|factor| self.target.joins.is_empty() && factor.is_target());
         let factor = factor.ok_or_else(|| foreign_syntax("UPDATE or DELETE"))?;
         let alias = factor.alias.as_ref().map(|alias| alias.name.value.as_str());
         let verb = if self.assignments.is_some() { "update" } else { "delete from" };

@@ -24,7 +24,7 @@ use crate::table::Locator;
 use crate::table::forwarding::{Whereabouts, locate};
 use crate::types::{Value, stored};
 
-const LOCKS_PER_REQUEST: usize = 1024;
+pub const LOCKS_PER_REQUEST: usize = 1024;
 
 /// How to find the rows that a WHERE clause picks.
 pub struct Search {
@@ -83,7 +83,7 @@ impl Search {
     pub fn new(binder: &mut Binder, joined: Option<Joined>, filter: Option<Expr>) -> Result<Search> {
         let recheck = filter.clone().map(|filter| plan::formula(binder, vec![filter])).transpose()?;
         let rows = match joined {
-            Some(joined) => plan::query(binder, joined.matching(filter))?,
+            Some(joined) => plan::query(binder, joined.matching(filter)?)?,
             None => plan::matching_rows(binder, filter)?,
         };
         Ok(Search { rows, recheck })
@@ -146,18 +146,19 @@ impl Search {
     }
 }
 
+/// Whether another part of this statement has changed a row of its snapshot. A row is changed only once.
+pub fn is_changed_already(cx: &Context, table: &Table, key: &[u8]) -> Result<bool> {
+    let (storage, seen) = (&cx.transaction.storage, seen(cx, table, key)?.value);
+    let own = storage.get(&storage.view(cx.view()?.snapshot().clone()), table.space, key)?;
+    Ok(own.is_none_or(|own| own.value != seen))
+}
+
 /// The key and the latest version of a row that has changed since the snapshot, locked, unless it is deleted.
-fn follow(cx: &mut Context, table: &Table, mut key: Key, mode: LockMode) -> Result<Option<(Key, Bytes)>> {
-    let seen = seen(cx, table, &key)?.value;
-    // Another part of this statement has changed it, and a row is changed only once.
-    if cx
-        .transaction
-        .storage
-        .get(&cx.transaction.storage.view(cx.view()?.snapshot().clone()), table.space, &key)?
-        .is_none_or(|own| own.value != seen)
-    {
+pub fn follow(cx: &mut Context, table: &Table, mut key: Key, mode: LockMode) -> Result<Option<(Key, Bytes)>> {
+    if is_changed_already(cx, table, &key)? {
         return Ok(None);
     }
+    let seen = seen(cx, table, &key)?.value;
     loop {
         match (locate(&cx.transaction.storage, table, &key, &seen)?, &cx.transaction.pinned) {
             (Whereabouts::Deleted, Some(_)) => return Err(concurrent_change("delete")),
@@ -174,7 +175,7 @@ fn follow(cx: &mut Context, table: &Table, mut key: Key, mode: LockMode) -> Resu
 }
 
 /// The snapshot's version of a row that was found in it.
-fn seen(cx: &Context, table: &Table, key: &[u8]) -> Result<Stored> {
+pub fn seen(cx: &Context, table: &Table, key: &[u8]) -> Result<Stored> {
     cx.transaction.storage.get(cx.view()?, table.space, key)?.ok_or_else(lost_row)
 }
 

@@ -48,6 +48,20 @@ impl Record for Vec<Value> {
     }
 }
 
+impl Record for usize {
+    fn footprint(&self) -> usize {
+        size_of::<Self>()
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        stored::write_varint(*self as u64, out);
+    }
+
+    fn decode(input: &mut &[u8]) -> Result<Self> {
+        stored::read_varint(input).map(|number| number as usize)
+    }
+}
+
 impl<T: Record> Record for Option<T> {
     fn footprint(&self) -> usize {
         self.as_ref().map_or(size_of::<Self>(), T::footprint)

@@ -102,6 +102,7 @@ impl Operator for Common {
         let fresh = || CommonRows { rows: Rows::default(), producer: Some(start(&branch.node)) };
         let mut common = run.frame.common_tables[id].take().unwrap_or_else(fresh);
         if let Some(producer) = common.producer.as_mut().filter(|_| self.position == common.rows.len()) {
+            run.cx.check_stack()?;
             if producer.next(run)? {
                 run.evaluate_into(&branch.columns, &mut self.row)?;
                 common.rows.push(self.row.drain(..))?;

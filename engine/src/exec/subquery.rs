@@ -44,6 +44,7 @@ pub fn evaluate(run: &mut Run, subquery: Subquery, arguments: &[Expr]) -> Result
     if let (Some(SubqueryState::Row(row)), 0) = (&run.frame.subqueries[id], width) {
         return Ok(result_of_row(test, &[], row.as_deref()));
     }
+    run.cx.check_stack()?;
     let mut values = Vec::new();
     run.evaluate_into(arguments, &mut values)?;
     let left = &values[..width];

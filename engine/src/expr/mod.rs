@@ -157,6 +157,11 @@ impl Expr {
         })
     }
 
+    pub fn depth(&self) -> usize {
+        let Self::Apply(_, arguments) = self else { return 1 };
+        1 + arguments.iter().map(Self::depth).max().unwrap_or(0)
+    }
+
     /// The slots that it reads, with repeats.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         self.nodes().filter_map(Self::as_slot)

@@ -15,7 +15,9 @@ pub(super) fn register(r: &mut Registry) {
         matches!(ty.category(), Category::Numeric | Category::DateTime | Category::Timespan)
             && !ty.is_object_reference()
     };
-    for ty in Type::all().filter(is_ordered).chain([Text, Type::Char, Type::AnyArray, Type::AnyEnum]) {
+    for ty in
+        Type::all().filter(is_ordered).chain([Text, Type::Char, Type::Inet, Type::AnyArray, Type::AnyEnum])
+    {
         r.aggregate("min", &[ty], ty, || {
             fold(|least, next| Ok(Value::clone(if least < next { least } else { next })))
         });

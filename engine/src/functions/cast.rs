@@ -122,6 +122,10 @@ impl Cast {
             (Value::Bool(truth), Type::Text | Type::Varchar | Type::Char) => {
                 parse(if truth { "true" } else { "false" })?
             }
+            (Value::Network(network), Type::Text | Type::Varchar | Type::Char) => {
+                parse(&format!("{}/{}", network.host(), network.prefix_bits()))?
+            }
+            (Value::Network(network), Type::Inet | Type::Cidr) => network.to_type(target).into(),
             (value, _) if target.category() == Category::String => parse(&value.to_text(format))?,
 
             (Value::Label(label), _) if self.source.is_object_reference() => {
@@ -205,7 +209,7 @@ pub(super) fn least_coercion(source: Type, target: Type) -> Option<Coercion> {
     // Each widens implicitly to those after it, and narrows on assignment.
     const NUMBERS: &[Type] = &[Int2, Int4, Int8, Numeric, Float4, Float8];
     const MOMENTS: &[Type] = &[Date, Timestamp, TimestampTz];
-    for ladder in [NUMBERS, MOMENTS, &[Time, Interval], &[Time, TimeTz]] {
+    for ladder in [NUMBERS, MOMENTS, &[Time, Interval], &[Time, TimeTz], &[Cidr, Inet]] {
         let rung = |ty| ladder.iter().position(|step| *step == ty);
         if let (Some(from), Some(to)) = (rung(source), rung(target)) {
             return Some(if from <= to { Coercion::Implicit } else { Coercion::Assignment });

@@ -80,6 +80,7 @@ const FAMILIES: &[&[Type]] = &[
     &[Type::Oid],
     &[Type::TimeTz],
     &[Type::Uuid],
+    &[Type::Inet],
     &[Type::Jsonb],
     &[Type::Byte],
     &[Type::Xid],

@@ -7,13 +7,13 @@ use crate::types::Type;
 const PREFIXES: &str = "brin_ gin_ has_ inet_ jsonb_path_ lo_ pg_ to_reg ts_ txid_ xml xpath";
 
 const FUNCTIONS: &str = "\
-    abbrev area array_to_tsvector bit bound_box box broadcast center circle convert current_query \
-    datemultirange daterange diagonal diameter family get_current_ts_config hashtext hashtextextended height \
-    host hostmask int4multirange int4range int8multirange int8range is_normalized isclosed isempty isopen \
-    json_to_tsvector jsonb_to_tsvector line lower_inc lower_inf lseg macaddr8_set7bit makeaclitem masklen \
-    money multirange mxid_age netmask network normalize npoints nummultirange numnode numrange path pclose \
+    area array_to_tsvector bit bound_box box center circle convert current_query \
+    datemultirange daterange diagonal diameter get_current_ts_config hashtext hashtextextended height \
+    int4multirange int4range int8multirange int8range is_normalized isclosed isempty isopen \
+    json_to_tsvector jsonb_to_tsvector line lower_inc lower_inf lseg macaddr8_set7bit makeaclitem \
+    money multirange mxid_age normalize npoints nummultirange numnode numrange path pclose \
     phraseto_tsquery plainto_tsquery point polygon popen query_to_xml querytree radius range_agg \
-    range_intersect_agg range_merge row_security_active set_masklen setseed setweight slope strip \
+    range_intersect_agg range_merge row_security_active setseed setweight slope strip \
     table_to_xml timeofday to_ascii to_tsquery to_tsvector tsmultirange tsquery tsquery_phrase tsrange \
     tstzmultirange tstzrange tsvector_to_array upper_inc upper_inf websearch_to_tsquery width";
 
@@ -22,10 +22,10 @@ const QUIRE_FUNCTIONS: &str =
     "committed position promote remove_node saga_abort saga_commit saga_step wait_for";
 
 /// Operators on types that Quire has.
-const OPERATORS: &str = "@@ ~<~ ~<=~ ~>=~ ~>~";
+const OPERATORS: &str = "~<~ ~<=~ ~>=~ ~>~";
 
 /// Operators on types that it lacks, which only an untyped literal could have been meant as.
-const FOREIGN_OPERATORS: &str = "!! ## &< &> -|- <-> <<= >>= @? ~=";
+const FOREIGN_OPERATORS: &str = "!! ## &< &> -|- <-> @@ ~=";
 
 fn lists(list: &str, name: &str) -> bool {
     list.split(' ').any(|listed| listed == name)

@@ -39,6 +39,7 @@ mod like;
 mod math;
 mod missing;
 mod named;
+mod network;
 mod ordered_set;
 mod overload;
 mod polymorphic;
@@ -181,6 +182,11 @@ impl Function {
             }
             _ => Err(self.misused()),
         }
+    }
+
+    /// Whether it is `json_populate_record` or one of its kin.
+    pub fn fills_rows(&self) -> bool {
+        self.takes_types && (self.name.ends_with("_record") || self.name.ends_with("_recordset"))
     }
 
     pub fn is_operator(&self) -> bool {

@@ -10,6 +10,10 @@ const PARAMETERS: &[(&str, &str)] = &[
     ("jsonb_set", "jsonb_in path replacement create_if_missing=true"),
     ("jsonb_set_lax", "jsonb_in path replacement create_if_missing=true null_value_treatment=use_json_null"),
     ("jsonb_insert", "jsonb_in path replacement insert_after=false"),
+    (
+        "jsonb_path_exists jsonb_path_match jsonb_path_query jsonb_path_query_array jsonb_path_query_first",
+        "target path vars={} silent=false",
+    ),
     ("parse_ident", "str strict=true"),
 ];
 

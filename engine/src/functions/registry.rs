@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use super::{
-    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, access, aggregate, arithmetic,
-    array, bytes, catalog, comparison, datetime, degrees, enumeration, formatting, json, like, math, quoting,
-    regexp, regression, series, string, system,
+    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, access, aggregate, arithmetic, array,
+    bytes, catalog, comparison, datetime, degrees, enumeration, formatting, json, like, math, network,
+    quoting, regexp, regression, series, string, system,
 };
 use crate::types::Type;
 
@@ -27,6 +27,7 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
         json::register,
         like::register,
         math::register,
+        network::register,
         quoting::register,
         regexp::register,
         regression::register,

@@ -66,6 +66,10 @@ impl<'a> Cursor<'a> {
         &self.parser.peek_token_ref().token
     }
 
+    pub fn token_ahead(&self, ahead: usize) -> &TokenWithSpan {
+        self.parser.token_at(self.parser.index() + ahead)
+    }
+
     pub fn peek_ahead(&self, ahead: usize) -> &Token {
         &self.parser.peek_nth_token_ref(ahead).token
     }
@@ -231,7 +235,10 @@ impl<'a> Cursor<'a> {
 /// The lexemes from one 1-based character offset up to another.
 pub fn text_between(sql: &str, start: usize, end: usize) -> &str {
     let offset = |position: usize| {
-        sql.char_indices().nth(position.saturating_sub(1)).map_or(sql.len(), |(offset, _)| offset)
+        // This skips many characters at a time, as `char_indices` would not.
+        let mut rest = sql.chars();
+        position.checked_sub(2).and_then(|skipped| rest.nth(skipped));
+        sql.len() - rest.as_str().len()
     };
     let text = &sql[offset(start)..offset(end.max(start))];
     &text[..length_of(text, usize::MAX)]

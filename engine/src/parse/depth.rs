@@ -50,6 +50,23 @@ pub fn on_large_stack<T>(work: impl FnOnce() -> T) -> T {
     stacker::grow(BASE_STACK_BYTES, work)
 }
 
+/// A place on a large stack, from which its use is measured.
+#[derive(Clone, Copy)]
+pub struct StackMark(usize);
+
+impl StackMark {
+    #[inline(always)]
+    pub fn here() -> Self {
+        let local = 0;
+        StackMark((&raw const local).addr())
+    }
+
+    /// Fails once most of the stack is used. Each part of a statement is bounded, but parts nest in views and WITH.
+    pub fn check(self) -> Result<()> {
+        if self.0.abs_diff(Self::here().0) > BASE_STACK_BYTES / 4 * 3 { Err(too_deep()) } else { Ok(()) }
+    }
+}
+
 pub fn limit(tree: &mut impl VisitMut) -> Result<()> {
     tree.visit(&mut Gauge::default()).continue_value().ok_or_else(too_deep)
 }

@@ -8,7 +8,6 @@
 //! dropped on any stack; and a span's column is the 1-based character offset into the whole text.
 
 pub mod access;
-mod conflict;
 mod cursor;
 pub mod definition;
 mod depth;
@@ -18,7 +17,9 @@ mod keywords;
 mod lexer;
 mod literal;
 mod locking;
+mod merge;
 mod named_factor;
+mod packed;
 mod position;
 mod respell;
 mod rewrite;
@@ -34,13 +35,14 @@ use sqlparser::ast;
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::TokenWithSpan;
 
-pub use self::conflict::unpack as conflict_key;
 use self::cursor::Cursor;
-pub use self::depth::{on_large_stack, too_deep};
+pub use self::depth::{StackMark, on_large_stack, too_deep};
 use self::dialect::Postgres15;
 use self::lexer::Lexer;
 pub use self::locking::RowLocking;
+pub use self::merge::overriding as merge_overriding;
 pub use self::named_factor::NamedFactor;
+pub use self::packed::{conflict_key, inserted_part};
 pub use self::position::{Place, checked_name, position};
 pub use self::respell::{Exclusion, GROUPING_SETS, ROWS_FROM};
 pub use self::rewrite::{Mention, Rewriter, column_mentions, mentions};
@@ -64,7 +66,7 @@ pub fn parse(sql: &str) -> Result<Vec<Statement>> {
 pub fn parse_ticking(sql: &str, tick: &dyn Fn() -> Result<()>) -> Result<Vec<Statement>> {
     let parse_one = |tokens| {
         tick()?;
-        parse_tokens(sql, locking::respell(conflict::pack(sql, tokens))?, utility::statement, limit_depth)
+        parse_tokens(sql, locking::respell(packed::pack(sql, tokens))?, utility::statement, limit_depth)
     };
     let statements = tokens::statements(sql, tick).and_then(|all| all.into_iter().map(parse_one).collect());
     statements.map_err(|error| access::discreet(sql, error))

@@ -11,6 +11,12 @@ pub struct NamedFactor<'a> {
 }
 
 impl NamedFactor<'_> {
+    /// Whether it has nothing that the target of a change may not.
+    pub fn is_target(&self) -> bool {
+        let names_columns = self.alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
+        self.arguments.is_none() && !self.with_ordinality && !names_columns
+    }
+
     pub fn of(factor: &TableFactor) -> Option<NamedFactor<'_>> {
         match factor {
             TableFactor::Table {

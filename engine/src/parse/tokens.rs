@@ -38,7 +38,7 @@ pub fn statements(sql: &str, tick: &dyn Fn() -> Result<()>) -> Result<Vec<Vec<To
         let position = advance(lexeme.start);
         push(&mut tokens, &lexeme, span(position)).map_err(|error| error.at(position))?;
         if lexeme.text == ";" {
-            statements.push(std::mem::take(&mut tokens));
+            statements.extend(Some(std::mem::take(&mut tokens)).filter(|tokens| tokens.len() > 1));
         }
     }
     tokens.push(TokenWithSpan::new(Token::EOF, span(advance(sql.len()))));
@@ -138,9 +138,16 @@ fn is_no_table(tokens: &[TokenWithSpan], lexeme: &Lexeme) -> bool {
 
 /// Whether a query may come next, so that `TABLE t` means `SELECT * FROM t`.
 fn starts_query(tokens: &[TokenWithSpan]) -> bool {
+    /// Room for the names of all the columns of a table.
+    const MAX_INSERT_HEAD: usize = 4096;
     let Some((previous, first)) = tokens.last().zip(tokens.first()) else { return true };
-    let is_insert =
-        || tokens.windows(2).any(|pair| [word(&pair[0]), word(&pair[1])] == [Some("insert"), Some("into")]);
+    let is_insert = || {
+        tokens
+            .windows(2)
+            .rev()
+            .take(MAX_INSERT_HEAD)
+            .any(|pair| [word(&pair[0]), word(&pair[1])] == [Some("insert"), Some("into")])
+    };
     matches!(previous.token, Token::LParen | Token::RParen)
         || matches!(word(previous), Some("union" | "intersect" | "except" | "all" | "distinct" | "explain"))
         || is_insert() && word(previous) != Some("as") && previous.token != Token::Period

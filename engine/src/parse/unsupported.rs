@@ -5,7 +5,7 @@ use sqlparser::tokenizer::TokenWithSpan;
 use super::tokens::{start_with, word};
 
 /// Commands that are known by their first words.
-const COMMANDS: &str = "call,cluster,do,import foreign schema,listen,load,merge,notify,\
+const COMMANDS: &str = "call,cluster,do,import foreign schema,listen,load,notify,\
     refresh materialized view,security label";
 
 /// What else CREATE, ALTER and DROP apply to.
@@ -31,9 +31,6 @@ const MODIFIERS: [&str; 10] = [
 /// Clauses that `sqlparser` reads only in part or not at all.
 const CLAUSES: &str = "where current of,uescape,collation for,tablesample,is document";
 
-/// More of the same, each with its name.
-const FORMS: &[(&str, &str)] = &[("[", "a subscript in this position")];
-
 /// The name of the command that the tokens begin, if it is one that Quire lacks.
 pub fn command(tokens: &[TokenWithSpan]) -> Option<String> {
     let name = match word(tokens.first()?)? {
@@ -54,8 +51,6 @@ pub fn clause(tokens: &[TokenWithSpan], failed_position: usize) -> Option<String
     const REACH: usize = 6;
     let failed = tokens.partition_point(|token| (token.span.start.column as usize) < failed_position);
     (failed.saturating_sub(REACH)..(failed + 2).min(tokens.len())).find_map(|start| {
-        let clause = CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause));
-        let form = || FORMS.iter().find(|(form, _)| start_with(&tokens[start..], form));
-        clause.map(str::to_uppercase).or_else(|| form().map(|(_, name)| name.to_string()))
+        CLAUSES.split(',').find(|clause| start_with(&tokens[start..], clause)).map(str::to_uppercase)
     })
 }

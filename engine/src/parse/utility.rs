@@ -107,7 +107,7 @@ pub fn explainable(cursor: &mut Cursor) -> Result<Statement> {
             cursor.label()?;
             Err(cursor.unexpected())
         }
-        (Some("merge"), _) => Err(Error::unsupported("MERGE")),
+        _ if super::merge::is_next(cursor) => super::merge::statement(cursor),
         _ => cursor.delegate(Parser::parse_query).map(Statement::Query),
     }
 }

@@ -70,9 +70,10 @@ impl Command {
             stages.push(Stage { name: tree.alias.name.value.clone(), action, is_read: false });
         }
         let main = match &*query.body {
-            SetExpr::Insert(change) | SetExpr::Update(change) | SetExpr::Delete(change) => {
-                Action::change(binder, sql, change)?
-            }
+            SetExpr::Insert(change)
+            | SetExpr::Update(change)
+            | SetExpr::Delete(change)
+            | SetExpr::Merge(change) => Action::change(binder, sql, change)?,
             _ => {
                 let query = stage::main_query(binder, query)?;
                 Action::Query(plan::query(binder, query)?)

@@ -79,9 +79,9 @@ pub struct Compiled {
 
 impl Plannable {
     pub fn accepts(statement: &Statement) -> bool {
-        use ast::Statement::{Delete, Insert, Update};
+        use ast::Statement::{Delete, Insert, Merge, Update};
         match statement {
-            Statement::Standard(inner) => matches!(**inner, Insert(_) | Update(_) | Delete(_)),
+            Statement::Standard(inner) => matches!(**inner, Insert(_) | Update(_) | Delete(_) | Merge(_)),
             _ => matches!(statement, Statement::Query(_) | Statement::Explain { .. }),
         }
     }

@@ -214,6 +214,8 @@ pub fn call(cx: &mut Context, call: &[u8], arguments: &[Value]) -> Result<ValueS
     } else if cx.frame.nested_calls == MAX_NESTED_CALLS {
         return Err(too_deep());
     }
+    cx.check_stack()?;
+    cx.frame.has_called_volatile |= routine.volatility == Volatility::Volatile;
     let inner = cx.frame.for_call(arguments.to_vec(), routine.volatility != Volatility::Volatile);
     let outer = std::mem::replace(&mut cx.frame, inner);
     let definer = routine.is_definers().then(|| catalog.privileges(routine.oid).owner);

@@ -43,7 +43,7 @@ impl Layout {
             _ => "i",
         };
         let storage = match ty {
-            Type::Numeric => "m",
+            Type::Numeric | Type::Inet | Type::Cidr => "m",
             Type::Int2Vector | Type::OidVector => "p",
             _ if ty.size_bytes() == -1 => "x",
             _ => "p",

@@ -8,8 +8,8 @@
 
 use super::numeric::Rounding;
 use super::{
-    Array, Date, Dimension, Format, FullType, Interval, Numeric, Time, TimeTz, Timestamp, Type, Uuid, Value,
-    array, record, text,
+    Array, Date, Dimension, Format, FullType, Interval, Network, Numeric, Time, TimeTz, Timestamp, Type,
+    Uuid, Value, array, record, text,
 };
 use crate::error::{Error, Result, SqlState};
 
@@ -26,6 +26,9 @@ pub fn write(ty: Type, value: &Value, out: &mut Vec<u8>) -> Result<()> {
     match value {
         Value::Null | Value::Types(_) => {}
         Value::Text(string) if ty == Type::Byte => out.push(text::to_byte(string)),
+        Value::Text(path) if ty == Type::JsonPath => {
+            out.extend([JSONB_VERSION].into_iter().chain(path.bytes()))
+        }
         Value::Bool(truth) => out.push((*truth).into()),
         Value::Int(integer) => match ty {
             Type::Int2 => out.extend((*integer as i16).to_be_bytes()),
@@ -53,6 +56,7 @@ pub fn write(ty: Type, value: &Value, out: &mut Vec<u8>) -> Result<()> {
             out.extend((-zoned.offset_seconds() as i32).to_be_bytes());
         }
         Value::Uuid(uuid) => out.extend(uuid.0),
+        Value::Network(network) => out.extend(network.to_bytes()),
         Value::Jsonb(json) => {
             out.push(JSONB_VERSION);
             json.write_text(out);
@@ -123,8 +127,12 @@ pub fn parse(ty: Type, mut bytes: &[u8]) -> Result<Value> {
             TimeTz::new(time, -i64::from(i32::from_be_bytes(take(input)?)))?.into()
         }
         Type::Uuid => Uuid(take(input)?).into(),
+        Type::Inet | Type::Cidr => {
+            let network = Network::from_bytes(std::mem::take(input)).and_then(|network| network.exactly(ty));
+            network.ok_or_else(|| invalid(&format!("invalid external \"{ty}\" value")))?.into()
+        }
         Type::Byte => text::from_byte(u8::from_be_bytes(take(input)?)),
-        Type::Jsonb => match take(input)? {
+        Type::Jsonb | Type::JsonPath => match take(input)? {
             [JSONB_VERSION] => return text::parse(ty, text::from_utf8(input)?, &Format::default()),
             [version] => return Err(invalid(&format!("unsupported jsonb version number {version}"))),
         },

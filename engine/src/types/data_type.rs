@@ -32,6 +32,9 @@ pub enum Type {
     /// JSON as it was written, which has no equality.
     Json,
     Jsonb,
+    JsonPath,
+    Inet,
+    Cidr,
 
     /// `"char"`, the catalog's one-letter code.
     Byte,
@@ -84,6 +87,7 @@ pub enum Category {
     Composite = b'C',
     DateTime = b'D',
     Enum = b'E',
+    Network = b'I',
     Numeric = b'N',
     Pseudo = b'P',
     String = b'S',
@@ -158,6 +162,9 @@ descriptions! {
     Uuid               2950 2951 "uuid"               "uuid"                        16 User;
     Json               114  199  "json"               "json"                        -1 User;
     Jsonb              3802 3807 "jsonb"              "jsonb"                       -1 User;
+    JsonPath           4072 4073 "jsonpath"           "jsonpath"                    -1 User;
+    Inet               869  1041 "inet"               "inet"                        -1 Network;
+    Cidr               650  651  "cidr"               "cidr"                        -1 Network;
     Byte               18   1002 "char"               "\"char\""                    1  Internal;
     Oid                26   1028 "oid"                "oid"                         4  Numeric;
     Xid                28   1011 "xid"                "xid"                         4  User;
@@ -304,7 +311,13 @@ impl Type {
     pub fn is_preferred(self) -> bool {
         matches!(
             self,
-            Self::Bool | Self::Float8 | Self::Oid | Self::Text | Self::TimestampTz | Self::Interval
+            Self::Bool
+                | Self::Float8
+                | Self::Oid
+                | Self::Text
+                | Self::TimestampTz
+                | Self::Interval
+                | Self::Inet
         )
     }
 
@@ -344,7 +357,7 @@ impl Type {
 
     /// Whether its values can be tested for equality and sorted.
     pub fn is_comparable(self) -> bool {
-        !self.contains(&|ty| ty == Self::Json)
+        !self.contains(&|ty| matches!(ty, Self::Json | Self::JsonPath))
     }
 
     /// For a value that is to be grouped or, if `ordered`, sorted.

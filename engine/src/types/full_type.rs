@@ -52,8 +52,8 @@ const INTERVAL_FIELDS: &[(&str, i32, Unit)] = &[
 
 /// PostgreSQL's built-in types that Quire lacks.
 const MISSING_TYPES: &str = "\
-    bit box cid cidr circle datemultirange daterange inet int4multirange int4range int8multirange int8range \
-    jsonpath line lseg macaddr macaddr8 money nummultirange numrange path pg_lsn pg_snapshot point polygon \
+    bit box cid circle datemultirange daterange int4multirange int4range int8multirange int8range \
+    line lseg macaddr macaddr8 money nummultirange numrange path pg_lsn pg_snapshot point polygon \
     refcursor regcollation regconfig regdictionary regoper regoperator tid tsmultirange tsquery tsrange \
     tstzmultirange tstzrange tsvector txid_snapshot varbit xid8 xml";
 

@@ -17,6 +17,7 @@
 //! | ...negative | then the same for its magnitude, inverted |
 //! | timetz | Two integers: microseconds in UTC, and seconds west |
 //! | uuid | `80`, then its bytes |
+//! | inet, cidr | The address's width in bits as an integer, its network's bytes, the prefix's length as an integer, and its own bytes |
 //! | enum | Its rank, as an integer |
 //! | row | `80`, its fields with NULL as `ff`, then `00` |
 //! | array | As a row of its elements; then as integers the number of dimensions, their lengths and their lower bounds |
@@ -30,8 +31,8 @@ use serde::{Deserialize, Serialize};
 
 use super::datetime::MICROS_PER_SECOND;
 use super::{
-    Array, Date, Dimension, Interval, Json, Label, Numeric, Text, Time, TimeTz, Timestamp, Type, Uuid, Value,
-    float, json, text,
+    Array, Date, Dimension, Interval, Json, Label, Network, Numeric, Text, Time, TimeTz, Timestamp, Type,
+    Uuid, Value, float, json, text,
 };
 use crate::error::{Error, Result};
 
@@ -143,6 +144,12 @@ impl<Out: Extend<u8>> Writer<'_, Out> {
                 self.put(&[PRESENT]);
                 self.put(&uuid.0);
             }
+            Value::Network(network) => {
+                self.integer(network.width_bits().into());
+                self.put(&network.to_type(Type::Cidr).octets());
+                self.integer(network.prefix_bits().into());
+                self.put(&network.octets());
+            }
             Value::Label(label) => self.integer(label.rank),
             Value::Jsonb(json) if json.sorts_first() => self.put(&[EMPTY_JSON_ARRAY]),
             Value::Jsonb(json) => self.json(json),
@@ -236,6 +243,16 @@ struct Reader<'a, 'b> {
 }
 
 impl Reader<'_, '_> {
+    fn network(&mut self) -> Option<Network> {
+        let width_bits = self.integer().filter(|bits| matches!(bits, 32 | 128))?;
+        let bits = |reader: &mut Self| {
+            (0..width_bits / 8).try_fold(0, |bits, _| Some(bits << 8 | u128::from(reader.byte()?)))
+        };
+        let (_, prefix_bits, bits) = (bits(self)?, self.integer()?, bits(self)?);
+        let family = if width_bits == 32 { [0u8; 4].into() } else { [0u8; 16].into() };
+        Some(Network::new(family, prefix_bits)?.with_bits(bits))
+    }
+
     fn value(&mut self, ty: Type) -> Option<Value> {
         Some(match ty {
             Type::Bool => Value::Bool(self.integer()? != 0),
@@ -261,6 +278,7 @@ impl Reader<'_, '_> {
                 self.byte().filter(|byte| *byte == PRESENT)?;
                 Uuid((0..16).map(|_| self.byte()).collect::<Option<Vec<_>>>()?.try_into().ok()?).into()
             }
+            Type::Inet | Type::Cidr => self.network()?.exactly(ty)?.into(),
             Type::Jsonb if self.take(EMPTY_JSON_ARRAY) => Json::Array([].into()).into(),
             Type::Jsonb => self.json(0)?.into(),
             Type::Enum(labels) => labels.ranked(self.integer()?)?,

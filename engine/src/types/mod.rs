@@ -26,6 +26,7 @@ pub mod float;
 mod full_type;
 pub mod json;
 pub mod key;
+mod network;
 pub mod numeric;
 mod record;
 #[cfg(test)]
@@ -41,6 +42,7 @@ pub use self::datetime::{Date, DateStyle, Interval, IntervalStyle, Time, TimeTz,
 pub use self::defined::{Composite, Domain, Enum, Label, Neighbour, TypeName};
 pub use self::full_type::{FullType, Typmod};
 pub use self::json::Json;
+pub use self::network::Network;
 pub use self::numeric::Numeric;
 pub(crate) use self::numeric::Rounding;
 pub use self::record::Record;

@@ -7,8 +7,8 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
 use super::{
-    Array, Date, Dimension, Format, Interval, Json, Time, TimeTz, Timestamp, Type, TypeName, Uuid, Value,
-    bytea, text,
+    Array, Date, Dimension, Format, Interval, Json, Network, Time, TimeTz, Timestamp, Type, TypeName, Uuid,
+    Value, bytea, text,
 };
 use crate::error::Result;
 
@@ -144,6 +144,16 @@ fn values(ty: Type) -> BoxedStrategy<Value> {
         Type::Byte => any::<u8>().prop_map(text::from_byte).boxed(),
         Type::Json => documents().prop_map(|json| json.to_text().into()).boxed(),
         Type::Jsonb => documents().prop_map(Value::from).boxed(),
+        Type::JsonPath => {
+            spelled(&["$", "strict $.a[0 to last] ? (@ > -1 && !exists(@.**))", "-$x * 2"]).boxed()
+        }
+        Type::Inet | Type::Cidr => {
+            let address = select(&["10.0.0.0", "10.0.0.1", "10.128.0.1", "::", "::1.2.3.4", "1::ff"][..]);
+            let network = move |(address, bits): (&str, _)| Network::new(address.parse().ok()?, bits);
+            (address, select(&[0, 8, 9, 32, 128][..]))
+                .prop_filter_map("a prefix fits", move |parts| Some(network(parts)?.to_type(ty).into()))
+                .boxed()
+        }
         Type::Enum(_) => spelled(&["sad", "ok", "happy"]).boxed(),
         Type::Int2Vector | Type::OidVector => spelled(&["", "1", "1 2", "2"]).boxed(),
         Type::Composite(composite) => {

@@ -17,6 +17,7 @@
 //! | | | `56` array: 1 if a vector, else 0; the number of dimensions; each one's signed lower bound and length; the elements |
 //! | | | `57` row: its fields; `58` enum: its signed rank, then its label; `59` uuid |
 //! | | | `5a` timetz: microseconds, and seconds east, both signed |
+//! | | | `5b` inet and cidr: as on the wire |
 //! | `80` + n | n bytes | text shorter than 128 bytes |
 //!
 //! Other tags are free for further types.
@@ -24,7 +25,8 @@
 use num_bigint::BigInt;
 
 use super::{
-    Array, Date, Dimension, Interval, Json, Label, Numeric, Text, Time, TimeTz, Timestamp, Uuid, Value, json,
+    Array, Date, Dimension, Interval, Json, Label, Network, Numeric, Text, Time, TimeTz, Timestamp, Uuid,
+    Value, json,
 };
 use crate::error::{Error, Result};
 
@@ -53,6 +55,7 @@ const RECORD: u8 = 0x57;
 const LABEL: u8 = 0x58;
 const UUID: u8 = 0x59;
 const TIMETZ: u8 = 0x5a;
+const NETWORK: u8 = 0x5b;
 /// Only in what a statement spills to disk.
 const TYPES: u8 = 0x5f;
 const JSON_ARRAY: u8 = 0x60;
@@ -88,6 +91,7 @@ pub fn encode(value: &Value, out: &mut Vec<u8>) {
             put_built(TIMETZ, out, |out| put_signed([zoned.time.micros(), zoned.offset_seconds()], out))
         }
         Value::Uuid(uuid) => put_sized(UUID, &uuid.0, out),
+        Value::Network(network) => put_sized(NETWORK, &network.to_bytes(), out),
         Value::Jsonb(json) => put_built(JSONB, out, |out| put_json(json, out)),
         Value::Label(label) => put_built(LABEL, out, |out| {
             put_signed([label.rank], out);
@@ -267,6 +271,7 @@ fn take_compound(tag: u8, mut payload: &[u8], depth: usize) -> Option<Value> {
     Some(match tag {
         TIMETZ => TimeTz::new(Time::new(take_integer(input)?).ok()?, take_integer(input)?).ok()?.into(),
         UUID => Uuid(take_array(input)?).into(),
+        NETWORK => Network::from_bytes(input)?.into(),
         JSONB => take_json(input, 0)?.into(),
         LABEL => {
             Value::Label(Label { rank: take_integer(input)?, name: std::str::from_utf8(input).ok()?.into() })

@@ -5,9 +5,10 @@ use std::num::IntErrorKind;
 use serde::{Deserialize, Serialize};
 
 use super::json::Raw;
+use super::json::path::Path;
 use super::{
-    Array, DateStyle, FullType, IntervalStyle, Json, Numeric, Record, Text, TimeZone, Timestamp, Type, Uuid,
-    Value, array, binary, bytea, check_size, datetime, float, record,
+    Array, DateStyle, FullType, IntervalStyle, Json, Network, Numeric, Record, Text, TimeZone, Timestamp,
+    Type, Uuid, Value, array, binary, bytea, check_size, datetime, float, record,
 };
 use crate::error::{Error, Result, SqlState};
 
@@ -121,6 +122,8 @@ pub(crate) fn parse_unbounded(ty: FullType, input: &str, format: &Format) -> Res
         Type::Uuid => Uuid::parse(input).ok_or_else(|| invalid_syntax(Type::Uuid, input))?.into(),
         Type::Json => Raw::check(input).map(|()| input)?.into(),
         Type::Jsonb => Json::parse(input)?.into(),
+        Type::JsonPath => Path::normalised(input)?.into(),
+        Type::Inet | Type::Cidr => Network::parse(ty.base, input)?.into(),
         Type::Byte => match bytea::parse_escaped(input).as_deref() {
             Ok([byte]) => from_byte(*byte),
             _ => from_byte(input.bytes().next().unwrap_or(0)),
@@ -253,6 +256,7 @@ pub(super) fn write(value: &Value, format: &Format, out: &mut Vec<u8>) {
             datetime::output::write_offset(zoned.offset_seconds(), out);
         }
         Value::Uuid(uuid) => uuid.write_text(out),
+        Value::Network(network) => out.extend_from_slice(network.to_string().as_bytes()),
         Value::Jsonb(json) => json.write_text(out),
         Value::Label(label) => out.extend_from_slice(label.name.as_bytes()),
         Value::Array(array) => array::text::write(array, format, out),

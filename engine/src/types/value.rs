@@ -11,8 +11,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{
-    Array, Date, Format, Interval, Json, Label, Numeric, Record, Time, TimeTz, Timestamp, Type, Uuid, float,
-    stored, text,
+    Array, Date, Format, Interval, Json, Label, Network, Numeric, Record, Time, TimeTz, Timestamp, Type,
+    Uuid, float, stored, text,
 };
 use crate::error::{Error, Result, SqlState};
 
@@ -44,7 +44,7 @@ pub enum Value {
     Float4(f32),
     Float8(f64),
     Numeric(Numeric),
-    /// `text`, `varchar`, `name`, `json`, `"char"`, `unknown`, or the empty string of `void`.
+    /// `text`, `varchar`, `name`, `json`, `jsonpath`, `"char"`, `unknown`, or the empty string of `void`.
     Text(Text),
     /// `char(n)`, with its padding.
     Char(Text),
@@ -57,6 +57,8 @@ pub enum Value {
     Interval(Interval),
     TimeTz(TimeTz),
     Uuid(Uuid),
+    /// `inet` or `cidr`.
+    Network(Network),
     Jsonb(Arc<Json>),
     /// A value of an enum, or of `regclass` and its kin.
     Label(Label),
@@ -137,6 +139,7 @@ impl Value {
         as_timestamp -> Timestamp { Self::Timestamp(inner) | Self::TimestampTz(inner) => *inner }
         as_interval -> Interval { Self::Interval(inner) => *inner }
         as_time_with_zone -> TimeTz { Self::TimeTz(inner) => *inner }
+        as_network -> Network { Self::Network(inner) => *inner }
         as_json -> &Json { Self::Jsonb(inner) => inner }
         as_array -> &Array { Self::Array(inner) => inner }
         as_record -> &[Value] { Self::Record(inner) => inner.fields() }
@@ -189,6 +192,7 @@ impl Value {
             Self::Array(_) => 17,
             Self::Record(_) => 18,
             Self::Types(_) => 19,
+            Self::Network(_) => 20,
             Self::Null => u8::MAX,
         }
     }
@@ -214,6 +218,7 @@ impl Ord for Value {
             (Self::Interval(a), Self::Interval(b)) => a.cmp(b),
             (Self::TimeTz(a), Self::TimeTz(b)) => a.cmp(b),
             (Self::Uuid(a), Self::Uuid(b)) => a.cmp(b),
+            (Self::Network(a), Self::Network(b)) => a.cmp(b),
             (Self::Jsonb(a), Self::Jsonb(b)) => b.sorts_first().cmp(&a.sorts_first()).then_with(|| a.cmp(b)),
             (Self::Label(a), Self::Label(b)) => a.rank.cmp(&b.rank),
             (Self::Array(a), Self::Array(b)) => a.cmp(b),
@@ -262,6 +267,7 @@ impl Hash for Value {
             Self::Interval(inner) => inner.hash(state),
             Self::TimeTz(inner) => inner.hash(state),
             Self::Uuid(inner) => inner.hash(state),
+            Self::Network(inner) => inner.hash(state),
             Self::Jsonb(inner) => inner.hash(state),
             Self::Label(inner) => inner.rank.hash(state),
             Self::Array(inner) => inner.hash(state),
@@ -285,7 +291,7 @@ macro_rules! conversions {
 conversions! {
     bool => Bool, i32 => Int, i64 => Int, f32 => Float4, f64 => Float8, Numeric => Numeric,
     &str => Text, String => Text, &String => Text, Text => Text, &[u8] => Bytea, Vec<u8> => Bytea,
-    Date => Date, Time => Time, Interval => Interval, TimeTz => TimeTz, Uuid => Uuid, u32 => Int
+    Date => Date, Time => Time, Interval => Interval, TimeTz => TimeTz, Uuid => Uuid, u32 => Int, Network => Network
 }
 
 impl<T: Into<Value>> From<Option<T>> for Value {

@@ -1,5 +1,5 @@
 //! The engine's tests: the transcripts in `scripts/`, a stress test on real threads, random queries with and
-//! without indexes, and statements of extreme size.
+//! without indexes, statements of extreme size, and damaged input.
 //!
 //! A transcript is a [goldenscript](https://docs.rs/goldenscript): commands, `---`, and what they print. To
 //! add one, write the commands and run `UPDATE_GOLDENFILES=1 cargo test -p quire-engine --test sql`; set
@@ -16,6 +16,7 @@
 //! | `\advance MILLISECONDS` | Moves the clock, which otherwise stands still |
 
 mod depth;
+mod fuzz;
 mod generator;
 mod host;
 mod merging;

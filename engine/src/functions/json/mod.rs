@@ -6,6 +6,7 @@
 mod build;
 mod change;
 mod extract;
+mod path;
 mod populate;
 mod search;
 
@@ -21,6 +22,7 @@ pub(super) fn register(registry: &mut Registry) {
     build::register(registry);
     change::register(registry);
     extract::register(registry);
+    path::register(registry);
     populate::register(registry);
     search::register(registry);
 }

@@ -99,9 +99,6 @@ fn row(node: Node, fields: &[(String, FullType)], base: &Value, format: &Format)
 }
 
 fn field(node: Node, ty: FullType, base: &Value, format: &Format) -> Result<Value> {
-    if ty.domain.is_some() {
-        return Err(Error::unsupported("filling a field of a domain from JSON"));
-    }
     match (node.kind(), ty.base, ty.element()) {
         (Kind::Null, ..) => Ok(Value::Null),
         (_, Type::Json | Jsonb, _) => text::parse(ty, &node.source(), format),

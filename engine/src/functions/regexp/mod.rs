@@ -31,7 +31,7 @@ thread_local! {
     static CACHE: RefCell<Vec<Compiled>> = const { RefCell::new(Vec::new()) };
 }
 
-fn compile(pattern: &str, flags: &str) -> Result<Rc<Pattern>> {
+pub(super) fn compile(pattern: &str, flags: &str) -> Result<Rc<Pattern>> {
     CACHE.with_borrow_mut(|cache| {
         if let Some(found) = cache.iter().find(|cached| cached.pattern == pattern && cached.flags == flags) {
             return Ok(found.regex.clone());

@@ -63,6 +63,7 @@ pub fn create(cursor: &mut Cursor, replace: bool) -> Result<CreateFunction> {
     } else if cursor.peek_word(1) != Some("null") && cursor.accept("returns") {
         returns_set = cursor.accept("setof");
         result = Some(cursor.delegate(Parser::parse_data_type)?);
+        refuse_column_type(cursor)?;
     }
     Ok(CreateFunction { name, replace, arguments, result, returns_set, attributes: attributes(cursor)? })
 }
@@ -70,6 +71,10 @@ pub fn create(cursor: &mut Cursor, replace: bool) -> Result<CreateFunction> {
 pub fn input_types(cursor: &mut Cursor) -> Result<Vec<DataType>> {
     let inputs = list_or_empty(cursor, parameter)?.into_iter().filter(|parameter| parameter.mode.is_input());
     Ok(inputs.map(|parameter| parameter.data_type).collect())
+}
+
+fn refuse_column_type(cursor: &Cursor) -> Result<()> {
+    if *cursor.peek() == Token::Mod { Err(Error::unsupported("%TYPE")) } else { Ok(()) }
 }
 
 fn mode(cursor: &mut Cursor) -> Option<ArgumentMode> {
@@ -86,16 +91,14 @@ fn parameter(cursor: &mut Cursor) -> Result<Parameter> {
     // It has no name if a type is all that there is.
     let unnamed = cursor.attempt(|cursor| {
         let data_type = cursor.delegate(Parser::parse_data_type).ok()?;
-        let is_whole = matches!(cursor.peek(), Token::Comma | Token::RParen | Token::Eq)
+        let is_whole = matches!(cursor.peek(), Token::Comma | Token::RParen | Token::Eq | Token::Mod)
             || cursor.peek_word(0) == Some("default");
         is_whole.then_some(data_type)
     });
     let name = unnamed.is_none().then(|| cursor.label()).transpose()?;
     let mode = leading.or_else(|| mode(cursor)).unwrap_or(ArgumentMode::In);
     let data_type = unnamed.map_or_else(|| cursor.delegate(Parser::parse_data_type), Ok)?;
-    if *cursor.peek() == Token::Mod {
-        return Err(Error::unsupported("%TYPE"));
-    }
+    refuse_column_type(cursor)?;
     let has_default = cursor.accept("default") || cursor.accept_token(Token::Eq);
     Ok(Parameter { name, mode, data_type, default: has_default.then(|| cursor.expression()).transpose()? })
 }

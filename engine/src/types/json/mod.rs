@@ -3,6 +3,7 @@
 //! Neither is ever nested deeper than [`MAX_DEPTH`], so everything that walks one, dropping included, may
 //! recurse. What can deepen a tree makes its value through [`Json::into_checked_value`].
 
+pub mod path;
 mod reader;
 
 use std::cmp::Ordering;

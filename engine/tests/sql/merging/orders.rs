@@ -28,20 +28,32 @@ const SCHEMA: &str = "
     ALTER TABLE tally ALTER high SET (quire.merge = 'max');
     ALTER TABLE tally ALTER last SET (quire.merge = 'latest');
     CREATE TABLE loose (id int PRIMARY KEY, a int, b int);
+    CREATE DOMAIN digit AS int CHECK (VALUE BETWEEN 0 AND 2);
+    CREATE TABLE pair (
+        x int, y int, a digit, b int, total int GENERATED ALWAYS AS (a + b) STORED UNIQUE, PRIMARY KEY (x, y));
+    CREATE UNIQUE INDEX ON pair (a DESC, y NULLS FIRST);
+    CREATE UNIQUE INDEX ON pair ((b / 2) DESC, x) WHERE a > 0;
+    CREATE TABLE link (
+        id int PRIMARY KEY DEFERRABLE, x int, y int, rank int UNIQUE DEFERRABLE INITIALLY DEFERRED,
+        FOREIGN KEY (x, y) REFERENCES pair ON UPDATE CASCADE DEFERRABLE INITIALLY DEFERRED);
+    INSERT INTO pair VALUES (0, 0, 0, 0), (1, 1, 1, 1);
+    INSERT INTO link VALUES (0, 0, 0, 0), (1, 1, 1, 1);
     INSERT INTO parent VALUES (0, 0, 0), (1, 1, 1);
     INSERT INTO child VALUES (0, 0, 1, NULL, 0), (1, 1, NULL, 0, 1);
     INSERT INTO tally VALUES (0, 0, 0, 0, 0, 0, 0);
     INSERT INTO loose VALUES (0, 0, 0), (1, 1, 1)";
 
-/// Finds rows only if a foreign key is broken. Unique keys are `verify`'s to check.
+/// Finds rows only if a foreign key is broken, or a generated column is wrong. Unique keys are `verify`'s to check.
 const ORPHANS: &str = "
     SELECT id FROM child WHERE parent + 0 NOT IN (SELECT id FROM parent) AND parent IS NOT NULL
     UNION ALL SELECT id FROM child WHERE code + 0 NOT IN (SELECT coalesce(code, -1) FROM parent) AND code IS NOT NULL
     UNION ALL SELECT id FROM child WHERE sibling + 0 NOT IN (SELECT id FROM child)
+    UNION ALL SELECT id FROM link WHERE (x + 0, y + 0) NOT IN (SELECT x, y FROM pair)
+    UNION ALL SELECT x FROM pair WHERE total IS DISTINCT FROM a + b
     UNION ALL SELECT body FROM note WHERE child + 0 NOT IN (SELECT coalesce(nick, -1) FROM child) AND child IS NOT NULL";
 
 fn contents(peer: &mut Peer) -> Vec<String> {
-    ["parent", "child", "note", "tally", "loose"]
+    ["parent", "child", "note", "tally", "loose", "pair", "link"]
         .iter()
         .flat_map(|table| peer.sql(&format!("TABLE {table}")))
         .collect()
@@ -55,7 +67,7 @@ fn change_of_rows(random: &SeededRandom, theme: u64) -> String {
     let [a, b, c] = [(); 3].map(|()| random.next_u64() % KEYS);
     // Most of a seed's writes go to the same few tables, so that they meet.
     let theme = if below(random, 4) == 0 { random.next_u64() } else { theme };
-    let statements = match theme % 4 {
+    let statements = match theme % 6 {
         0 => vec![
             format!("INSERT INTO parent VALUES ({a}, {b}, {c})"),
             format!("DELETE FROM parent WHERE id = {a}"),
@@ -90,6 +102,23 @@ fn change_of_rows(random: &SeededRandom, theme: u64) -> String {
             format!("UPDATE tally SET id = 1 - id WHERE label = {a}"),
             format!("DELETE FROM tally WHERE id = {a}"),
         ],
+        4 | 5 => {
+            let (x, y) = (a % 2, a / 2);
+            vec![
+                format!("INSERT INTO pair VALUES ({x}, {y}, {b}, {c})"),
+                format!("UPDATE pair SET a = {b} WHERE (x, y) = ({x}, {y})"),
+                format!("UPDATE pair SET b = {c} WHERE (x, y) = ({x}, {y})"),
+                format!("UPDATE pair SET y = 1 - y WHERE total = {b}"),
+                format!("DELETE FROM pair WHERE (x, y) = ({x}, {y})"),
+                format!("INSERT INTO link VALUES ({b}, {x}, {y}, {c})"),
+                format!("UPDATE link SET rank = {a} + {b} - rank WHERE rank IN ({a}, {b})"),
+                format!("UPDATE link SET id = {a} + {b} - id WHERE id IN ({a}, {b})"),
+                format!(
+                    "MERGE INTO link USING (VALUES ({b})) new (id) ON link.id = new.id WHEN MATCHED AND rank = {c} \
+                     THEN DELETE WHEN MATCHED THEN UPDATE SET x = {x} WHEN NOT MATCHED THEN INSERT VALUES ({b}, {x}, {y}, {c})"
+                ),
+            ]
+        }
         _ => vec![
             format!("INSERT INTO loose (id, a, b) VALUES ({a}, {b}, {c})"),
             format!("UPDATE loose SET a = {b}, b = nullif({c}, 3) WHERE id = {a}"),
@@ -123,6 +152,12 @@ fn change_of_schema(random: &SeededRandom) -> &'static str {
         "ALTER TABLE tally ALTER hits SET (quire.merge = 'max')",
         "ALTER TABLE tally ALTER last RESET (quire.merge)",
         "ALTER TABLE tally ADD COLUMN extra int DEFAULT 7",
+        "CREATE UNIQUE INDEX two ON pair (b DESC, y DESC)",
+        "DROP INDEX two",
+        "ALTER TABLE pair ADD COLUMN twice int GENERATED ALWAYS AS (b * 2) STORED",
+        "ALTER TABLE pair DROP COLUMN twice",
+        "ALTER DOMAIN digit ADD CONSTRAINT even CHECK (VALUE <> 1)",
+        "ALTER DOMAIN digit DROP CONSTRAINT even",
     ];
     statements[below(random, statements.len())]
 }
@@ -136,7 +171,9 @@ fn transact(peer: &mut Peer, statements: &[String]) {
         (outcome, _) => {
             let error = outcome.expect_err("a statement has failed");
             assert!(
-                ["22", "23", "2B", "40", "42"].contains(&&error.state.code()[..2]),
+                ["22", "23", "2B", "40", "42", "55006"]
+                    .iter()
+                    .any(|start| error.state.code().starts_with(start)),
                 "{statements:?}: {error:?}"
             );
         }
@@ -225,7 +262,7 @@ fn check_seed(seed: u64) {
 
 #[test]
 fn every_causal_order_leaves_the_same_state() {
-    let seeds = std::env::var("MERGE_SEEDS").unwrap_or_else(|_| "0..24".into());
+    let seeds = std::env::var("MERGE_SEEDS").unwrap_or_else(|_| "0..30".into());
     let (first, end) = seeds.split_once("..").expect("MERGE_SEEDS is a range");
     for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
         assert!(std::panic::catch_unwind(|| check_seed(seed)).is_ok(), "seed {seed} has failed");

@@ -84,9 +84,13 @@ fn tests(binder: &mut Binder, target: FullType) -> Result<Vec<Test>> {
             tests.push((stored_condition(binder, check, rules.base)?, message, Value::text(&check.name)));
         }
     }
-    let is_of_elements = target.domain.is_some_and(|domain| domain.of_elements);
-    if is_of_elements && !tests.is_empty() || target.base.element().is_some() && of_fields > 0 {
-        return Err(Error::unsupported("an array of a domain that has constraints"));
+    if target.base.element().is_some() {
+        let is_of_elements = target.domain.is_some_and(|domain| domain.of_elements);
+        for (test, ..) in tests.iter_mut().take(if is_of_elements { usize::MAX } else { of_fields }) {
+            let of_element = substitute(binder, test.clone(), vec![Expr::Operand])?;
+            let of_element = of_element.ok_or_else(|| Error::unsupported("an array of this domain"))?;
+            *test = Operation::Every.of([Expr::Parameter(0), of_element]);
+        }
     }
     Ok(tests)
 }

@@ -54,7 +54,6 @@ pub fn stored_table(binder: &mut Binder, table: &Arc<Table>, alias: Option<&str>
         name: Some(name.into()),
         schema: alias.is_none().then(|| table.schema.clone()),
         fields: fields.collect(),
-
         table: Some(reference.clone()),
         ..Item::default()
     };

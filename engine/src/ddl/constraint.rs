@@ -236,7 +236,9 @@ fn foreign_key(
         reference;
     let (table, parent) = (&edit.table, lock_parent(cx, &edit.table, reference)?);
     let parent = parent.as_deref().unwrap_or(table);
-    let (columns, cleared) = (positions(table, columns)?, positions(table, cleared)?);
+    let (columns, mut cleared, mut seen) =
+        (positions(table, columns)?, positions(table, cleared)?, std::collections::BTreeSet::new());
+    cleared.retain(|position| seen.insert(*position));
     if let Some(stray) = cleared.iter().find(|position| !columns.contains(position)) {
         let message = format!(
             "column \"{}\" referenced in ON DELETE SET action must be part of foreign key",

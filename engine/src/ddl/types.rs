@@ -286,10 +286,13 @@ fn prove(cx: &mut Context, domain: Oid, rules: &DomainRules, check: Option<&Chec
     let is_in_row = |ty: Type| {
         ty.fields().is_some_and(|fields| fields.iter().any(|(_, field)| is_of(&catalog, *field, domain)))
     };
-    let mut columns = catalog.tables().flat_map(|table| &table.columns);
+    let is_inside = |ty: FullType| {
+        ty.base.contains(&is_in_row)
+            || ty.domain.is_some_and(|own| own.of_elements) && is_of(&catalog, ty, domain)
+    };
     refuse(
-        columns.any(|column| column.data_type.base.contains(&is_in_row)),
-        "a new constraint on a domain that a stored composite type uses",
+        catalog.tables().flat_map(|table| &table.columns).any(|column| is_inside(column.data_type)),
+        "a new constraint on a domain that a stored array or row holds",
     )?;
     for table in catalog.tables().filter(|table| !columns_of(&catalog, table, domain).is_empty()) {
         cx.lock_object(table.oid, LockMode::Share)?;

@@ -64,6 +64,7 @@ fn apply(operation: &Operation, arguments: &[Expr], environment: &mut impl Envir
         Operation::Coalesce => coalesce(arguments, environment),
         Operation::Extreme(ordering) => extreme(*ordering, arguments, environment),
         Operation::Let => with_operand(arguments, environment),
+        Operation::Every => every(arguments, environment),
         Operation::Compound(operation) => compound(*operation, arguments, environment),
         Operation::Subquery(subquery) => environment.subquery(*subquery, arguments),
     }
@@ -227,4 +228,16 @@ fn with_operand(arguments: &[Expr], environment: &mut impl Environment) -> Resul
     let result = evaluate(&arguments[1], environment);
     *environment.operand() = outer;
     result
+}
+
+fn every(arguments: &[Expr], environment: &mut impl Environment) -> Result<Value> {
+    let Value::Array(array) = evaluate(&arguments[0], environment)? else { return Ok(Value::Null) };
+    let outer = std::mem::take(environment.operand());
+    let mut outcomes = array.elements().iter().map(|element| {
+        *environment.operand() = element.clone();
+        environment.poll().and_then(|()| evaluate(&arguments[1], environment))
+    });
+    let failure = outcomes.find(|outcome| matches!(outcome, Err(_) | Ok(Value::Bool(false))));
+    *environment.operand() = outer;
+    failure.unwrap_or(Ok(Value::Bool(true)))
 }

@@ -59,6 +59,9 @@ impl Folder<'_> {
             Expr::Apply(Operation::Case, arguments) => self.case(arguments),
             Expr::Apply(Operation::Coalesce, arguments) => self.coalesce(arguments),
             Expr::Apply(Operation::Let, arguments) => self.with_operand(&arguments[0], &arguments[1]),
+            Expr::Apply(Operation::Every, arguments) => {
+                Ok(Operation::Every.of([self.fold(&arguments[0])?, arguments[1].clone()]))
+            }
             Expr::Apply(operation, arguments) => {
                 let arguments =
                     arguments.iter().map(|argument| self.fold(argument)).collect::<Result<_>>()?;

@@ -29,7 +29,7 @@ pub enum Expr {
     /// `$1` is `Parameter(0)`.
     Parameter(usize),
     Slot(Slot),
-    /// The value that the nearest enclosing [`Operation::Let`] computed.
+    /// The value that the nearest enclosing [`Operation::Let`] computed, or that [`Operation::Every`] has come to.
     Operand,
     Apply(Operation, Vec<Expr>),
 }
@@ -57,6 +57,8 @@ pub enum Operation {
     Extreme(Ordering),
     /// Computes the first argument once, and then the second, which sees it as [`Expr::Operand`].
     Let,
+    /// Whether the second argument is false for no element of the first, which it sees as [`Expr::Operand`].
+    Every,
     Compound(Compound),
     /// The arguments are the row to compare, if the test has one, and then the outer slots that it reads.
     Subquery(Subquery),

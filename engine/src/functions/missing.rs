@@ -8,7 +8,7 @@ const PREFIXES: &str = "brin_ gin_ has_ inet_ jsonb_path_ lo_ pg_ to_reg ts_ txi
 
 const FUNCTIONS: &str = "\
     area array_to_tsvector bit bound_box box center circle convert current_query \
-    datemultirange daterange diagonal diameter get_current_ts_config hashtext hashtextextended height \
+    datemultirange daterange diagonal diameter get_current_ts_config height \
     int4multirange int4range int8multirange int8range is_normalized isclosed isempty isopen \
     json_to_tsvector jsonb_to_tsvector line lower_inc lower_inf lseg macaddr8_set7bit makeaclitem \
     money multirange mxid_age normalize npoints nummultirange numnode numrange path pclose \

@@ -33,6 +33,7 @@ mod datetime;
 mod degrees;
 mod enumeration;
 mod formatting;
+mod hash;
 pub mod hidden;
 pub mod json;
 mod like;

@@ -16,6 +16,7 @@ pub(super) fn register(r: &mut Registry) {
 
     r.scalar("host", one, Text, |a, _| part(a, |x| x.host().to_string()));
     r.scalar("abbrev", one, Text, |a, _| part(a, |x| x.to_string()));
+    r.scalar("abbrev", &[Cidr], Text, |a, _| part(a, abbreviated));
     r.scalar("masklen", one, Int4, |a, _| part(a, |x| i64::from(x.prefix_bits())));
     r.scalar("family", one, Int4, |a, _| part(a, |x| if x.address.is_ipv4() { 4 } else { 6 }));
     r.scalar("network", one, Cidr, |a, _| part(a, |x| x.to_type(Cidr)));
@@ -47,6 +48,19 @@ pub(super) fn register(r: &mut Registry) {
         let around = (0..=x.prefix_bits()).rev().filter_map(|bits| Network::new(x.address, bits.into()));
         Ok(around.into_iter().find(|network| network.contains(y)).map(|network| network.to_type(Cidr)).into())
     });
+}
+
+/// Leaves off the bytes, or the pairs of bytes, that lie wholly after the prefix.
+fn abbreviated(network: Network) -> String {
+    let (text, bits) = (network.host().to_string(), usize::from(network.prefix_bits()));
+    let kept = match text.strip_suffix("::") {
+        _ if network.address.is_ipv4() => {
+            text.split('.').take(bits.div_ceil(8).max(1)).collect::<Vec<_>>().join(".")
+        }
+        Some(start) if start.split(':').count() == bits.div_ceil(16).max(2) => start.into(),
+        _ => text,
+    };
+    format!("{kept}/{bits}")
 }
 
 fn out_of_range() -> Error {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::{
     Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, access, aggregate, arithmetic, array,
-    bytes, catalog, comparison, datetime, degrees, enumeration, formatting, json, like, math, network,
+    bytes, catalog, comparison, datetime, degrees, enumeration, formatting, hash, json, like, math, network,
     quoting, regexp, regression, series, string, system,
 };
 use crate::types::Type;
@@ -24,6 +24,7 @@ static BY_NAME: LazyLock<BTreeMap<&'static str, Vec<Function>>> = LazyLock::new(
         degrees::register,
         enumeration::register,
         formatting::register,
+        hash::register,
         json::register,
         like::register,
         math::register,

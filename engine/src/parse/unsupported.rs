@@ -29,7 +29,8 @@ const MODIFIERS: [&str; 10] = [
 ];
 
 /// Clauses that `sqlparser` reads only in part or not at all.
-const CLAUSES: &str = "where current of,uescape,collation for,tablesample,is document";
+const CLAUSES: &str = "where current of,uescape,collation for,tablesample,is document,xmlelement,xmlexists,\
+    xmlforest,xmlparse,xmlpi,xmlroot,xmlserialize";
 
 /// The name of the command that the tokens begin, if it is one that Quire lacks.
 pub fn command(tokens: &[TokenWithSpan]) -> Option<String> {

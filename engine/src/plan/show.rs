@@ -118,6 +118,7 @@ impl<'a> Printer<'a> {
             Operation::Coalesce => call("COALESCE"),
             Operation::Extreme(Ordering::Greater) => call("GREATEST"),
             Operation::Extreme(_) => call("LEAST"),
+            Operation::Every => format!("({} FOR EACH VALUE OF {})", self.expression(&arguments[1]), first()),
             Operation::Let => format!("({} WITH VALUE {})", self.expression(&arguments[1]), first()),
             Operation::Compound(compound) => self.compound(*compound, arguments),
             Operation::Subquery(subquery) => self.subquery(*subquery, arguments),

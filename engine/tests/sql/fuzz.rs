@@ -1,6 +1,8 @@
 //! Damaged input, for the readers of values and of COPY data. Each must give a clear error, or a value that
 //! survives being written and read again. `QUIRE_FUZZ_ROUNDS` sets how many seeds each input gets.
 
+#![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use quire_engine::types::{TypeName, binary, key, stored, text};

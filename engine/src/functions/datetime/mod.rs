@@ -160,6 +160,10 @@ fn bin(stride: Interval, timestamp: Timestamp, origin: Timestamp) -> Result<Time
     } else if stride.months != 0 {
         let message = "timestamps cannot be binned into intervals containing months or years";
         Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message))
+    } else if i64::try_from(stride_micros).is_err()
+        || timestamp.micros().checked_sub(origin.micros()).is_none()
+    {
+        Err(overflow("interval out of range"))
     } else if stride_micros <= 0 {
         Err(overflow("stride must be greater than zero"))
     } else {

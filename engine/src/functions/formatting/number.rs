@@ -128,7 +128,14 @@ impl Layout {
         let point = self.has_point.then_some(Some('.'));
         let Some(spare) = self.whole_cells.checked_sub(whole.len()) else {
             let hashes = |count| std::iter::repeat_n(Some('#'), count);
-            return hashes(self.whole_cells).chain(point).chain(hashes(self.fraction_cells)).collect();
+            return hashes(self.whole_cells)
+                .chain(point)
+                .chain(hashes(if whole.starts_with(['I', 'N']) {
+                    self.fraction_cells
+                } else {
+                    fraction.len()
+                }))
+                .collect();
         };
         let shown = if self.compact {
             fraction.trim_end_matches('0').len().max(self.kept_fraction)

@@ -1,8 +1,10 @@
 //! Regular expressions, and SIMILAR TO, which is rewritten into one.
 //!
-//! Matching takes time linear in the input, so back references and lookaround are refused.
+//! A search takes time linear in the input, unless the pattern has back references or lookaround.
 
+mod backtrack;
 mod search;
+mod similar;
 mod syntax;
 
 use std::cell::RefCell;
@@ -145,7 +147,7 @@ fn is_match(a: &[Value], flags: &str, context: &mut dyn CallContext) -> Result<b
 
 fn similar(a: &[Value]) -> Result<String> {
     let escape = like::escape_character(a.get(1).map_or(Ok("\\"), Value::as_str)?.chars())?;
-    syntax::from_similar(a[0].as_str()?, escape)
+    similar::translate(a[0].as_str()?, escape)
 }
 
 fn first_group(input: &str, pattern: &str, context: &mut dyn CallContext) -> Result<Value> {

@@ -14,6 +14,7 @@ use regex_automata::nfa::thompson::{NFA, State};
 use regex_automata::util::primitives::StateID;
 use smallvec::SmallVec;
 
+use super::backtrack::Backtracker;
 use super::syntax::{self, Translation, too_complex};
 use crate::error::Result;
 use crate::functions::CallContext;
@@ -27,12 +28,17 @@ pub struct Pattern {
     translation: Translation,
     regex: Regex,
     automaton: OnceCell<NFA>,
+    backtracker: Option<Backtracker>,
 }
 
 /// Where a match is, and then where each of its groups is.
 pub struct Found(SmallVec<[Option<Range<usize>>; 4]>);
 
 impl Found {
+    pub(super) fn new(ends: &Ends, groups: impl Iterator<Item = usize>) -> Found {
+        Found(groups.map(|group| Some(ends[2 * group]?..ends[2 * group + 1]?)).collect())
+    }
+
     pub fn whole(&self) -> Range<usize> {
         self.group(0).unwrap_or_default()
     }
@@ -51,7 +57,9 @@ impl Pattern {
     pub fn new(pattern: &str, flags: &str) -> Result<Pattern> {
         let translation = syntax::translate(pattern, flags)?;
         let regex = Regex::new(&translation.text).map_err(syntax::refusal)?;
-        Ok(Pattern { translation, regex, automaton: OnceCell::new() })
+        let backtracker =
+            (!translation.markers.is_empty()).then(|| Backtracker::new(&translation)).transpose()?;
+        Ok(Pattern { translation, regex, automaton: OnceCell::new(), backtracker })
     }
 
     fn automaton(&self) -> Result<&NFA> {
@@ -68,7 +76,9 @@ impl Pattern {
     }
 
     pub fn is_match(&self, input: &str, context: &mut dyn CallContext) -> Result<bool> {
-        if self.is_quick(input.len())? {
+        if let Some(backtracker) = &self.backtracker {
+            return Ok(backtracker.find(input, 0, context)?.is_some());
+        } else if self.is_quick(input.len())? {
             return Ok(self.regex.is_match(input));
         }
         Ok(Search::new(self.automaton()?, input).run(0, true, context)?.is_some())
@@ -82,7 +92,9 @@ impl Pattern {
         context: &mut dyn CallContext,
     ) -> Result<Option<Found>> {
         context.tick()?;
-        if self.is_quick(input.len() - start)? {
+        if let Some(backtracker) = &self.backtracker {
+            return backtracker.find(input, start, context);
+        } else if self.is_quick(input.len() - start)? {
             if !self.translation.is_ambiguous {
                 let found = self.regex.captures_at(input, start);
                 return Ok(found.map(|found| Found(found.iter().map(|group| Some(group?.range())).collect())));
@@ -94,8 +106,10 @@ impl Pattern {
     }
 }
 
-/// A state, and the two ends of each group on the way to it.
-type Thread = (StateID, Rc<[Option<usize>]>);
+/// The two ends of each group.
+pub(super) type Ends = Rc<[Option<usize>]>;
+/// A state, and the groups on the way to it.
+type Thread = (StateID, Ends);
 
 struct Search<'a> {
     automaton: &'a NFA,
@@ -126,51 +140,64 @@ impl<'a> Search<'a> {
                 if best.as_ref().is_some_and(|best| ends[0] > best[0] || shortest && ends[0] == best[0]) {
                     continue;
                 }
-                let target = match (self.automaton.state(state), byte) {
-                    (State::Match { .. }, _) => {
-                        best = Some(ends);
-                        continue;
-                    }
-                    (State::ByteRange { trans }, Some(byte)) => {
-                        trans.matches_byte(byte).then_some(trans.next)
-                    }
-                    (State::Sparse(transitions), Some(byte)) => transitions.matches_byte(byte),
-                    (State::Dense(transitions), Some(byte)) => transitions.matches_byte(byte),
-                    _ => None,
-                };
-                if let Some(target) = target {
+                let state = self.automaton.state(state);
+                if matches!(state, State::Match { .. }) {
+                    best = Some(ends);
+                } else if let Some(target) = byte.and_then(|byte| after_byte(state, byte)) {
                     self.spread((target, ends), offset + 1, &mut next);
                 }
             }
             std::mem::swap(&mut threads, &mut next);
         }
-        Ok(best.map(|ends| Found(ends.chunks(2).map(|pair| Some(pair[0]?..pair[1]?)).collect())))
+        Ok(best.map(|ends| Found::new(&ends, 0..ends.len() / 2)))
     }
 
     /// Adds the threads that one leads to without reading a byte.
     fn spread(&mut self, thread: Thread, offset: usize, threads: &mut Vec<Thread>) {
         self.pending.push(thread);
-        while let Some((state, mut ends)) = self.pending.pop() {
-            if std::mem::replace(&mut self.reached[state.as_usize()], offset + 1) == offset + 1 {
-                continue;
-            }
-            match self.automaton.state(state) {
-                State::Look { look, next } => {
-                    let holds = self.automaton.look_matcher().matches(*look, self.input.as_bytes(), offset);
-                    self.pending.extend(holds.then_some((*next, ends)));
-                }
-                State::Union { alternates } => {
-                    self.pending.extend(alternates.iter().rev().map(|next| (*next, ends.clone())));
-                }
-                State::BinaryUnion { alt1, alt2 } => {
-                    self.pending.extend([(*alt2, ends.clone()), (*alt1, ends)])
-                }
-                State::Capture { next, slot, .. } => {
-                    Rc::make_mut(&mut ends)[slot.as_usize()] = Some(offset);
-                    self.pending.push((*next, ends));
-                }
-                _ => threads.push((state, ends)),
+        while let Some(thread @ (state, _)) = self.pending.pop() {
+            if std::mem::replace(&mut self.reached[state.as_usize()], offset + 1) != offset + 1 {
+                let waiting =
+                    follow_empty(self.automaton, thread, self.input, offset, |next| self.pending.push(next));
+                threads.extend(waiting.map(|ends| (state, ends)));
             }
         }
     }
+}
+
+pub(super) fn after_byte(state: &State, byte: u8) -> Option<StateID> {
+    match state {
+        State::ByteRange { trans } => trans.matches_byte(byte).then_some(trans.next),
+        State::Sparse(transitions) => transitions.matches_byte(byte),
+        State::Dense(transitions) => transitions.matches_byte(byte),
+        _ => None,
+    }
+}
+
+/// Gives `push` what comes next without reading a byte, the least preferred first. If the thread must read one, or
+/// has ended, returns its groups.
+pub(super) fn follow_empty(
+    automaton: &NFA,
+    (state, mut ends): Thread,
+    input: &str,
+    offset: usize,
+    mut push: impl FnMut(Thread),
+) -> Option<Ends> {
+    match automaton.state(state) {
+        State::Look { look, next } => {
+            if automaton.look_matcher().matches(*look, input.as_bytes(), offset) {
+                push((*next, ends));
+            }
+        }
+        State::Union { alternates } => alternates.iter().rev().for_each(|next| push((*next, ends.clone()))),
+        State::BinaryUnion { alt1, alt2 } => {
+            [(*alt2, ends.clone()), (*alt1, ends)].into_iter().for_each(push)
+        }
+        State::Capture { next, slot, .. } => {
+            Rc::make_mut(&mut ends)[slot.as_usize()] = Some(offset);
+            push((*next, ends));
+        }
+        _ => return Some(ends),
+    }
+    None
 }

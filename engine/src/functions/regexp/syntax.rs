@@ -1,4 +1,4 @@
-//! Translating PostgreSQL's regular expressions into the `regex` crate's, and SIMILAR TO into those.
+//! Translating PostgreSQL's regular expressions into the `regex` crate's.
 //!
 //! Every literal is escaped afresh, so nothing that is special only to the crate leaks through.
 
@@ -11,6 +11,7 @@ const MAX_PATTERN_BYTES: usize = 1 << 20;
 const MAX_REPETITIONS: u32 = 255;
 /// A class of characters can take kilobytes, before the crate looks at the size of the whole.
 const MAX_CLASSES: usize = 5000;
+const MAX_MARKERS: usize = 100;
 
 fn invalid(reason: &str) -> Error {
     Error::new(SqlState::INVALID_REGULAR_EXPRESSION, format!("invalid regular expression: {reason}"))
@@ -62,6 +63,15 @@ pub(super) struct Translation {
     /// Whether the match that Perl would take may not be the longest at its place, or that is not wanted.
     pub is_ambiguous: bool,
     pub prefers_shortest: bool,
+    /// The group named `m0` stands for the first, and so on.
+    pub markers: Vec<Marker>,
+}
+
+/// What the crate lacks.
+#[derive(Clone)]
+pub(super) enum Marker {
+    Look { is_behind: bool, is_negated: bool, text: String },
+    Reference { group: usize, ignores_case: bool },
 }
 
 /// A group that is being read, or the whole pattern. A part *leans* to its shortest match, or its longest, or neither.
@@ -73,6 +83,10 @@ struct Group {
     leaning: Option<bool>,
     /// The same for its last atom, which a quantifier may yet change.
     last_leaning: Option<bool>,
+    /// If it is a lookaround: whether it looks behind, and whether it is negated.
+    look: Option<(bool, bool)>,
+    /// Its number, if it captures.
+    number: Option<usize>,
 }
 
 pub(super) fn refusal(error: regex::Error) -> Error {
@@ -109,7 +123,8 @@ pub(super) fn translate(mut pattern: &str, flags: &str) -> Result<Translation> {
     if options.literal {
         return Ok(Translation { text: out + &regex::escape(pattern), ..Translation::default() });
     }
-    Translator { input: pattern.chars().peekable(), out, options: &options, classes: 0 }.translate()
+    let (input, (classes, markers, closed_groups, looks)) = (pattern.chars().peekable(), Default::default());
+    Translator { input, out, options: &options, classes, markers, closed_groups, looks }.translate()
 }
 
 struct Translator<'a> {
@@ -117,11 +132,25 @@ struct Translator<'a> {
     out: String,
     options: &'a Options,
     classes: usize,
+    markers: Vec<Marker>,
+    /// For each group that captures, whether it has ended.
+    closed_groups: Vec<bool>,
+    /// How many lookarounds it is inside.
+    looks: usize,
 }
 
 impl Translator<'_> {
     fn eat(&mut self, expected: char) -> bool {
         self.input.next_if_eq(&expected).is_some()
+    }
+
+    fn eat_all(&mut self, expected: &str) -> bool {
+        let mut ahead = self.input.clone();
+        let is_there = expected.chars().all(|character| ahead.next() == Some(character));
+        if is_there {
+            self.input = ahead;
+        }
+        is_there
     }
 
     fn literal(&mut self, character: char) {
@@ -131,7 +160,7 @@ impl Translator<'_> {
     fn translate(mut self) -> Result<Translation> {
         let unbalanced = || invalid("parentheses () not balanced");
         let (mut group, mut outer, mut closed) = (Group::default(), Vec::new(), None);
-        let (mut after_atom, mut is_ambiguous) = (false, false);
+        let (flags, mut after_atom, mut is_ambiguous) = (self.out.clone(), false, false);
         while let Some(character) = self.input.next() {
             let is_bound = character == '{' && self.input.peek().is_some_and(char::is_ascii_digit);
             let is_quantifier = is_bound || matches!(character, '*' | '+' | '?');
@@ -139,6 +168,9 @@ impl Translator<'_> {
                 if character == '#' {
                     self.input.find(|next| *next == '\n');
                 }
+                continue;
+            } else if character == '(' && self.eat_all("?#") {
+                self.input.find(|next| *next == ')');
                 continue;
             } else if !is_quantifier {
                 (group.leaning, closed) = (group.leaning.or(group.last_leaning.take()), None);
@@ -155,22 +187,25 @@ impl Translator<'_> {
                         self.out.push(')');
                     }
                 }
-                '(' => {
-                    outer.push(std::mem::replace(
-                        &mut group,
-                        Group { start: self.out.len(), ..Group::default() },
-                    ));
-                    self.group()?;
-                }
+                '(' => outer.push(std::mem::replace(&mut group, self.group())),
                 ')' => {
                     let inner = std::mem::replace(&mut group, outer.pop().ok_or_else(unbalanced)?);
-                    (group.last_leaning, closed) = (inner.leaning, Some(inner.start));
                     self.out.push(')');
+                    inner.number.into_iter().for_each(|number| self.closed_groups[number - 1] = true);
+                    if let Some((is_behind, is_negated)) = inner.look {
+                        let text = flags.clone() + &self.out.split_off(inner.start);
+                        self.mark(Marker::Look { is_behind, is_negated, text });
+                        (self.looks, after_atom) = (self.looks - 1, false);
+                        continue;
+                    }
+                    (group.last_leaning, closed) = (inner.leaning, Some(inner.start));
                 }
                 '|' => {
                     (group.leaning, is_ambiguous) = (Some(false), true);
                     self.out.push('|');
                 }
+                '[' if self.eat_all("[:<:]]") => self.out.push_str(r"\b{start}"),
+                '[' if self.eat_all("[:>:]]") => self.out.push_str(r"\b{end}"),
                 '[' => self.bracket()?,
                 '\\' => self.escape(false)?,
                 '.' | '^' | '$' => self.out.push(character),
@@ -180,20 +215,45 @@ impl Translator<'_> {
         }
         let prefers_shortest = group.leaning.or(group.last_leaning) == Some(true);
         match outer[..] {
-            [] if self.classes > MAX_CLASSES => Err(too_complex()),
-            [] => Ok(Translation { text: self.out, is_ambiguous, prefers_shortest }),
+            [] if self.classes > MAX_CLASSES || self.markers.len() > MAX_MARKERS => Err(too_complex()),
+            [] => Ok(Translation { text: self.out, is_ambiguous, prefers_shortest, markers: self.markers }),
             _ => Err(unbalanced()),
         }
     }
 
-    fn group(&mut self) -> Result<()> {
-        match self.eat('?').then(|| self.input.next()) {
-            None => self.out.push('('),
-            Some(Some(':')) => self.out.push_str("(?:"),
-            Some(Some('=' | '!' | '<' | '#')) => {
-                return Err(Error::unsupported("lookaround or a comment in a regular expression"));
-            }
-            Some(_) => return Err(invalid("quantifier operand invalid")),
+    fn group(&mut self) -> Group {
+        let mut group = Group { start: self.out.len(), ..Group::default() };
+        if let Some(opening) = ["?=", "?!", "?<=", "?<!"].into_iter().find(|opening| self.eat_all(opening)) {
+            group.look = Some((opening.contains('<'), opening.contains('!')));
+            self.looks += 1;
+        } else if !self.eat_all("?:") && self.looks == 0 {
+            self.closed_groups.push(false);
+            group.number = Some(self.closed_groups.len());
+        }
+        self.out.push_str(if group.number.is_some() { "(" } else { "(?:" });
+        group
+    }
+
+    fn mark(&mut self, marker: Marker) {
+        self.out.push_str(&format!("(?<m{}>)", self.markers.len()));
+        self.markers.push(marker);
+    }
+
+    /// Digits that are not a back reference are a character in octal, unless there is only one.
+    fn reference(&mut self, first: char, in_bracket: bool) -> Result<()> {
+        let digits: String =
+            [first].into_iter().chain(self.input.clone().take(2).take_while(char::is_ascii_digit)).collect();
+        let group = digits.parse::<usize>().unwrap_or(usize::MAX);
+        if digits.len() > 1 && (in_bracket || group > self.closed_groups.len()) {
+            let octal: String = digits.chars().take_while(|digit| digit.is_digit(8)).collect();
+            let code = u8::from_str_radix(&octal, 8).map_err(|_| invalid("invalid escape \\ sequence"))?;
+            self.eat_all(&octal[1..]);
+            self.literal(code.into());
+        } else if in_bracket || self.looks > 0 || self.closed_groups.get(group - 1) != Some(&true) {
+            return Err(invalid("invalid backreference number"));
+        } else {
+            self.eat_all(&digits[1..]);
+            self.mark(Marker::Reference { group, ignores_case: self.options.ignore_case });
         }
         Ok(())
     }
@@ -252,7 +312,7 @@ impl Translator<'_> {
             return Ok(());
         }
         let code = match letter {
-            '1'..='9' => return Err(Error::unsupported("a back reference in a regular expression")),
+            '1'..='9' => return self.reference(letter, in_bracket),
             '0' => self.number(8, 2).or(Some(0)),
             'x' => self.number(16, usize::MAX),
             'u' => self.number(16, 4),
@@ -309,47 +369,8 @@ impl Translator<'_> {
             "ascii" | "blank" | "cntrl" | "digit" | "punct" | "xdigit" => {
                 self.out.push_str(&format!("[:{name}:]"))
             }
-            "<" | ">" => return Err(Error::unsupported("a word boundary in brackets")),
             _ => return Err(invalid("invalid character class")),
         }
         Ok(())
     }
-}
-
-/// Rewrites a SIMILAR TO pattern. The part between two escaped double quotes becomes the only group.
-pub(super) fn from_similar(pattern: &str, escape: Option<char>) -> Result<String> {
-    let mut out = String::from("^(?:");
-    let mut separators = ["){1,1}?(", "){1,1}(?:"].into_iter();
-    let mut bracket_depth = 0usize;
-    let mut characters = pattern.chars();
-    while let Some(character) = characters.next() {
-        match character {
-            _ if Some(character) == escape => match characters.next() {
-                Some('"') if bracket_depth == 0 => out.push_str(separators.next().ok_or_else(|| {
-                    let message =
-                        "SQL regular expression may not contain more than two escape-double-quote separators";
-                    Error::new(SqlState::INVALID_USE_OF_ESCAPE_CHARACTER, message)
-                })?),
-                Some(escaped) => out.extend(['\\', escaped]),
-                None => {}
-            },
-            '\\' => out.push_str(r"\\"),
-            '[' | ']' => {
-                let opens_class = bracket_depth == 0 || characters.as_str().starts_with([':', '.', '=']);
-                let is_member = out.ends_with('[') || out.ends_with("[^");
-                match character {
-                    '[' => bracket_depth += usize::from(opens_class),
-                    _ => bracket_depth = bracket_depth.saturating_sub(usize::from(!is_member)),
-                }
-                out.push(character);
-            }
-            _ if bracket_depth > 0 => out.push(character),
-            '%' => out.push_str(".*"),
-            '_' => out.push('.'),
-            '(' => out.push_str("(?:"),
-            '.' | '^' | '$' => out.extend(['\\', character]),
-            _ => out.push(character),
-        }
-    }
-    Ok(out + ")$")
 }

@@ -91,6 +91,7 @@ pub const SETTINGS: &[Setting] = settings! {
     "work_mem",                            "64MB",             Kind::Measure(KILOBYTES);
 
     // Quire has only some of PostgreSQL's behaviours.
+    "array_nulls",                         "on",               Kind::Pinned;
     "client_encoding",                     "UTF8",             Kind::Encoding;
     "default_table_access_method",         "heap",             Kind::Only(&["heap"]);
     "default_tablespace",                  "",                 Kind::Only(&["", "pg_default"]);
@@ -111,9 +112,17 @@ pub const SETTINGS: &[Setting] = settings! {
 
     // These are hints, or govern features that Quire lacks.
     "check_function_bodies",               "on",               Kind::Bool;
+    "constraint_exclusion",                "partition",        Kind::Choice(&["partition", "on", "off"]);
+    "cpu_index_tuple_cost",                "0.005",            Kind::Real;
+    "cpu_operator_cost",                   "0.0025",           Kind::Real;
+    "cpu_tuple_cost",                      "0.01",             Kind::Real;
+    "cursor_tuple_fraction",               "0.1",              Kind::Real;
     "deadlock_timeout",                    "1s",               Kind::Measure(MILLISECONDS);
     "default_statistics_target",           "100",              Kind::Integer(1, 10_000);
+    "default_text_search_config",          "pg_catalog.simple", Kind::Text;
     "default_toast_compression",           "pglz",             Kind::Choice(&["pglz", "lz4"]);
+    "effective_cache_size",                "4GB",              Kind::Measure(KILOBYTES);
+    "effective_io_concurrency",            "1",                Kind::Integer(0, 1000);
     "enable_bitmapscan",                   "on",               Kind::Bool;
     "enable_hashagg",                      "on",               Kind::Bool;
     "enable_hashjoin",                     "on",               Kind::Bool;
@@ -125,6 +134,11 @@ pub const SETTINGS: &[Setting] = settings! {
         "enable_incremental_sort",             "on",               Kind::Bool;
     "enable_memoize",                      "on",               Kind::Bool;
     "enable_parallel_hash",                "on",               Kind::Bool;
+    "enable_gathermerge",                  "on",               Kind::Bool;
+    "enable_parallel_append",              "on",               Kind::Bool;
+    "enable_partition_pruning",            "on",               Kind::Bool;
+    "enable_partitionwise_aggregate",      "off",              Kind::Bool;
+    "enable_partitionwise_join",           "off",              Kind::Bool;
     "enable_tidscan",                      "on",               Kind::Bool;
 "enable_seqscan",                      "on",               Kind::Bool;
     "enable_sort",                         "on",               Kind::Bool;
@@ -142,11 +156,16 @@ pub const SETTINGS: &[Setting] = settings! {
     "plan_cache_mode",                     "auto",             Kind::Choice(&["auto", "force_generic_plan", "force_custom_plan"]);
 "jit",                                 "off",              Kind::Bool;
     "maintenance_work_mem",                "64MB",             Kind::Measure(KILOBYTES);
+    "max_parallel_maintenance_workers",    "0",                Kind::Integer(0, 1024);
+    "max_parallel_workers",                "0",                Kind::Integer(0, 1024);
     "max_parallel_workers_per_gather",     "0",                Kind::Integer(0, 1024);
+    "parallel_leader_participation",       "on",               Kind::Bool;
     "random_page_cost",                    "4",                Kind::Real;
     "row_security",                        "on",               Kind::Bool;
+    "seq_page_cost",                       "1",                Kind::Real;
     "synchronize_seqscans",                "on",               Kind::Bool;
     "synchronous_commit",                  "on",               Kind::Choice(COMMIT_LEVELS);
+    "temp_buffers",                        "8MB",              Kind::Measure(KILOBYTES);
     "xmloption",                           "content",          Kind::Choice(&["content", "document"]);
 
     // These are facts.

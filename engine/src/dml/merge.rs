@@ -14,6 +14,7 @@ use super::destination::{Destination, is_default, only_name};
 use super::statement::is_taken;
 use super::targets::{self, LOCKS_PER_REQUEST, Target};
 use super::{Changer, Filler, Rules};
+use crate::access::Rights;
 use crate::bind::{Binder, Clause, companion};
 use crate::context::Context;
 use crate::ddl::foreign_syntax;
@@ -60,6 +61,8 @@ impl Merge {
             return Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message)
                 .with_detail("This operation is not supported for views."));
         }
+        // Whether a row matches shows, even if no column is read.
+        destination.opening.need(binder.names(), Rights::SELECT, &[]);
         let joined = companion::join(binder, std::slice::from_ref(source))?;
         let on = binder.condition(&tree.on, Clause::JoinOn)?;
         let clauses = tree.clauses.iter().map(|clause| match clause.clause_kind {
@@ -114,7 +117,10 @@ impl When {
                 Effect::Update(Assignments::new(binder, destination, set)?)
             }
             MergeAction::Update(_) => return Err(foreign_syntax("MERGE")),
-            MergeAction::Delete { .. } => Effect::Delete,
+            MergeAction::Delete { .. } => {
+                destination.opening.need(binder.names(), Rights::DELETE, &[]);
+                Effect::Delete
+            }
             MergeAction::DoNothing { .. } => Effect::Nothing,
         };
         let is_matched = tree.clause_kind == MergeClauseKind::Matched;
@@ -138,6 +144,7 @@ fn insertion(
     } else if written.len() < names.len() {
         return Err(Error::syntax("INSERT has more target columns than expressions"));
     }
+    destination.opening.need(binder.names(), Rights::INSERT, &positions[..written.len()]);
     let (mut given, mut values) = (Vec::new(), Vec::new());
     for (position, value) in positions.into_iter().zip(written).filter(|(_, value)| !is_default(value)) {
         let column = &destination.table.columns[position];

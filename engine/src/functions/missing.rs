@@ -22,10 +22,10 @@ const QUIRE_FUNCTIONS: &str =
     "committed position promote remove_node saga_abort saga_commit saga_step wait_for";
 
 /// Operators on types that Quire has.
-const OPERATORS: &str = "~<~ ~<=~ ~>=~ ~>~";
+const OPERATORS: &str = "@@ ~<~ ~<=~ ~>=~ ~>~";
 
 /// Operators on types that it lacks, which only an untyped literal could have been meant as.
-const FOREIGN_OPERATORS: &str = "!! ## &< &> -|- <-> @@ ~=";
+const FOREIGN_OPERATORS: &str = "!! ## &< &> -|- <-> ~=";
 
 fn lists(list: &str, name: &str) -> bool {
     list.split(' ').any(|listed| listed == name)

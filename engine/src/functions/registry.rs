@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use super::{
-    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, access, aggregate, arithmetic, array,
-    bytes, catalog, comparison, datetime, degrees, enumeration, formatting, hash, json, like, math, network,
-    quoting, regexp, regression, series, string, system,
+    Accumulator, Body, Comparison, Function, ScalarBody, SetBody, Volatility, access, aggregate, arithmetic,
+    array, bytes, catalog, comparison, datetime, degrees, enumeration, formatting, hash, json, like, math,
+    network, quoting, regexp, regression, series, string, system,
 };
 use crate::types::Type;
 

@@ -84,7 +84,7 @@ pub fn assigned(
         let old = Step { part, subscripts: subscripts.clone(), ty }.get(binder.copy(&whole)?.expr);
         assigned(binder, old, path, value, column)?
     };
-    Ok(Compound::Set(part).of([vec![whole.expr], subscripts, vec![inner]].concat()))
+    Ok(Compound::Set(part).of([whole.expr].into_iter().chain(subscripts).chain([inner]).collect::<Vec<_>>()))
 }
 
 pub fn all_fields(binder: &mut Binder, row: &Typed, place: Place) -> Result<Vec<Field>> {

@@ -105,11 +105,15 @@ impl<'a> Names<'a> {
         Names { pace: Some(pace), ..self }
     }
 
+    /// Views and functions that nest share one stack, whose use [`Names::poll`] checks.
     pub fn on_large_stack<T>(&self, work: impl FnOnce() -> T) -> T {
+        if self.stack.get().is_some() {
+            return work();
+        }
         parse::on_large_stack(|| {
-            let outer = self.stack.replace(Some(StackMark::here()));
+            self.stack.set(Some(StackMark::here()));
             let output = work();
-            self.stack.set(outer);
+            self.stack.set(None);
             output
         })
     }

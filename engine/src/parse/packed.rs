@@ -32,7 +32,8 @@ fn list_opening(tokens: &[TokenWithSpan]) -> Option<usize> {
 }
 
 pub fn pack(sql: &str, mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
-    let mut at = 0;
+    // Each costs a pass over the statement. Past so many, the rest is a syntax error.
+    let (mut at, mut allowance) = (0, super::MAX_DEPTH);
     while let Some(opening) =
         (at..tokens.len()).find_map(|start| Some(start + list_opening(&tokens[start..])?))
     {
@@ -47,6 +48,8 @@ pub fn pack(sql: &str, mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
                 return tokens;
             };
             if length > 1 {
+                let Some(left) = allowance.checked_sub(1) else { return tokens };
+                allowance = left;
                 let (span, end) = (tokens[at + 1].span, tokens[at + 1 + length].span.start.column);
                 let value = text_between(sql, span.start.column as usize, end as usize).to_owned();
                 let packed = Token::Word(Word { value, quote_style: Some('`'), keyword: Keyword::NoKeyword });

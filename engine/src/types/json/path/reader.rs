@@ -108,7 +108,8 @@ impl<'a> Reader<'a> {
                 return Err(self.unexpected());
             }
             (left, depth) = (Term::Binary(symbol, Box::new([left, right])), depth.max(right_depth) + 1);
-            if depth > MAX_DEPTH {
+            // An operator in parentheses has counted twice.
+            if depth > 2 * MAX_DEPTH {
                 return Err(too_deep());
             }
         }

@@ -3,6 +3,7 @@
 
 mod drivers;
 mod dumps;
+mod encryption;
 mod faults;
 mod pgbench;
 mod postgres;

@@ -137,6 +137,14 @@ fn a_lazy_failover_sets_unsent_commits_aside() {
         lost,
         r#"n1|public.t|UPDATE|{"id": "1", "note": "kept"}|{"id": "1", "note": "unsent \"one\""}"#
     );
+
+    // The values go with the table, and not with its name.
+    let seen = "SET LOCAL ROLE ann; SELECT count(*) FROM quire.lost_transactions";
+    cluster.nodes[1]
+        .sql("CREATE ROLE ann; ALTER TABLE t RENAME TO u; CREATE TABLE t (); GRANT SELECT ON t TO ann");
+    assert_eq!(cluster.agreed(seen), "0");
+    cluster.nodes[1].sql("GRANT SELECT ON u TO ann");
+    assert_eq!(cluster.agreed(seen), "1");
 }
 
 #[test]

@@ -5,6 +5,8 @@
     reason = "a test's helpers fail the test by panicking, as the test itself does"
 )]
 
+mod access;
+mod admission;
 mod backup;
 mod bank;
 mod check;

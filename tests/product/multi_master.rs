@@ -50,6 +50,8 @@ fn nodes_that_clash_while_apart_end_alike_and_others_can_come_and_go() {
         [TEAMS, REASONS, "SELECT count(*) FROM player"].map(|sql| cluster.agreed(sql)),
         [teams, reasons, "0"]
     );
+    cluster.nodes[0].sql("CREATE ROLE ann; GRANT SELECT ON player TO ann; GRANT SELECT (id) ON team TO ann");
+    assert_eq!(cluster.agreed(&format!("SET ROLE ann; {REASONS}")), "foreign key n1");
     succeed(&["verify", &cluster.nodes[0].url("postgres")]);
 
     cluster.add(&[]).start();

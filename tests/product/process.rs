@@ -94,11 +94,17 @@ pub struct Server {
 
 impl Server {
     pub fn start() -> Server {
+        Server::start_with(|_| ())
+    }
+
+    /// `adjust` may add flags and variables.
+    pub fn start_with(adjust: impl FnOnce(&mut Command)) -> Server {
         let (address, directory) = (free_address(), TempDir::new().unwrap());
         let mut command = quire();
         command
             .args(["serve", "--tethered", "--listen", &address.to_string(), "--data"])
             .arg(directory.path());
+        adjust(&mut command);
         let mut server = Server { process: Process::spawn(&mut command), address, directory };
         eventually("the node listens", || {
             assert!(server.process.0.try_wait().unwrap().is_none(), "{:?}", server.process.finish());
@@ -111,11 +117,12 @@ impl Server {
         format!("postgresql://postgres@{}/postgres", self.address)
     }
 
-    /// Stops it cleanly, and checks that nothing in it has panicked.
+    /// Stops it cleanly, and checks that nothing in it has panicked. Returns its log.
     #[track_caller]
-    pub fn stop(&mut self) {
+    pub fn stop(&mut self) -> String {
         self.process.signal(Signal::TERM);
         let finished = self.process.finish();
         assert!(finished.code == Some(0) && !finished.stderr.contains("panicked"), "{finished:?}");
+        finished.stderr
     }
 }

@@ -1,7 +1,7 @@
 //! What one role may do in one database, by one state of the roles.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use quire_storage::GroupId;
 
@@ -39,7 +39,9 @@ impl fmt::Debug for Authority {
 /// The engine's own, where there is no session.
 impl Default for Authority {
     fn default() -> Authority {
-        Authority::new(Roles::built_in(), RoleId::SUPERUSER, GroupId::SYSTEM)
+        static OWN: LazyLock<Authority> =
+            LazyLock::new(|| Authority::new(Roles::built_in(), RoleId::SUPERUSER, GroupId::SYSTEM));
+        OWN.clone()
     }
 }
 

@@ -28,7 +28,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::exec::Spool;
 use crate::functions::CallContext;
-use crate::session::concurrent_change;
+use crate::session::{concurrent_change, identity};
 use crate::types::Value;
 
 /// How many of the keys to be verified are remembered, so that a repeat is not verified again.
@@ -188,7 +188,11 @@ impl Enforcer {
                     } else if only_checks {
                         forbid_orphans(cx, &link, &changes, action == Action::Restrict)?;
                     } else {
-                        self.act(cx, &catalog, &link, action, &changes)?;
+                        // The child's checks and defaults are its owner's code, which must not run as anybody else.
+                        let owner = Some(catalog.privileges(link.child.oid).owner);
+                        identity::as_definer(cx, owner, |cx| {
+                            self.act(cx, &catalog, &link, action, &changes)
+                        })?;
                     }
                 }
             }

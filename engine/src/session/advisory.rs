@@ -51,7 +51,8 @@ fn lock(cx: &mut Context, key: Key, mode: LockMode, patient: bool) -> Result<boo
         canceller.terminate()
     });
     let limit = connection.settings.current().lock_timeout;
-    let Some(held) = connection.interrupts.wait(cx.waiter, limit, take)?? else { return Ok(false) };
+    let wait = || connection.interrupts.wait(cx.waiter, limit, take);
+    let Some(held) = connection.reporter.awaiting_lock(wait)?? else { return Ok(false) };
     connection.advisory_locks.0.insert((key, mode), (held, 1));
     Ok(true)
 }

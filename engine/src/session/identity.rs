@@ -39,7 +39,7 @@ impl User {
 pub struct Identity {
     /// Who logged in.
     pub login: RoleId,
-    /// The owner of the SECURITY DEFINER function that is running.
+    /// Whom [`as_definer`] has made it for the while.
     definer: Option<RoleId>,
     /// This node's roles, as of `seen` or later.
     pub committed: Arc<Roles>,
@@ -141,7 +141,7 @@ pub fn impersonate(cx: &mut Context, role: RoleId) -> Result<()> {
     super::settings::set(cx, SESSION_AUTHORIZATION, None, true)
 }
 
-/// Does `work` as the owner of a SECURITY DEFINER function, if there is one.
+/// Does `work` as the owner of what it runs, if one is given: a SECURITY DEFINER function's, or a table's.
 pub fn as_definer<T>(cx: &mut Context, owner: Option<RoleId>, work: impl FnOnce(&mut Context) -> T) -> T {
     let outer = cx.connection.identity.definer;
     cx.connection.identity.definer = owner.or(outer);

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::compiled::{Origin, Plannable};
 use super::results::Results;
 use super::{identity, settings};
+use crate::access::{Extent, Rights};
 use crate::bind::routine::Call;
 use crate::catalog::{Routine, RoutineBody};
 use crate::context::Context;
@@ -209,6 +210,8 @@ pub fn call(cx: &mut Context, call: &[u8], arguments: &[Value]) -> Result<ValueS
         }
     };
     let routine = &program.routine;
+    // A planned statement has been checked already, but DDL evaluates expressions too.
+    cx.authority().require(&catalog, routine.oid, Rights::EXECUTE, Extent::Whole)?;
     if routine.is_strict && arguments.iter().any(Value::is_null) {
         return Ok(Box::new(std::iter::empty()));
     } else if cx.frame.nested_calls == MAX_NESTED_CALLS {

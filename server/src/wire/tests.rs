@@ -25,6 +25,45 @@ async fn a_silent_client_is_dropped_in_time() {
     assert_eq!(client.read(&mut [0]).await.unwrap(), 0);
 }
 
+/// What the server sends to a client from `address` that logs in as `user`, and gives a wrong proof if it is asked.
+async fn welcome(frontend: &Frontend, address: &str, user: &str) -> String {
+    let framed = |body: &[u8]| [&(body.len() as u32 + 4).to_be_bytes(), body].concat();
+    let ((mut client, server), mut heard) = (duplex(4096), Vec::new());
+    let talk = async {
+        client
+            .write_all(&framed(format!("\0\x03\0\0user\0{user}\0database\0postgres\0\0").as_bytes()))
+            .await?;
+        client.read_buf(&mut heard).await?;
+        if heard.ends_with(b"SCRAM-SHA-256\0\0") {
+            client.write_all(&[b"p", &*framed(b"SCRAM-SHA-256\0\0\0\0\x09n,,n=,r=a")].concat()).await?;
+            let mut challenge = Vec::new();
+            client.read_buf(&mut challenge).await?;
+            let nonce = str::from_utf8(&challenge[9..]).unwrap().split(',').next().unwrap();
+            let proof = format!("c=biws,{nonce},p={}=", "A".repeat(43));
+            client.write_all(&[b"p", &*framed(proof.as_bytes())].concat()).await?;
+        }
+        client.shutdown().await?;
+        client.read_to_end(&mut heard).await
+    };
+    tokio::join!(frontend.serve_from(server, address.parse().ok()), talk).1.unwrap();
+    String::from_utf8_lossy(&heard).into_owned()
+}
+
+#[tokio::test]
+async fn only_loopback_lets_in_a_role_without_a_password_or_tells_that_one_is_unknown() {
+    let frontend = frontend();
+    for (address, user, expected) in [
+        ("127.0.0.1:9", "postgres", "server_version"),
+        ("[::ffff:127.0.0.2]:9", "postgres", "server_version"),
+        ("[::1]:9", "nobody", "C28000"),
+        ("192.0.2.1:9", "postgres", "C28P01"),
+        ("192.0.2.1:9", "nobody", "C28P01"),
+    ] {
+        let heard = welcome(&frontend, address, user).await;
+        assert!(heard.contains(expected), "{user} from {address}: {heard:?}");
+    }
+}
+
 struct WriteCounter(Rc<Cell<usize>>);
 
 impl AsyncWrite for WriteCounter {

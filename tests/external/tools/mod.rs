@@ -38,9 +38,12 @@ fn python(script: &str, url: &str) -> String {
     run(Command::new("python3").args(["-B", &file(script), url]))
 }
 
-/// Without the server's version, and the key that is drawn for each dump.
 fn dump(url: &str) -> String {
-    let text = run(Command::new("pg_dump").args(["-d", url]));
+    without_variables(&run(Command::new("pg_dump").args(["-d", url])))
+}
+
+/// Without the server's version, and the key that is drawn for each dump.
+fn without_variables(text: &str) -> String {
     let varies = |line: &str| {
         ["-- Dumped from", "\\restrict", "\\unrestrict"].iter().any(|start| line.starts_with(start))
     };
@@ -72,6 +75,29 @@ fn a_dump_restores_into_postgresql_and_back_into_a_cluster() {
         assert_eq!(cluster.agreed("SELECT count(*) FROM book"), "2");
         assert_same(&dump(&cluster.nodes[0].url("postgres")), &second);
     }
+}
+
+#[test]
+fn psql_and_the_dumps_show_roles_and_privileges() {
+    let shown = compare(|url| {
+        run(psql(url).args(["-f", &file("access.sql")]));
+        let commands = [
+            "\\du+",
+            "\\drds",
+            "\\dp *.note*",
+            "\\dp",
+            "\\ddp",
+            "\\dn+",
+            "\\l postgres",
+            "\\dt desk.*",
+            "\\dT+ desk.*",
+            "\\df+ desk.*",
+        ];
+        let described = run(psql(url).args(commands.iter().flat_map(|command| ["-c", command])));
+        let roles = run(Command::new("pg_dumpall").args(["--roles-only", "-d", url]));
+        described + &without_variables(&roles) + &dump(url)
+    });
+    assert!(shown.contains("GRANT UPDATE(body) ON TABLE desk.note TO \"Bo B\";"));
 }
 
 #[test]

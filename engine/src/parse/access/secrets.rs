@@ -9,19 +9,37 @@ use crate::parse::lexer::{Kind, Lexer};
 
 /// The byte from which on a query string may hold a password.
 fn secret_start(sql: &str) -> Option<usize> {
-    let (mut is_on_role, mut follows_verb, mut end) = (false, false, 0);
+    // The body of a DO block or of a function, say.
+    let quotes_one = |text: &str| {
+        let text = text.to_ascii_lowercase();
+        ["create", "alter"]
+            .iter()
+            .any(|verb| text.split_once(verb).is_some_and(|(_, rest)| rest.contains("password")))
+    };
+    let (mut is_on_role, mut follows_verb, mut follows_keyword, mut end) = (false, false, false, 0);
     for lexeme in Lexer::new(sql) {
-        let Ok(lexeme) = lexeme else { return is_on_role.then_some(end) };
+        let Ok(lexeme) = lexeme else {
+            return (is_on_role || follows_keyword || quotes_one(&sql[end..])).then_some(end);
+        };
         let is_any = |words: &[&str]| words.iter().any(|word| lexeme.is_word(word));
-        let is_plain =
-            matches!(lexeme.kind, Kind::Word | Kind::QuotedWord | Kind::Number | Kind::Punctuation);
-        if is_on_role && is_any(&["password", "identified"]) {
-            return Some(lexeme.end());
-        } else if is_on_role && !is_plain && lexeme.kind != Kind::Operator {
+        let is_string = !matches!(
+            lexeme.kind,
+            Kind::Word
+                | Kind::QuotedWord
+                | Kind::Number
+                | Kind::Parameter
+                | Kind::Operator
+                | Kind::Punctuation
+        );
+        if is_string && (is_on_role || follows_keyword || quotes_one(lexeme.text)) {
+            return Some(end);
+        }
+        (follows_keyword, end) = (is_any(&["password", "identified"]), lexeme.end());
+        if is_on_role && follows_keyword {
             return Some(end);
         }
         is_on_role = is_on_role && lexeme.text != ";" || follows_verb && is_any(&["role", "user", "group"]);
-        (follows_verb, end) = (is_any(&["create", "alter"]), lexeme.end());
+        follows_verb = is_any(&["create", "alter"]);
     }
     None
 }
@@ -55,6 +73,9 @@ mod tests {
             "CREATE ROLE a PASSWORD = \"s3cret\"",
             "CREATE ROLE a PASWORD $x$s3cret$x$",
             "CREATE USER a IDENTIFIED BY s3cret",
+            "CRAETE USER a PASSWORD 's3cret'",
+            "DO $$ BEGIN CREATE USER a PASSWORD 's3cret'; END $$",
+            "DO $$ BEGIN CREATE USER a PASSWORD 's3cret",
             "ALTER USER a PASWORD 's3cret",
             "ALTER USER a PASSWORD 'it's3cret'",
         ];

@@ -1,0 +1,33 @@
+-- Owners and privileges of every kind, on top of library.sql.
+CREATE ROLE staff;
+CREATE USER ann CREATEDB CONNECTION LIMIT 5 VALID UNTIL '2031-05-04 12:00' IN ROLE staff
+    PASSWORD 'SCRAM-SHA-256$4096:W22ZaJ0SNY7soEsUEjb6gQ==$WG5d8oPm3OtcPnkdi4Uo7BkeZkBFzpcXkuLmtbsT4qY=:wfPLwcE6nTWhTAmQ7tl2KeoiWGPlZqQxSrmfPwDl2dU=';
+CREATE USER "Bo B" NOINHERIT CREATEROLE;
+GRANT staff, pg_read_all_stats TO "Bo B" WITH ADMIN OPTION;
+COMMENT ON ROLE staff IS 'who works here';
+ALTER ROLE ann SET search_path = archive, public;
+ALTER ROLE ann IN DATABASE postgres SET statement_timeout = '5s';
+
+CREATE SCHEMA desk AUTHORIZATION ann;
+GRANT USAGE ON SCHEMA desk, archive TO staff;
+GRANT CREATE ON SCHEMA public TO ann;
+ALTER DEFAULT PRIVILEGES FOR ROLE ann IN SCHEMA desk GRANT SELECT ON TABLES TO staff;
+ALTER DEFAULT PRIVILEGES FOR ROLE ann REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC;
+GRANT SELECT ON ALL TABLES IN SCHEMA public TO staff;
+GRANT INSERT, UPDATE ON book TO ann WITH GRANT OPTION;
+REVOKE TEMPORARY ON DATABASE postgres FROM PUBLIC;
+GRANT CREATE ON DATABASE postgres TO "Bo B";
+
+SET ROLE ann;
+GRANT UPDATE ON book TO "Bo B";
+CREATE TABLE desk.note (id serial PRIMARY KEY, body text, rank int GENERATED ALWAYS AS IDENTITY);
+CREATE VIEW desk.short WITH (security_barrier = true) AS SELECT id FROM desk.note;
+CREATE TYPE desk.colour AS ENUM ('red');
+CREATE FUNCTION desk.total() RETURNS bigint LANGUAGE sql SECURITY DEFINER AS 'SELECT count(*) FROM desk.note';
+GRANT SELECT (id), UPDATE (body) ON desk.note TO "Bo B";
+GRANT USAGE ON SEQUENCE desk.note_id_seq TO PUBLIC;
+GRANT EXECUTE ON FUNCTION desk.total() TO staff;
+REVOKE USAGE ON TYPE desk.colour FROM PUBLIC;
+REVOKE TRUNCATE ON desk.note FROM ann;
+RESET ROLE;
+ALTER VIEW desk.short OWNER TO staff;

@@ -1,7 +1,7 @@
 //! Privileges across a cluster. What each statement does to them is in the engine's transcripts.
 
 use postgres::NoTls;
-use quire_harness::{Client, Cluster, Node, eventually, query};
+use quire_harness::{Client, Cluster, Node, query};
 
 const QUIRE: &str = env!("CARGO_BIN_EXE_quire");
 
@@ -182,14 +182,15 @@ fn each_privilege_holds_at_every_node_in_lazy_multi_master() {
 #[test]
 fn a_node_that_has_lost_its_peers_still_checks_passwords_and_privileges() {
     let mut cluster = Cluster::start(QUIRE, 3, "lazy-multi-master");
-    cluster.nodes[0]
-        .sql("CREATE USER ann PASSWORD 'sesame'; CREATE TABLE t (a int); GRANT INSERT ON t TO ann");
+    cluster.nodes[0].sql("CREATE USER ann PASSWORD 'sesame'; CREATE TABLE t (a int); GRANT ALL ON t TO ann");
+    cluster.nodes[0].sql("REVOKE SELECT ON t FROM ann; ALTER USER ann PASSWORD 'changed'");
     cluster.nodes.iter_mut().for_each(|node| node.kill());
     let alone = &mut cluster.nodes[2];
     alone.start();
 
-    let mut ann = eventually(|| connect(alone, "ann:sesame"));
-    assert_eq!(connect(alone, "ann:guess").err().unwrap(), "28P01");
+    alone.connect();
+    let mut ann = connect(alone, "ann:changed").unwrap();
+    assert_eq!(connect(alone, "ann:sesame").err().unwrap(), "28P01");
     assert_eq!(["INSERT INTO t VALUES (1)", "TABLE t"].map(|sql| attempt(&mut ann, sql)), ["00000", "42501"]);
     assert_eq!(query(&mut ann, "SELECT count(*) FROM quire.nodes").unwrap(), "3");
     assert!(alone.try_sql("CREATE ROLE bob").unwrap_err().starts_with("57P03"));

@@ -9,13 +9,17 @@
 
 use std::sync::Arc;
 
-use quire_storage::{Freshness, GroupId, Key, Lock, LockMode, Resource, SpaceId, Transaction};
+use quire_storage::{Freshness, GroupId, Key, Lock, LockMode, Resource, SpaceId, Transaction, WriteKind};
 
 use super::{Authority, RoleId, Roles, dependents};
 use crate::context::Context;
+use crate::engine::Engine;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::host::{ClusterCall, Waiter};
 use crate::session::Connection;
+
+/// No row has this key.
+const LOCK_KEY: &[u8] = b"a";
 
 /// What an edit works on.
 pub struct Editor {
@@ -83,7 +87,9 @@ pub fn edit(
 }
 
 async fn lock(system: &mut Transaction, mode: LockMode) -> Result<Roles> {
-    system.lock(&[Lock { resource: Resource::Key(SpaceId::CATALOG, Key::from_slice(b"a")), mode }]).await?;
+    system
+        .lock(&[Lock { resource: Resource::Key(SpaceId::CATALOG, Key::from_slice(LOCK_KEY)), mode }])
+        .await?;
     Roles::load(&system.latest())
 }
 
@@ -146,8 +152,19 @@ impl Pending {
     }
 }
 
-/// Waits until every node that is up has what has just been committed, since checks read a node's own copy.
+/// Waits for [`publish`]. The commit stands even if that fails, or the client will not wait for it.
 pub fn spread(waiter: &dyn Waiter, connection: &Connection) {
-    // The commit stands even if the client will not wait for this.
-    let _ = connection.interrupts.wait(waiter, None, connection.engine.host().call(ClusterCall::Sync));
+    let _ = connection.interrupts.wait(waiter, None, publish(&connection.engine));
+}
+
+/// Sees that every node that is up has what has just been committed, since checks read a node's own copy.
+pub(super) async fn publish(engine: &Engine) -> Result<()> {
+    engine.host().call(ClusterCall::Sync).await?;
+    // A node notes on disk that a commit is decided only with the next one. Until then, were it to restart without
+    // its peers, it would go by the old passwords and privileges. So here is a next one, which changes nothing.
+    let mut system = engine.begin_system();
+    let resource = Resource::Key(SpaceId::SETTINGS, Key::from_slice(LOCK_KEY));
+    system.lock(&[Lock { resource, mode: LockMode::UPDATE }]).await?;
+    system.write(SpaceId::SETTINGS, WriteKind::Row, LOCK_KEY, None, None)?;
+    Ok(system.commit().await?)
 }

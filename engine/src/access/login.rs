@@ -119,10 +119,11 @@ impl Engine {
         let stored = async {
             let give = |role: &mut super::Role| _ = role.password.get_or_insert_with(|| verifier.text());
             draft::edit_directly(&mut system, |roles| roles.change(RoleId::SUPERUSER, give)).await?;
-            Ok::<_, Error>(system.commit().await?)
+            system.commit().await?;
+            draft::publish(self).await
         };
         if let Err(why) = stored.await {
-            tracing::warn!("the password of {SUPERUSER} holds at this node only, until it stops: {why}");
+            tracing::warn!("the password of {SUPERUSER} may hold at this node only, until it stops: {why}");
             self.gate().stand_in.get_or_init(|| verifier);
         }
         Ok(true)

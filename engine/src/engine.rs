@@ -70,7 +70,7 @@ impl Engine {
         options: &[(String, String)],
     ) -> Result<Session> {
         let (user, database, options) = (user.to_owned(), database.to_owned(), options.to_vec());
-        self.admit(waiter, &Login { user, database, options, address: None })
+        self.admit(waiter, &Login { user, database, options, address: None, encryption: None })
     }
 
     /// How many clients may have sessions at once.

@@ -59,7 +59,7 @@ pub mod types;
 mod upkeep;
 
 pub use access::Verifier;
-pub use access::login::Login;
+pub use access::login::{Encryption, Login};
 pub use client::{Client, ColumnDescription, CommandTag};
 pub use engine::Engine;
 pub use error::{Error, Notice, Report, Result, Severity, SqlState};

@@ -36,6 +36,8 @@ fn libpq_verifies_the_certificate_and_binds_its_password_to_it() {
             run(psql(&url("sesame")).args(["-Atc", long])),
             format!("ann{}\n", "x".repeat(1000)).repeat(5000)
         );
+        let shown = run(psql(&url("sesame")).args(["-Atc", "SELECT ssl, version FROM pg_stat_ssl"]));
+        assert_eq!(shown.lines().last(), Some("t|TLSv1.3"));
         let refusal = psql(&url("guess")).args(["-c", ""]).output().unwrap().stderr;
         assert!(
             String::from_utf8(refusal).unwrap().contains("password authentication failed for user \"ann\"")

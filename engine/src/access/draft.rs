@@ -106,14 +106,17 @@ pub async fn edit_directly(
 
 /// What is left to do about roles and privileges once the database has committed.
 pub struct Pending {
+    /// It holds the lock on the roles, and has any changes to them.
     system: Option<Transaction>,
+    has_changed_privileges: bool,
 }
 
 /// Does all that can fail before either commit. `None` for a transaction that has nothing to do with access.
 pub fn before_commit(cx: &mut Context) -> Result<Option<Pending>> {
     let (draft, named) = (cx.connection.identity.draft.clone(), &cx.transaction.named_roles);
+    let has_changed_privileges = cx.transaction.has_changed_privileges;
     if draft.is_none() && named.is_empty() {
-        return Ok(cx.transaction.has_changed_privileges.then_some(Pending { system: None }));
+        return Ok(has_changed_privileges.then_some(Pending { system: None, has_changed_privileges }));
     }
     let mut system = cx.connection.engine.begin_system();
     let mode = if draft.is_some() { LockMode::UPDATE } else { LockMode::KEY_SHARE };
@@ -133,13 +136,14 @@ pub fn before_commit(cx: &mut Context) -> Result<Option<Pending>> {
         dependents::refuse_any(cx, &roles, dropped)?;
     }
     roles.store(&stored, &mut system)?;
-    Ok(Some(Pending { system: Some(system) }))
+    Ok(Some(Pending { system: Some(system), has_changed_privileges }))
 }
 
 impl Pending {
     /// `is_partial` says that the database has committed writes of the same transaction.
     pub fn commit(self, waiter: &dyn Waiter, connection: &mut Connection, is_partial: bool) -> Result<()> {
         let system = self.system.filter(Transaction::has_writes);
+        let is_news = self.has_changed_privileges || system.is_some();
         system.map_or(Ok(()), |system| waiter.block_on(system.commit())).map_err(|why| match is_partial {
             false => Error::from(why),
             true => Error::new(
@@ -147,7 +151,9 @@ impl Pending {
                 format!("the transaction has committed, but its changes to roles may not have: {why}"),
             ),
         })?;
-        spread(waiter, connection);
+        if is_news {
+            spread(waiter, connection);
+        }
         Ok(())
     }
 }

@@ -38,6 +38,14 @@ pub struct Login {
     pub options: Vec<(String, String)>,
     /// `None` for a client in this process, which could read the data directory anyway and is trusted.
     pub address: Option<SocketAddr>,
+    pub encryption: Option<Encryption>,
+}
+
+/// What TLS has agreed on, as `pg_stat_ssl` shows it.
+#[derive(Clone)]
+pub struct Encryption {
+    pub version: &'static str,
+    pub cipher: String,
 }
 
 impl Engine {
@@ -76,7 +84,7 @@ impl Engine {
 
     /// Opens a session for a client that has met its challenge.
     pub fn admit(&self, waiter: &dyn Waiter, login: &Login) -> Result<Session> {
-        let Login { user, database: name, options: _, address } = login;
+        let Login { user, database: name, address, .. } = login;
         let refusal =
             |why| Error::new(SqlState::INVALID_AUTHORIZATION_SPECIFICATION, format!("role \"{user}\" {why}"));
         let roles = self.roles()?;

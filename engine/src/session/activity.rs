@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use quire_storage::GroupId;
 
 use super::{Canceller, Connection, Status};
-use crate::access::login::Login;
+use crate::access::login::{Encryption, Login};
 use crate::access::{Authority, RoleId, denied};
 use crate::catalog::database::Database;
 use crate::context::Context;
@@ -30,6 +30,7 @@ pub struct Activity {
     /// Who logged in, or `None` if the engine opened the session for itself.
     pub role: Option<RoleId>,
     pub address: Option<SocketAddr>,
+    pub encryption: Option<Encryption>,
     pub started_micros: i64,
     pub canceller: Canceller,
     pub awaits_lock: AtomicBool,
@@ -98,6 +99,7 @@ impl Sessions {
             database: database.name.clone(),
             role: client.map(|(_, authority)| authority.role()),
             address: client.and_then(|(login, _)| login.address),
+            encryption: client.and_then(|(login, _)| login.encryption.clone()),
             started_micros: now_micros,
             canceller,
             awaits_lock: AtomicBool::new(false),

@@ -108,6 +108,20 @@ pub fn rows(directory: &Directory, cx: &Context, relation: &str) -> Result<Optio
         "pg_stat_activity" => {
             Ok(cx.connection.engine.clients().iter().map(|own| describe_session(directory, own)).collect())
         }
+        "pg_stat_ssl" => {
+            let describe = |own: &Activity| {
+                let (version, cipher) = own.encryption.as_ref().map(|tls| (tls.version, &tls.cipher)).unzip();
+                row! { pid: own.process_id, ssl: version.is_some(), version: version, cipher: cipher }
+            };
+            Ok(cx
+                .connection
+                .engine
+                .clients()
+                .iter()
+                .filter(|own| may_watch(directory, own))
+                .map(|own| describe(own))
+                .collect())
+        }
         _ => return Ok(None),
     };
     rows.map(Some)
@@ -145,14 +159,21 @@ fn describe_user(role: &Role, password: Option<&str>, config: Value) -> Result<R
     })
 }
 
+fn may_watch(directory: &Directory, session: &Activity) -> bool {
+    session
+        .role
+        .into_iter()
+        .chain([RoleId::READ_ALL_STATS])
+        .any(|role| directory.path.authority().acts_as(role))
+}
+
 fn describe_session(directory: &Directory, own: &Activity) -> Row {
-    let (state, viewer, role) =
-        (own.state(), directory.path.authority(), own.role.unwrap_or(RoleId::SUPERUSER));
+    let (state, role) = (own.state(), own.role.unwrap_or(RoleId::SUPERUSER));
     let public = row! {
         datid: own.group.0, datname: &own.database, pid: own.process_id, usesysid: role,
         usename: directory.roles().get(role).map(|role| &role.name), application_name: &state.application,
     };
-    if !viewer.acts_as(role) && !viewer.acts_as(RoleId::READ_ALL_STATS) {
+    if !may_watch(directory, own) {
         return [public, row! { query: "<insufficient privilege>" }].concat();
     }
     let time =

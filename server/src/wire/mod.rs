@@ -137,8 +137,8 @@ impl Frontend {
 
     /// Who the client has shown itself to be. `None` if it leaves, talks nonsense or only came to cancel.
     async fn introduce(&self, socket: &Socket, address: Option<SocketAddr>) -> Result<Option<Login>> {
-        let (login, is_encrypted) = match startup::greet(socket, self.tls.as_ref()).await? {
-            Some(Greeting::Login { login, is_encrypted }) => (Login { address, ..login }, is_encrypted),
+        let login = match startup::greet(socket, self.tls.as_ref()).await? {
+            Some(Greeting::Login(login)) => Login { address, ..login },
             Some(Greeting::Cancel(key)) => {
                 self.registry.cancel(key);
                 return Ok(None);
@@ -146,7 +146,8 @@ impl Frontend {
             None => return Ok(None),
         };
         let Some(verifier) = self.engine.challenge(&login).await? else { return Ok(Some(login)) };
-        let end_point = self.tls.as_ref().filter(|_| is_encrypted).and_then(|tls| tls.end_point.as_deref());
+        let end_point =
+            self.tls.as_ref().filter(|_| login.encryption.is_some()).and_then(|tls| tls.end_point.as_deref());
         if scram::authenticate(socket, &verifier, end_point, &*self.env.random).await? {
             return Ok(Some(login));
         }

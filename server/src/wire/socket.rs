@@ -9,10 +9,10 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
-use quire_engine::{Error, Result, SqlState};
+use quire_engine::{Encryption, Error, Result, SqlState};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
-use super::{Tls, request, violation};
+use super::{Tls, request, tls, violation};
 
 const BUFFER_BYTES: usize = 16 << 10;
 
@@ -52,7 +52,7 @@ impl Socket {
     }
 
     /// Goes on over TLS. Nothing else may be using the socket.
-    pub async fn encrypt(&self, tls: &Tls) -> Result<()> {
+    pub async fn encrypt(&self, tls: &Tls) -> Result<Encryption> {
         // They would pass for having come through the tunnel.
         if !self.input.borrow().is_empty() {
             return Err(violation("received unencrypted data after SSL request"));
@@ -60,9 +60,11 @@ impl Socket {
         self.send(b"S").await?;
         let plain = self.stream.replace(Box::new(tokio::io::empty()));
         let encrypted = tls.acceptor.accept(plain).await;
-        *self.stream.borrow_mut() =
-            Box::new(encrypted.map_err(|why| violation(format!("could not accept SSL connection: {why}")))?);
-        Ok(())
+        let encrypted =
+            encrypted.map_err(|why| violation(format!("could not accept SSL connection: {why}")))?;
+        let agreed = tls::agreed(encrypted.get_ref().1);
+        *self.stream.borrow_mut() = Box::new(encrypted);
+        Ok(agreed)
     }
 
     /// The next `length` bytes, unless the input ends first.

@@ -19,13 +19,13 @@ const EXTENSION_PREFIX: &str = "_pq_.";
 
 /// What a client has come for.
 pub enum Greeting {
-    Login { login: Login, is_encrypted: bool },
+    Login(Login),
     Cancel(Key),
 }
 
 /// `None` if the client leaves, or seems to speak some other protocol, in which case it is told nothing.
 pub async fn greet(socket: &Socket, tls: Option<&Tls>) -> Result<Option<Greeting>> {
-    let (mut answered, mut is_encrypted) = (Vec::new(), false);
+    let (mut answered, mut encryption) = (Vec::new(), None);
     loop {
         // Each word is judged as it comes, since what is not a packet may never be followed by the rest of one.
         let Some(length) = socket.take(4).await else { return Ok(None) };
@@ -35,11 +35,11 @@ pub async fn greet(socket: &Socket, tls: Option<&Tls>) -> Result<Option<Greeting
         let Some(code) = socket.take(4).await else { return Ok(None) };
         let body = async || socket.take(length - 8).await.ok_or_else(lost);
         match Body(&code).integer()? {
-            code @ (SSL_REQUEST | GSS_REQUEST) if !answered.contains(&code) && !is_encrypted => {
+            code @ (SSL_REQUEST | GSS_REQUEST) if !answered.contains(&code) && encryption.is_none() => {
                 answered.push(code);
                 match tls.filter(|_| code == SSL_REQUEST) {
                     _ if length != 8 => return Err(violation("invalid message format")),
-                    Some(tls) => is_encrypted = socket.encrypt(tls).await.map(|()| true)?,
+                    Some(tls) => encryption = Some(socket.encrypt(tls).await?),
                     None => socket.send(b"N").await?,
                 }
             }
@@ -54,7 +54,7 @@ pub async fn greet(socket: &Socket, tls: Option<&Tls>) -> Result<Option<Greeting
             }
             version if version >> 16 == 3 => {
                 let login = login(socket, version, Body(&body().await?)).await?;
-                return Ok(Some(Greeting::Login { login, is_encrypted }));
+                return Ok(Some(Greeting::Login(Login { encryption, ..login })));
             }
             version => {
                 let (major, minor) = ((version >> 16) as u16, version as u16);
@@ -67,8 +67,13 @@ pub async fn greet(socket: &Socket, tls: Option<&Tls>) -> Result<Option<Greeting
 }
 
 async fn login(socket: &Socket, version: i32, mut body: Body<'_>) -> Result<Login> {
-    let mut login =
-        Login { user: String::new(), database: String::new(), options: Vec::new(), address: None };
+    let mut login = Login {
+        user: String::new(),
+        database: String::new(),
+        options: Vec::new(),
+        address: None,
+        encryption: None,
+    };
     let mut extensions = Vec::new();
     let bad_layout = |_| violation("invalid startup packet layout: expected terminator as last byte");
     while let name @ [_, ..] = body.string().map_err(bad_layout)? {

@@ -4,10 +4,11 @@ use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use quire_engine::Encryption;
 use quire_storage::{Error, Result};
-use rustls::ServerConfig;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ProtocolVersion, ServerConfig, ServerConnection};
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use tokio_rustls::TlsAcceptor;
 
@@ -46,6 +47,15 @@ impl Tls {
                 ))
             })?;
         Ok(Tls { acceptor: Arc::new(config).into(), end_point })
+    }
+}
+
+pub(super) fn agreed(connection: &ServerConnection) -> Encryption {
+    let is_old = connection.protocol_version() == Some(ProtocolVersion::TLSv1_2);
+    let cipher = connection.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str());
+    Encryption {
+        version: if is_old { "TLSv1.2" } else { "TLSv1.3" },
+        cipher: cipher.unwrap_or_default().replace("TLS13", "TLS"),
     }
 }
 

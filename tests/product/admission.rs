@@ -111,8 +111,7 @@ fn a_session_is_ended_by_another_at_once_and_by_a_shutdown_when_its_transaction_
     let mut server = Server::start();
     let [mut admin, mut doomed, mut busy] = [(); 3].map(|()| RawClient::log_in(server.address));
     doomed.query("BEGIN");
-    let terminate =
-        "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE state = 'idle in transaction'";
+    let terminate = "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE state = 'idle in transaction' AND client_addr << '127.0.0.0/8'";
     assert_eq!(admin.query(terminate), "T D(t) C(SELECT 1) Z(I)");
     assert_eq!(doomed.until('Z'), "E(FATAL 57P01) closed");
 

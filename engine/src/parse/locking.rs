@@ -49,7 +49,9 @@ impl RowLocking {
 }
 
 pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
-    if !tokens.iter().any(|token| word(token) == Some("for")) {
+    // GRANT OPTION FOR UPDATE locks nothing.
+    let is_on_privileges = start_with(&tokens, "revoke") || start_with(&tokens, "alter default privileges");
+    if is_on_privileges || !tokens.iter().any(|token| word(token) == Some("for")) {
         return Ok(tokens);
     }
     let (mut respelled, mut rest) = (Vec::new(), &tokens[..]);

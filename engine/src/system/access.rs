@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::error::Result;
 use crate::session::Status;
 use crate::session::activity::Activity;
-use crate::types::{Timestamp, Value};
+use crate::types::{Timestamp, Type, Value, text};
 
 const PG_NAMESPACE_OID: u32 = 2615;
 /// Default privileges have no OIDs of their own, so they are counted from here.
@@ -190,7 +190,7 @@ fn describe_session(directory: &Directory, own: &Activity) -> Row {
         }
     };
     let private = row! {
-        client_addr: own.address.map(|address| address.ip().to_canonical().to_string()),
+        client_addr: own.address.and_then(|address| text::parse(Type::Inet, &address.ip().to_canonical().to_string(), &directory.format).ok()),
         client_port: own.address.map_or(-1, |address| i32::from(address.port())), backend_start: time(Some(own.started_micros)),
         xact_start: time(state.transaction_micros), query_start: time(state.query_micros), state_change: time(Some(state.changed_micros)),
         wait_event_type: wait.map(|(kind, _)| kind), wait_event: wait.and_then(|(_, event)| event), state: name, query: state.query(),

@@ -139,6 +139,7 @@ impl<'a> Context<'a> {
         if self.frame.is_inherited {
             return Ok(());
         }
+        self.await_predecessors()?;
         let (connection, transaction) = (&self.connection, &self.transaction);
         let snapshot = match &transaction.pinned {
             Some(pinned) => pinned.clone(),
@@ -241,6 +242,15 @@ impl<'a> Context<'a> {
         } else {
             self.wait_for_lock(|storage| storage.try_lock(locks, patient))
         }
+    }
+
+    /// Waits for any commit whose row an UPDATE has taken over while it was being flushed: see `dml::targets`.
+    #[inline]
+    pub fn await_predecessors(&mut self) -> Result<()> {
+        if !self.transaction.storage.locks().has_predecessors() {
+            return Ok(());
+        }
+        self.wait_for_lock(|storage| storage.locks().await_predecessors())
     }
 
     /// As [`Context::wait`], for a call that may wait for other transactions, and so obeys `lock_timeout`.

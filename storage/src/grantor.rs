@@ -13,12 +13,13 @@ use futures::future::{Either, select};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::lock::Predecessor;
 use crate::prepared::Holdings;
 use crate::scheduler::{Commit, Permission, Timetable};
 use crate::span::Footprint;
 use crate::{
     Asker, ConcurrencyControl, Error, Group, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait,
-    Resource, Result, Signal, Stamp, Timestamp, Writes,
+    Point, Resource, Result, Signal, Stamp, Timestamp, Writes,
 };
 
 /// Where a request has `patient`, one that is not gets [`Reply::Busy`] in place of waiting.
@@ -219,6 +220,15 @@ impl Grantor {
             }
         };
         writer.into_iter().for_each(|writer| timetable.note_logged(writer, timestamp, writes));
+    }
+
+    /// Lets followers build on the commit of `owner`, unless its locks are those of a prepared transaction.
+    pub(crate) fn hand_on(&self, owner: LockOwner, point: Point, writes: &Writes) {
+        if !self.state.lock().phases.contains_key(&owner)
+            && let Some(commit) = Predecessor::new(point, writes)
+        {
+            self.locks.hand_on(owner, commit);
+        }
     }
 
     /// Frees the locks that `owner` took at `from` and later steps. From the first, that is its end.

@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::{Asker, Backend, Coordinator, Lock, LockOwner, LockStep, Reply, Request, Result};
+use bytes::Bytes;
+
+use crate::{
+    Asker, Backend, Coordinator, Error, Key, Lock, LockMode, LockOwner, LockStep, Point, Reply, Request,
+    Resource, Result, SpaceId,
+};
 
 /// The locks of one owner, which are freed when this is dropped. A commit hands them to its log
 /// entry, so they last until the outcome is known even if the client has gone.
@@ -13,12 +18,14 @@ pub struct HeldLocks {
     next_step: LockStep,
     has_asked: bool,
     has_alarm: bool,
+    /// A lock that was got by following, at which step, and the place of the last commit that it went past.
+    inherited: Option<Box<(Lock, LockStep, Point)>>,
 }
 
 impl HeldLocks {
     pub fn new(coordinator: Arc<dyn Coordinator>) -> Self {
         let (owner, next_step) = (coordinator.group().grantor().locks().new_owner(), LockStep(1));
-        Self { coordinator, owner, backend: None, next_step, has_asked: false, has_alarm: false }
+        Self { coordinator, owner, backend: None, next_step, has_asked: false, has_alarm: false, inherited: None }
     }
 
     /// Takes one lock in a connection's name, apart from its transaction. `None` if it is taken and the
@@ -87,8 +94,45 @@ impl HeldLocks {
         backend: Option<Backend>,
         request: Request<'_>,
     ) -> Result<Reply> {
-        (self.next_step, self.has_asked) = (self.next_step.max(LockStep(step.0.saturating_add(1))), true);
-        self.coordinator.ask(Asker { owner: self.owner, step, backend }, request).await
+        self.put(Asker { owner: self.owner, step, backend, follows: false }, request).await
+    }
+
+    async fn put(&mut self, asker: Asker, request: Request<'_>) -> Result<Reply> {
+        (self.next_step, self.has_asked) = (self.next_step.max(LockStep(asker.step.0.saturating_add(1))), true);
+        self.coordinator.ask(asker, request).await
+    }
+
+    /// Locks a key for an update, without waiting for holders whose commits are in the log. Returns the version
+    /// that those leave, if they have written one. Until [`HeldLocks::await_predecessors`] has returned,
+    /// nothing that depends on it may be shown, and no snapshot goes with it.
+    pub async fn follow(&mut self, space: SpaceId, key: Key) -> Result<Option<Option<Bytes>>> {
+        self.await_predecessors().await?;
+        let locks = [Lock { resource: Resource::Key(space, key.clone()), mode: LockMode::NO_KEY_UPDATE }];
+        let asker = Asker { owner: self.owner, step: self.next_step, backend: self.backend, follows: true };
+        self.put(asker, Request::Lock { locks: locks[..].into(), patient: true }).await?;
+        let ([lock], group) = (locks, self.coordinator.group());
+        let mut predecessors = group.grantor().locks().predecessors(&lock);
+        // Visible commits free their locks in any order, so a later one than these may be gone.
+        predecessors.retain(|predecessor| predecessor.point > group.applied());
+        self.inherited = predecessors.first().map(|last| Box::new((lock, asker.step, last.point)));
+        Ok(predecessors.iter().find_map(|predecessor| predecessor.version(space, &key)))
+    }
+
+    #[inline]
+    pub fn has_predecessors(&self) -> bool {
+        self.inherited.is_some()
+    }
+
+    /// Waits until the commits that were followed are visible, or fails.
+    pub async fn await_predecessors(&mut self) -> Result<()> {
+        let Some((lock, _, point)) = self.inherited.as_deref().cloned() else { return Ok(()) };
+        self.lock(&[lock]).await?;
+        if self.coordinator.group().applied() < point {
+            let why = "could not serialize access: an earlier commit to the same row has not gone through";
+            return Err(Error::Conflict(why.into()));
+        }
+        self.inherited = None;
+        Ok(())
     }
 
     pub async fn lock(&mut self, locks: &[Lock]) -> Result<()> {
@@ -107,6 +151,7 @@ impl HeldLocks {
     }
 
     pub fn unlock_from(&mut self, step: LockStep) {
+        self.inherited.take_if(|inherited| inherited.1 >= step);
         if self.has_asked && step < self.next_step {
             self.coordinator.unlock(self.owner, step);
         }

@@ -250,6 +250,12 @@ impl Transaction {
         self.locks.take(locks, patient).await
     }
 
+    /// For [`HeldLocks::follow`], which is not for a serializable transaction.
+    #[inline]
+    pub fn locks(&mut self) -> &mut HeldLocks {
+        &mut self.locks
+    }
+
     /// Takes a lock that no savepoint frees.
     pub async fn lock_to_the_end(&mut self, lock: Lock) -> Result<()> {
         self.locks.ask_lasting(Request::Lock { locks: [lock][..].into(), patient: true }).await.map(drop)

@@ -11,6 +11,10 @@ pub enum Fault {
     Kill(usize),
     CutPower(usize),
     CutAllPower,
+    /// All but this machine lose power just when their disks are slow, and come back without it.
+    Brownout(usize),
+    /// On a slow network, one machine after another is cut off, so that recoveries are themselves interrupted.
+    Flapping,
     Pause(usize),
     /// These machines, from all the others.
     Partition(BTreeSet<usize>),
@@ -41,7 +45,7 @@ impl Fault {
         let (size, random) = (world.machines.len(), &mut world.random);
         let (machine, other) =
             (if random.bool() { master } else { random.usize(..size) }, random.usize(..size));
-        match random.u8(..24) {
+        match random.u8(..26) {
             0..2 => Self::Kill(machine),
             2..5 => Self::CutPower(machine),
             5 => Self::CutAllPower,
@@ -55,6 +59,8 @@ impl Fault {
             16..18 => Self::SlowDisk { machine: other, millis: random.u64(20..400) },
             18 => Self::JumpClock { machine, seconds: random.i64(-100_000..100_000) },
             19..21 => Self::Revive(other),
+            21 => Self::Brownout(machine),
+            22 => Self::Flapping,
             _ => Self::Heal,
         }
     }
@@ -68,6 +74,26 @@ impl Fault {
                 (0..size).for_each(|machine| Self::CutPower(machine).strike(world));
                 world.run_for(Duration::from_millis(20));
                 (0..size).for_each(|machine| world.start(machine));
+            }
+            Self::Brownout(spared) => {
+                let others = || (0..size).filter(|machine| *machine != spared);
+                others().for_each(|machine| Self::SlowDisk { machine, millis: 300 }.strike(world));
+                world.run_for(Duration::from_millis(50 + seed % 200));
+                Self::Partition([spared].into()).strike(world);
+                for machine in others() {
+                    Self::CutPower(machine).strike(world);
+                    Self::SlowDisk { machine, millis: 0 }.strike(world);
+                    world.start(machine);
+                }
+            }
+            Self::Flapping => {
+                Self::SlowNetwork { millis: 20 + seed % 100 }.strike(world);
+                for _ in 0..4 {
+                    let (machine, millis) = (world.random.usize(..size), world.random.u64(100..2_000));
+                    world.net.state().blocked.clear();
+                    Self::Partition([machine].into()).strike(world);
+                    world.run_for(Duration::from_millis(millis));
+                }
             }
             Self::Pause(machine) => world.machines[machine].pause(),
             Self::Partition(ref side) => block(world, |from, to| side.contains(&from) != side.contains(&to)),

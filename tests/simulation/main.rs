@@ -18,6 +18,7 @@ mod quorums;
 mod scenario;
 mod script;
 mod shape;
+mod succession;
 mod world;
 
 use std::cell::RefCell;

@@ -66,6 +66,10 @@ impl Assignments {
         Ok(Assignments { columns, values: plan::formula(binder, values)? })
     }
 
+    pub fn is_volatile(&self) -> bool {
+        self.values.is_volatile()
+    }
+
     /// What [`Assignments::apply`] needs during one statement.
     pub fn evaluator(&self) -> Evaluator {
         Evaluator::new(&self.values)

@@ -134,6 +134,7 @@ pub fn discharge(cx: &mut Context, obligations: Vec<Obligation>) -> Result<()> {
     let mut enforcer = Enforcer { queue: obligations.into(), rules: BTreeMap::new() };
     while let Some(obligation) = enforcer.queue.pop_front() {
         cx.tick()?;
+        cx.await_predecessors()?;
         enforcer.meet(cx, obligation)?;
     }
     Ok(())

@@ -20,8 +20,6 @@ mod targets;
 
 use std::sync::Arc;
 
-use quire_storage::LockMode;
-
 use self::assignments::Assignments;
 pub use self::changer::Changer;
 use self::conflict::{Arbiter, OnConflict};
@@ -31,7 +29,7 @@ pub use self::foreign_keys::{Obligation, discharge};
 pub use self::link::{Link, can_reference};
 use self::merge::Merge;
 pub use self::rules::{Rules, compile_checks};
-use self::targets::{Search, Target};
+use self::targets::{Purpose, Search, Target};
 use crate::bind::Output;
 use crate::catalog::Table;
 use crate::client::CommandTag;
@@ -104,6 +102,11 @@ impl Modification {
 
     /// Runs to the end. The caller has locked the table, and knows the plan to be current.
     pub fn run(&self, cx: &mut Context) -> Result<Outcome> {
+        // An error may quote a row that is not yet safe to show.
+        self.change(cx).map_err(|error| cx.await_predecessors().err().unwrap_or(error))
+    }
+
+    fn change(&self, cx: &mut Context) -> Result<Outcome> {
         let mut changer = Changer::new(cx, &self.rules)?;
         let mut returning = Returning::new(self.returning.as_ref().map(|(formula, _)| formula));
         self.stage(cx, &mut changer, &mut returning).map_err(|error| changer.earliest_error(cx, error))?;
@@ -117,6 +120,9 @@ impl Modification {
     fn stage(&self, cx: &mut Context, changer: &mut Changer, returning: &mut Returning) -> Result<()> {
         match &self.action {
             Action::Insert { source, filler, on_conflict } => {
+                if on_conflict.is_some() {
+                    cx.await_predecessors()?;
+                }
                 let mut defaults = filler.evaluator();
                 let mut arbiter = on_conflict.as_ref().map(|clause| Arbiter::new(clause, &self.rules));
                 let mut insert = |cx: &mut Context, given: &[Value]| {
@@ -141,7 +147,8 @@ impl Modification {
                 }
             }
             Action::Update { search, assignments } => {
-                let mut targets = search.lock(cx, &self.rules, LockMode::NO_KEY_UPDATE)?;
+                let is_silent = self.returning.is_none() && !assignments.is_volatile();
+                let mut targets = search.lock(cx, &self.rules, Purpose::Update { is_silent })?;
                 let mut evaluator = assignments.evaluator();
                 while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
@@ -153,7 +160,7 @@ impl Modification {
             }
             Action::Merge(merge) => merge.stage(cx, &self.rules, changer)?,
             Action::Delete { search } => {
-                let mut targets = search.lock(cx, &self.rules, LockMode::UPDATE)?;
+                let mut targets = search.lock(cx, &self.rules, Purpose::Delete)?;
                 while let Some(Target { key, bytes, companions }) = targets.read()? {
                     let old = self.rules.decode(key, bytes)?;
                     returning.add(cx, &old.values, &companions)?;

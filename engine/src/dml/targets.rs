@@ -3,6 +3,10 @@
 //! The rows come from the snapshot, and some may have changed by the time they are locked. REPEATABLE READ
 //! then fails. READ COMMITTED does as PostgreSQL does: it follows the row, to another primary key if need be,
 //! tests the WHERE clause on the latest version, and goes on from there.
+//!
+//! An UPDATE of one row that shows nothing of it need not wait for the flush of the row's last writer: it takes
+//! that *predecessor's* version, and commits after it or not at all. The transaction does wait before anything
+//! could give that version away: another snapshot, a check of a key, an error, or a row that no longer matches.
 
 use std::collections::BTreeSet;
 
@@ -20,8 +24,9 @@ use crate::exec::{Evaluator, Executor, Spool, Spooled};
 use crate::expr::Expr;
 use crate::plan::{self, Formula, Plan};
 use crate::session::concurrent_change;
-use crate::table::Locator;
 use crate::table::forwarding::{Whereabouts, locate};
+use crate::table::row::Identity;
+use crate::table::{Locator, StoredRow};
 use crate::types::{Value, stored};
 
 pub const LOCKS_PER_REQUEST: usize = 1024;
@@ -32,6 +37,13 @@ pub struct Search {
     pub rows: Plan,
     /// The clause again, for a row that has changed since the snapshot.
     recheck: Option<Formula>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// It `is_silent` if nothing comes of a row's values but its new version.
+    Update { is_silent: bool },
+    Delete,
 }
 
 /// The latest version of a row that is locked.
@@ -90,14 +102,35 @@ impl Search {
     }
 
     /// The rows to be changed.
-    pub fn lock(&self, cx: &mut Context, rules: &Rules, mode: LockMode) -> Result<Spooled<Target>> {
-        let table = &rules.table;
-        let mut found = self.find_and_lock(cx, table, mode)?;
-        let latest = cx.transaction.latest_view();
-        let mut recheck = None;
-        let mut targets = Spool::default();
+    pub fn lock(&self, cx: &mut Context, rules: &Rules, purpose: Purpose) -> Result<Spooled<Target>> {
+        let (table, mut recheck, mut targets) = (&rules.table, None, Spool::default());
+        let (mode, is_silent) = match purpose {
+            Purpose::Update { is_silent } => (LockMode::NO_KEY_UPDATE, is_silent),
+            Purpose::Delete => (LockMode::UPDATE, false),
+        };
+        let (mut found, unlocked, count) = self.find(cx, table, mode)?;
+        let mut inherited = None;
+        match &unlocked[..] {
+            [Lock { resource: Resource::Key(space, key), .. }]
+                if is_silent && count == 1 && self.may_follow(cx, table) =>
+            {
+                inherited = cx.wait_for_lock(|storage| storage.locks().follow(*space, key.clone()))?;
+            }
+            _ => cx.lock(&unlocked)?,
+        }
+        let mut latest = cx.transaction.latest_view();
         while let Some((Locator { key, timestamp }, companions)) = found.read()? {
             cx.tick()?;
+            if let Some(Some(bytes)) = &inherited
+                && Identity::of(bytes)?.birth == Identity::of(&seen(cx, table, &key)?.value)?.birth
+                && self.matches(cx, &mut recheck, &rules.decode(key.clone(), bytes.clone())?, &companions)?
+            {
+                targets.push(cx, Target { key, bytes: bytes.clone(), companions })?;
+                continue;
+            } else if inherited.is_some() {
+                cx.await_predecessors()?;
+                latest = cx.transaction.latest_view();
+            }
             if let Some(stored) = cx.transaction.storage.get(&latest, table.space, &key)?
                 && stored.timestamp == timestamp
                 && (timestamp != Timestamp::UNCOMMITTED || stored == seen(cx, table, &key)?)
@@ -107,20 +140,40 @@ impl Search {
             }
             let Some((key, bytes)) = follow(cx, table, key, mode)? else { continue };
             let row = rules.decode(key, bytes)?;
-            if let Some(formula) = &self.recheck {
-                let evaluator = recheck.get_or_insert_with(|| Evaluator::new(formula));
-                evaluator.load_with(&row.values, &companions);
-                if !evaluator.evaluate(0, cx)?.is_true() {
-                    continue;
-                }
+            if self.matches(cx, &mut recheck, &row, &companions)? {
+                targets.push(cx, Target { key: row.key, bytes: row.bytes, companions })?;
             }
-            targets.push(cx, Target { key: row.key, bytes: row.bytes, companions })?;
         }
         targets.finish()
     }
 
-    /// The matching rows of the snapshot. One that joins several rows is taken with the first.
-    fn find_and_lock(&self, cx: &mut Context, table: &Table, mode: LockMode) -> Result<Spooled<Found>> {
+    /// Whether the statement is all that runs, in a transaction that takes the latest version of a row.
+    fn may_follow(&self, cx: &Context, table: &Table) -> bool {
+        !cx.transaction.is_repeatable()
+            && !cx.transaction.storage.is_private(table.space)
+            && cx.frame.nested_calls == 0
+            && cx.frame.obligations.is_none()
+            && !self.recheck.as_ref().is_some_and(Formula::is_volatile)
+    }
+
+    /// Tests the clause on a later version of a row.
+    fn matches(
+        &self,
+        cx: &mut Context,
+        evaluator: &mut Option<Evaluator>,
+        row: &StoredRow,
+        companions: &[Value],
+    ) -> Result<bool> {
+        let Some(formula) = &self.recheck else { return Ok(true) };
+        let evaluator = evaluator.get_or_insert_with(|| Evaluator::new(formula));
+        evaluator.load_with(&row.values, companions);
+        Ok(evaluator.evaluate(0, cx)?.is_true())
+    }
+
+    /// The matching rows of the snapshot, the locks that the last few of them still need, and their number. A row
+    /// that joins several is taken with the first.
+    fn find(&self, cx: &mut Context, table: &Table, mode: LockMode) -> Result<(Spooled<Found>, Vec<Lock>, u64)> {
+        let mut count = 0;
         let mut executor = Executor::new(&self.rows);
         let (mut found, mut locks, mut joined_keys) = (Spool::default(), Vec::new(), BTreeSet::new());
         while let Some(row) = executor.next(cx)? {
@@ -136,13 +189,13 @@ impl Search {
             };
             locks.push(Lock { resource: Resource::Key(table.space, locator.key.clone()), mode });
             found.push(cx, (locator, companions))?;
+            count += 1;
             if locks.len() == LOCKS_PER_REQUEST {
                 cx.lock(&locks)?;
                 locks.clear();
             }
         }
-        cx.lock(&locks)?;
-        found.finish()
+        Ok((found.finish()?, locks, count))
     }
 }
 

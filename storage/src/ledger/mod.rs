@@ -157,10 +157,11 @@ impl Ledger {
         if stream.epoch > 0 {
             lane.tail.lock().push(change.clone());
         }
-        let writes = change.writes.clone();
+        let (writes, point) = (change.writes.clone(), change.point());
         let record =
             if decision == Decision::OnFlush { Record::Committed(change) } else { Record::Pending(change) };
         let frame = self.log.append(&room, &record)?;
+        locks.coordinator().group().grantor().hand_on(locks.owner(), point, &writes);
         Ok(self.enqueue(&mut queue, frame, record, run, locks, &writes))
     }
 

@@ -10,7 +10,7 @@ use std::collections::btree_map::Entry;
 use smallvec::SmallVec;
 
 use super::resource::Area;
-use super::{Asker, Backend, Lock, LockMode, LockOwner, LockStep, Resource};
+use super::{Asker, Backend, Lock, LockMode, LockOwner, LockStep, Predecessor, Resource};
 use crate::span::SpanSet;
 use crate::{ConcurrencyControl, SpaceId, Span};
 
@@ -51,6 +51,8 @@ struct Holdings {
     others: Vec<(LockStep, Lock)>,
     /// How many were added since the last coalescing.
     gathered: usize,
+    /// Once it is in the log.
+    commit: Option<Predecessor>,
 }
 
 impl Holders {
@@ -66,6 +68,16 @@ impl Holders {
     pub fn detach(&mut self, owner: LockOwner) {
         if let Some(holdings) = self.owners.get_mut(&owner) {
             holdings.backend = None;
+        }
+    }
+
+    pub fn commit_of(&self, owner: LockOwner) -> Option<&Predecessor> {
+        self.owners.get(&owner)?.commit.as_ref()
+    }
+
+    pub fn note_commit(&mut self, owner: LockOwner, commit: Predecessor) {
+        if let Some(holdings) = self.owners.get_mut(&owner) {
+            holdings.commit = Some(commit);
         }
     }
 
@@ -111,7 +123,7 @@ impl Holders {
     }
 
     /// Returns whether the owner's locks should be coalesced.
-    pub fn add(&mut self, Asker { owner, step, backend }: Asker, lock: Lock) -> bool {
+    pub fn add(&mut self, Asker { owner, step, backend, .. }: Asker, lock: Lock) -> bool {
         self.index(Hold::new(owner, step, lock.mode), &lock);
         let holdings =
             self.owners.entry(owner).or_insert_with(|| Holdings { backend, ..Holdings::default() });

@@ -17,7 +17,7 @@ impl LockIndex {
 
     /// Adds exactly these, for good.
     pub fn assign(&mut self, owner: LockOwner, locks: &[Lock]) {
-        let asker = Asker { owner, step: LockStep::FIRST, backend: None };
+        let asker = Asker::plain(owner, LockStep::FIRST);
         locks.iter().for_each(|lock| _ = self.0.add(asker, lock.clone()));
     }
 

@@ -11,6 +11,7 @@ mod index;
 mod mode;
 mod queues;
 mod resource;
+mod succession;
 #[cfg(test)]
 mod tests;
 
@@ -24,6 +25,7 @@ pub use index::LockIndex;
 pub use mode::LockMode;
 use queues::{Answer, Queues};
 pub use resource::{Lock, Resource};
+pub(crate) use succession::Predecessor;
 
 use crate::{Error, NodeId, Result};
 
@@ -61,6 +63,16 @@ pub struct Asker {
     pub owner: LockOwner,
     pub step: LockStep,
     pub backend: Option<Backend>,
+    /// Whether it may go past a [`Predecessor`], whose writes only this node has at hand.
+    #[serde(skip)]
+    pub follows: bool,
+}
+
+impl Asker {
+    /// One that works for no connection.
+    fn plain(owner: LockOwner, step: LockStep) -> Self {
+        Self { owner, step, backend: None, follows: false }
+    }
 }
 
 /// One edge of the wait-for graph.
@@ -120,12 +132,12 @@ impl LockTable {
 
     /// Hands out locks that are known to be free.
     pub(crate) fn assign(&self, owner: LockOwner, locks: impl IntoIterator<Item = Lock>) {
-        let asker = Asker { owner, step: LockStep::FIRST, backend: None };
+        let asker = Asker::plain(owner, LockStep::FIRST);
         self.edit(|queues| locks.into_iter().for_each(|lock| _ = queues.holders.add(asker, lock)));
     }
 
     pub(crate) fn seize(&self, owner: LockOwner, locks: &[Lock], counts: impl Fn(LockOwner) -> bool) -> bool {
-        let asker = Asker { owner, step: LockStep::FIRST, backend: None };
+        let asker = Asker::plain(owner, LockStep::FIRST);
         self.edit(|Queues { holders, .. }| {
             let is_free = locks.iter().all(|lock| holders.find_conflict(lock, &counts).is_none());
             locks.iter().filter(|_| is_free).for_each(|lock| _ = holders.add(asker, lock.clone()));
@@ -143,6 +155,22 @@ impl LockTable {
             });
         }
         blockers
+    }
+
+    /// Lets followers past the locks of an owner whose commit is in the log.
+    pub(crate) fn hand_on(&self, owner: LockOwner, commit: Predecessor) {
+        self.edit(|queues| queues.hand_on(owner, commit));
+    }
+
+    /// The commits that whoever holds `lock` has gone past, newest first.
+    pub(crate) fn predecessors(&self, lock: &Lock) -> Vec<Predecessor> {
+        let (Queues { holders, .. }, mut found) = (&*self.queues.lock(), Vec::new());
+        holders.find_conflict(lock, |holder| {
+            found.extend(holders.commit_of(holder).cloned());
+            false
+        });
+        found.sort_by_key(|predecessor| std::cmp::Reverse(predecessor.point));
+        found
     }
 
     pub(crate) fn is_holding(&self, owner: LockOwner) -> bool {

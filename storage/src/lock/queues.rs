@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::deadlock::cycle_through;
 use super::holders::Holders;
-use super::{Asker, Backend, Lock, LockOwner, LockStep, LockWait, Resource};
+use super::{Asker, Backend, Lock, LockOwner, LockStep, LockWait, Predecessor, Resource};
 use crate::{Error, Result};
 
 #[derive(Default)]
@@ -45,7 +45,9 @@ impl Queues {
                     _ => false,
                 }
         };
-        holder != asker.owner && !asker.backend.zip(self.holders.backend(holder)).is_some_and(is_own)
+        holder != asker.owner
+            && !asker.backend.zip(self.holders.backend(holder)).is_some_and(is_own)
+            && !(asker.follows && self.holders.commit_of(holder).is_some())
     }
 
     fn holders_against(&self, asker: Asker, lock: &Lock) -> BTreeSet<LockOwner> {
@@ -89,7 +91,8 @@ impl Queues {
         patient: bool,
         is_worth_waiting_for: impl Fn(LockOwner) -> bool,
     ) -> Result<Answer> {
-        if self.holders.covers(asker, lock) {
+        let is_predecessor = |holder| self.holders.commit_of(holder).is_some();
+        if self.holders.covers(asker, lock) && self.holders.find_conflict(lock, is_predecessor).is_none() {
             return Ok(Answer::Granted);
         }
         let waits_for_us = |waiter: &Waiter| waiter.lock.conflicts_with(lock) && self.awaits(waiter, asker);
@@ -114,7 +117,7 @@ impl Queues {
     }
 
     fn grant(&mut self, asker: Asker, lock: Lock) {
-        if self.holders.add(asker, lock) {
+        if !self.holders.covers(asker, &lock) && self.holders.add(asker, lock) {
             let is_awaited = |gap: &Lock| self.waiters.iter().any(|waiter| waiter.lock.conflicts_with(gap));
             self.holders.coalesce(asker.owner, is_awaited);
         }
@@ -203,6 +206,11 @@ impl Queues {
             self.waiters.remove(place);
             self.serve(|blocker| blocker == owner);
         }
+    }
+
+    pub fn hand_on(&mut self, owner: LockOwner, commit: Predecessor) {
+        self.holders.note_commit(owner, commit);
+        self.serve(|blocker| blocker == owner);
     }
 
     pub fn release(&mut self, owner: LockOwner, from: LockStep) {

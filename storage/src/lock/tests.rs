@@ -20,7 +20,7 @@ impl Request<'_> {
 const GRANTED: Poll<Result<()>> = Poll::Ready(Ok(()));
 
 fn ask(table: &LockTable, owner: u64, step: u64, resource: Resource, mode: LockMode) -> Request<'_> {
-    let asker = Asker { owner: LockOwner(owner), step: LockStep(step), backend: None };
+    let asker = Asker::plain(LockOwner(owner), LockStep(step));
     Request(
         async move { table.lock(asker, &[Lock { resource, mode }], true, |_| true).await.map(drop) }.boxed(),
     )

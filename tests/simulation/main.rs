@@ -35,6 +35,9 @@ use tracing_subscriber::prelude::*;
 
 use crate::shape::Suite;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const QUICK_BATCH: Range<u64> = 0..16;
 
 thread_local! {

@@ -146,7 +146,11 @@ impl Link<'_> {
             let Some(changes) = changes else { return Ok(Ending::Gap(applied)) };
             self.note(|peer| (peer.is_lost, peer.goal) = (false, peer.goal.take().or(Some(applied))));
             let mut changes = self.unpack(&changes).await?;
-            while !changes.is_empty() && self.skipped() == skipped {
+            while !changes.is_empty() {
+                // The routes may change back, but the peer would not send these again.
+                if self.skipped() != skipped {
+                    return Ok(Ending::Rerouted);
+                }
                 changes = gossip.merge(changes, self.peer).await?;
                 gossip.seat.is_stuck.store(false, Ordering::Relaxed);
                 let is_due = |next: &ChangeSet| group.logged().covers(&next.dependencies);

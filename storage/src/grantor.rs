@@ -18,8 +18,8 @@ use crate::prepared::Holdings;
 use crate::scheduler::{Commit, Permission, Timetable};
 use crate::span::Footprint;
 use crate::{
-    Asker, ConcurrencyControl, Error, Group, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait,
-    Point, Resource, Result, Signal, Stamp, Timestamp, Writes,
+    Asker, ConcurrencyControl, Error, Group, Lock, LockMode, LockOwner, LockStep, LockTable, LockWait, Point,
+    Resource, Result, Signal, Stamp, Timestamp, Writes,
 };
 
 /// Where a request has `patient`, one that is not gets [`Reply::Busy`] in place of waiting.

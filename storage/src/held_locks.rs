@@ -25,7 +25,15 @@ pub struct HeldLocks {
 impl HeldLocks {
     pub fn new(coordinator: Arc<dyn Coordinator>) -> Self {
         let (owner, next_step) = (coordinator.group().grantor().locks().new_owner(), LockStep(1));
-        Self { coordinator, owner, backend: None, next_step, has_asked: false, has_alarm: false, inherited: None }
+        Self {
+            coordinator,
+            owner,
+            backend: None,
+            next_step,
+            has_asked: false,
+            has_alarm: false,
+            inherited: None,
+        }
     }
 
     /// Takes one lock in a connection's name, apart from its transaction. `None` if it is taken and the
@@ -98,7 +106,8 @@ impl HeldLocks {
     }
 
     async fn put(&mut self, asker: Asker, request: Request<'_>) -> Result<Reply> {
-        (self.next_step, self.has_asked) = (self.next_step.max(LockStep(asker.step.0.saturating_add(1))), true);
+        (self.next_step, self.has_asked) =
+            (self.next_step.max(LockStep(asker.step.0.saturating_add(1))), true);
         self.coordinator.ask(asker, request).await
     }
 

@@ -42,7 +42,9 @@ pub struct Search {
 #[derive(Clone, Copy)]
 pub enum Purpose {
     /// It `is_silent` if nothing comes of a row's values but its new version.
-    Update { is_silent: bool },
+    Update {
+        is_silent: bool,
+    },
     Delete,
 }
 
@@ -172,7 +174,12 @@ impl Search {
 
     /// The matching rows of the snapshot, the locks that the last few of them still need, and their number. A row
     /// that joins several is taken with the first.
-    fn find(&self, cx: &mut Context, table: &Table, mode: LockMode) -> Result<(Spooled<Found>, Vec<Lock>, u64)> {
+    fn find(
+        &self,
+        cx: &mut Context,
+        table: &Table,
+        mode: LockMode,
+    ) -> Result<(Spooled<Found>, Vec<Lock>, u64)> {
         let mut count = 0;
         let mut executor = Executor::new(&self.rows);
         let (mut found, mut locks, mut joined_keys) = (Spool::default(), Vec::new(), BTreeSet::new());

@@ -164,7 +164,11 @@ impl Session {
         self.call_and_catch_up(Call::Barrier).await.map(drop)
     }
 
-    pub async fn ask(&self, Asker { owner, step, backend, .. }: Asker, request: Request<'_>) -> Result<Reply> {
+    pub async fn ask(
+        &self,
+        Asker { owner, step, backend, .. }: Asker,
+        request: Request<'_>,
+    ) -> Result<Reply> {
         self.call_and_catch_up(Call::Owner(owner, Step::Ask(step, backend, request.into_owned()))).await
     }
 

@@ -3,6 +3,7 @@
 
 use crate::{Error, Result};
 
+#[inline]
 pub fn put_varint(output: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
         output.push(value as u8 | 0x80);
@@ -12,17 +13,20 @@ pub fn put_varint(output: &mut Vec<u8>, mut value: u64) {
 }
 
 /// A varint length, then the bytes.
+#[inline]
 pub fn put_bytes(output: &mut Vec<u8>, bytes: &[u8]) {
     put_varint(output, bytes.len() as u64);
     output.extend_from_slice(bytes);
 }
 
 /// A varint that is 0 for nothing and otherwise the length plus one, then the bytes.
+#[inline]
 pub fn put_optional(output: &mut Vec<u8>, bytes: Option<&[u8]>) {
     put_varint(output, bytes.map_or(0, |bytes| bytes.len() as u64 + 1));
     output.extend_from_slice(bytes.unwrap_or_default());
 }
 
+#[cold]
 pub fn malformed(what: &str) -> Error {
     Error::Damaged(format!("stored data is malformed: {what}"))
 }
@@ -36,6 +40,7 @@ impl<'a> Decoder<'a> {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn take(&mut self, length: u64) -> Result<&'a [u8]> {
         let split = usize::try_from(length).ok().and_then(|length| self.0.split_at_checked(length));
         let (taken, rest) = split.ok_or_else(|| malformed("it ends early"))?;
@@ -61,6 +66,7 @@ impl<'a> Decoder<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
+    #[inline]
     pub fn varint(&mut self) -> Result<u64> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
@@ -77,11 +83,13 @@ impl<'a> Decoder<'a> {
         u32::try_from(self.varint()?).map_err(|_| malformed("an id is out of range"))
     }
 
+    #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8]> {
         let length = self.varint()?;
         self.take(length)
     }
 
+    #[inline]
     pub fn optional(&mut self) -> Result<Option<&'a [u8]>> {
         self.varint()?.checked_sub(1).map(|length| self.take(length)).transpose()
     }

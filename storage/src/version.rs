@@ -142,6 +142,16 @@ impl<L: Versions> Versions for Layered<L> {
 
     #[inline]
     fn advance(&mut self) -> Result<()> {
+        // Most of a long scan is in the page file alone.
+        if let ([only], 1) = (&self.order[..], self.ties) {
+            let layer = &mut self.layers[*only];
+            layer.advance()?;
+            if layer.current().is_none() {
+                self.order.clear();
+                self.ties = 0;
+            }
+            return Ok(());
+        }
         (0..self.ties).rev().try_for_each(|place| self.advance_one(place))?;
         self.ties = match &self.order[..] {
             [] => 0,

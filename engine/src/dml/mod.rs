@@ -56,6 +56,8 @@ enum Action {
     Update {
         search: Search,
         assignments: Assignments,
+        /// Whether nothing comes of a row's values but its new version.
+        is_silent: bool,
     },
     Delete {
         search: Search,
@@ -146,8 +148,7 @@ impl Modification {
                     insert(cx, given)?;
                 }
             }
-            Action::Update { search, assignments } => {
-                let is_silent = self.returning.is_none() && !assignments.is_volatile();
+            &Action::Update { ref search, ref assignments, is_silent } => {
                 let mut targets = search.lock(cx, &self.rules, Purpose::Update { is_silent })?;
                 let mut evaluator = assignments.evaluator();
                 while let Some(Target { key, bytes, companions }) = targets.read()? {

@@ -236,7 +236,11 @@ impl<'a> Change<'a> {
             self.assignments.map(|set| Assignments::new(binder, &destination, set)).transpose()?;
         let search = Search::new(binder, joined, destination.opening.restrict(filter))?;
         let action = match assignments {
-            Some(assignments) => Action::Update { search, assignments },
+            Some(assignments) => {
+                let is_silent =
+                    self.returning.is_none() && !assignments.is_volatile() && !search.is_volatile();
+                Action::Update { search, assignments, is_silent }
+            }
             None => {
                 destination.opening.need(binder.names(), Rights::DELETE, &[]);
                 Action::Delete { search }

@@ -41,10 +41,7 @@ pub struct Search {
 
 #[derive(Clone, Copy)]
 pub enum Purpose {
-    /// It `is_silent` if nothing comes of a row's values but its new version.
-    Update {
-        is_silent: bool,
-    },
+    Update { is_silent: bool },
     Delete,
 }
 
@@ -114,7 +111,7 @@ impl Search {
         let mut inherited = None;
         match &unlocked[..] {
             [Lock { resource: Resource::Key(space, key), .. }]
-                if is_silent && count == 1 && self.may_follow(cx, table) =>
+                if is_silent && count == 1 && may_follow(cx, table) =>
             {
                 inherited = cx.wait_for_lock(|storage| storage.locks().follow(*space, key.clone()))?;
             }
@@ -149,13 +146,8 @@ impl Search {
         targets.finish()
     }
 
-    /// Whether the statement is all that runs, in a transaction that takes the latest version of a row.
-    fn may_follow(&self, cx: &Context, table: &Table) -> bool {
-        !cx.transaction.is_repeatable()
-            && !cx.transaction.storage.is_private(table.space)
-            && cx.frame.nested_calls == 0
-            && cx.frame.obligations.is_none()
-            && !self.recheck.as_ref().is_some_and(Formula::is_volatile)
+    pub fn is_volatile(&self) -> bool {
+        self.recheck.as_ref().is_some_and(Formula::is_volatile)
     }
 
     /// Tests the clause on a later version of a row.
@@ -211,6 +203,14 @@ pub fn is_changed_already(cx: &Context, table: &Table, key: &[u8]) -> Result<boo
     let (storage, seen) = (&cx.transaction.storage, seen(cx, table, key)?.value);
     let own = storage.get(&storage.view(cx.view()?.snapshot().clone()), table.space, key)?;
     Ok(own.is_none_or(|own| own.value != seen))
+}
+
+/// Whether the statement is all that runs, in a transaction that takes the latest version of a row.
+fn may_follow(cx: &Context, table: &Table) -> bool {
+    !cx.transaction.is_repeatable()
+        && !cx.transaction.storage.is_private(table.space)
+        && cx.frame.nested_calls == 0
+        && cx.frame.obligations.is_none()
 }
 
 /// The key and the latest version of a row that has changed since the snapshot, locked, unless it is deleted.

@@ -19,7 +19,6 @@ pub struct Scan {
     started: bool,
     current: Option<table::Scan>,
     range: Range,
-    row: Vec<Value>,
 }
 
 /// A probe's values, as the index's columns hold them.
@@ -36,7 +35,7 @@ struct Range {
 
 impl Scan {
     pub fn new(plan: &Arc<node::Scan>) -> Self {
-        Self { plan: plan.clone(), started: false, current: None, range: Range::default(), row: Vec::new() }
+        Self { plan: plan.clone(), started: false, current: None, range: Range::default() }
     }
 
     /// Opens the next stretch of rows, if there is one.
@@ -67,8 +66,7 @@ impl Operator for Scan {
     fn next(&mut self, run: &mut Run) -> Result<bool> {
         loop {
             if let Some(current) = &mut self.current {
-                while current.next(run.cx, &mut self.row)? {
-                    run.frame.write(&self.plan.slots, self.row.drain(..));
+                while current.next_into(run.cx, &mut run.frame.slots, |column| self.plan.slots[column].0)? {
                     if run.passes(&self.plan.filters)? {
                         if self.plan.locates {
                             run.frame.locator = Some(current.locator());

@@ -204,10 +204,18 @@ impl Reader {
         Scan { reader: self.clone(), source, current: Locator { key, timestamp: Timestamp::default() } }
     }
 
-    fn emit(&self, key: &[u8], stored: &[u8], row: &mut Vec<Value>) -> Result<bool> {
-        self.decode(stored, row)?;
-        row.extend(self.0.yields_key.then(|| key.into()));
-        Ok(true)
+    #[inline]
+    fn emit(
+        &self,
+        key: &[u8],
+        stored: &[u8],
+        values: &mut [Value],
+        place: impl Fn(usize) -> usize,
+    ) -> Result<bool> {
+        if self.0.yields_key {
+            values[place(self.0.decoder.width())] = key.into();
+        }
+        self.0.decoder.decode_into(stored, values, place).map(|()| true)
     }
 
     /// The row that an index entry points to.
@@ -225,6 +233,23 @@ impl Reader {
 impl Scan {
     /// Appends the next row's columns to `row`, or returns false at the end.
     pub fn next(&mut self, cx: &mut Context, row: &mut Vec<Value>) -> Result<bool> {
+        let (start, Columns { decoder, yields_key, .. }) = (row.len(), &*self.reader.0);
+        row.resize_with(start + decoder.width() + usize::from(*yields_key), Value::default);
+        let outcome = self.next_into(cx, row, |column| start + column);
+        if !matches!(outcome, Ok(true)) {
+            row.truncate(start);
+        }
+        outcome
+    }
+
+    /// The same, but puts each column in `values` at the `place` of its number.
+    #[inline]
+    pub fn next_into(
+        &mut self,
+        cx: &mut Context,
+        values: &mut [Value],
+        place: impl Fn(usize) -> usize,
+    ) -> Result<bool> {
         cx.tick()?;
         let storage = &cx.transaction.storage;
         let stored = match &mut self.source {
@@ -232,7 +257,7 @@ impl Scan {
             Source::Rows(cursor) => {
                 let Some(entry) = cursor.next(storage)? else { return Ok(false) };
                 self.current.set(entry.key, entry.timestamp);
-                return self.reader.emit(entry.key, entry.value, row);
+                return self.reader.emit(entry.key, entry.value, values, place);
             }
             Source::Entries(cursor, view) => {
                 let Some(entry) = cursor.next(storage)? else { return Ok(false) };
@@ -247,7 +272,7 @@ impl Scan {
         };
         let Some(stored) = stored else { return Ok(false) };
         self.current.timestamp = stored.timestamp;
-        self.reader.emit(&self.current.key, &stored.value, row)
+        self.reader.emit(&self.current.key, &stored.value, values, place)
     }
 
     /// The row that `next` last gave.

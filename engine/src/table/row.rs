@@ -56,6 +56,7 @@ pub fn encode(table: &Table, identity: Identity, values: &[Value], buffer: &mut 
     Bytes::copy_from_slice(buffer)
 }
 
+#[inline]
 fn split_header(row: &[u8]) -> Result<(Identity, &[u8])> {
     match row.split_first_chunk::<9>() {
         Some(([flags @ (0 | HAS_MOVED), birth @ ..], rest)) => {
@@ -148,29 +149,44 @@ impl Decoder {
         Decoder { wanted }
     }
 
+    /// How many columns it gives.
+    pub fn width(&self) -> usize {
+        self.wanted.len()
+    }
+
     /// Appends the wanted columns to `values`.
     pub fn decode(&self, row: &[u8], values: &mut Vec<Value>) -> Result<()> {
+        let start = values.len();
+        values.resize_with(start + self.width(), Value::default);
+        self.decode_into(row, values, |output| start + output)
+    }
+
+    /// Puts each wanted column in `values`, at the `place` of its number.
+    #[inline]
+    pub fn decode_into(
+        &self,
+        row: &[u8],
+        values: &mut [Value],
+        place: impl Fn(usize) -> usize,
+    ) -> Result<()> {
         let (_, mut rest) = split_header(row)?;
         let slot_count = stored::read_varint(&mut rest)?;
-        let start = values.len();
-        values.resize(start + self.wanted.len(), Value::Null);
-        let values = &mut values[start..];
-        let (mut next_slot, mut last_output) = (0, 0);
+        let (mut next_slot, mut last_place) = (0, 0);
         for wanted in &self.wanted {
-            values[wanted.output] = if wanted.slot >= slot_count {
-                wanted.missing.clone()
+            let place = place(wanted.output);
+            if wanted.slot >= slot_count {
+                values[place] = wanted.missing.clone();
             } else if wanted.slot < next_slot {
-                values[last_output].clone()
+                values[place] = values[last_place].clone();
             } else {
                 for _unwanted in next_slot..wanted.slot {
                     stored::skip(&mut rest)?;
                 }
-                (next_slot, last_output) = (wanted.slot + 1, wanted.output);
-                stored::decode(&mut rest)?
-            };
+                (next_slot, last_place) = (wanted.slot + 1, place);
+                stored::decode_into(&mut rest, &mut values[place])?;
+            }
             if let Some(labelled) = wanted.labelled {
-                values[wanted.output] =
-                    labelled.relabel(std::mem::replace(&mut values[wanted.output], Value::Null))?;
+                values[place] = labelled.relabel(std::mem::take(&mut values[place]))?;
             }
         }
         Ok(())

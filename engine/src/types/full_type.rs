@@ -235,9 +235,8 @@ impl FullType {
         match self.length().saturating_sub(string.chars().count()) {
             0 => string,
             missing => {
-                let mut padded = String::with_capacity(string.len() + missing);
-                padded.push_str(&string);
-                padded.extend(std::iter::repeat_n(' ', missing));
+                let mut padded = " ".repeat(string.len() + missing);
+                padded.replace_range(..string.len(), &string);
                 padded.into()
             }
         }

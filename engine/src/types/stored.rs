@@ -117,8 +117,23 @@ pub fn decode(input: &mut &[u8]) -> Result<Value> {
     take_value(input, 0).ok_or_else(damaged)
 }
 
-/// Moves past the value at the front of `input`.
+/// The same, into `place`. The commonest values are built right there: a processor stalls when it copies whole
+/// what it has just written in parts.
 #[inline]
+pub fn decode_into(input: &mut &[u8], place: &mut Value) -> Result<()> {
+    let Some((tag, mut rest)) = input.split_first() else { return Err(damaged()) };
+    match *tag {
+        INT => *place = Value::Int(take_integer(&mut rest).ok_or_else(damaged)?),
+        DATE => *place = Value::Date(take_date(&mut rest).ok_or_else(damaged)?),
+        SMALL_NUMERIC => *place = Value::Numeric(take_small_numeric(&mut rest).ok_or_else(damaged)?),
+        _ => return decode(input).map(|value| *place = value),
+    }
+    *input = rest;
+    Ok(())
+}
+
+/// Moves past the value at the front of `input`.
+#[inline(always)]
 pub fn skip(input: &mut &[u8]) -> Result<()> {
     let tag = *input.split_off_first().ok_or_else(damaged)?;
     let skipped = match tag >> 4 {
@@ -230,16 +245,13 @@ fn take_value(input: &mut &[u8], depth: usize) -> Option<Value> {
         NAN => Numeric::NAN.into(),
         tag @ (INFINITY | NEGATIVE_INFINITY) => Numeric::infinity(tag == NEGATIVE_INFINITY).into(),
         INT => Value::Int(take_integer(input)?),
-        DATE => Date::from_raw(take_integer(input)?.try_into().ok()?).ok()?.into(),
+        DATE => take_date(input)?.into(),
         TIME => Time::new(take_integer(input)?).ok()?.into(),
         FLOAT4 => Value::Float4(f32::from_le_bytes(take_array(input)?)),
         FLOAT8 => Value::Float8(f64::from_le_bytes(take_array(input)?)),
         TIMESTAMP => Value::Timestamp(Timestamp::from_raw(i64::from_le_bytes(take_array(input)?)).ok()?),
         TIMESTAMPTZ => Value::TimestampTz(Timestamp::from_raw(i64::from_le_bytes(take_array(input)?)).ok()?),
-        SMALL_NUMERIC => {
-            let scale = take_varint(input)?.try_into().ok()?;
-            Numeric::from_wide(take_integer(input)?.into(), scale).ok()?.into()
-        }
+        SMALL_NUMERIC => take_small_numeric(input)?.into(),
         TEXT => Value::Text(to_text(take_sized(input)?)?),
         CHAR => Value::Char(to_text(take_sized(input)?)?),
         BYTEA => take_sized(input)?.into(),
@@ -319,6 +331,17 @@ fn take_json_scalar(input: &mut &[u8]) -> Option<Json> {
         Value::Text(string) => Json::String(string),
         _ => return None,
     })
+}
+
+#[inline]
+fn take_date(input: &mut &[u8]) -> Option<Date> {
+    Date::from_raw(take_integer(input)?.try_into().ok()?).ok()
+}
+
+#[inline]
+fn take_small_numeric(input: &mut &[u8]) -> Option<Numeric> {
+    let scale = take_varint(input).filter(|scale| *scale <= Numeric::MAX_SCALE.into())?;
+    Some(Numeric::new(take_integer(input)?, scale as u16))
 }
 
 #[inline]

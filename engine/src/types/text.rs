@@ -284,7 +284,11 @@ pub(super) fn write_padded(number: u64, width: usize, out: &mut Vec<u8>) {
 /// What counts of a `char(n)`.
 #[inline]
 pub fn unpadded(string: &str) -> &str {
-    string.trim_end_matches(' ')
+    let mut bytes = string.as_bytes();
+    while let Some(shorter) = bytes.strip_suffix(b"        ") {
+        bytes = shorter;
+    }
+    &string[..bytes.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1)]
 }
 
 /// Whether C's `isspace` holds, which unlike Rust's ASCII white space includes the vertical tab.

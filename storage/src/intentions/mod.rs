@@ -4,11 +4,13 @@
 //! sees only the writes before it, which is how a statement avoids meeting its own output; and
 //! rolling back to a mark undoes those after it. A list that grows large spills to disk.
 
+mod map;
 mod spill;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use map::OrderedMap;
 use smallvec::SmallVec;
 use spill::Spill;
 
@@ -25,7 +27,7 @@ const OVERHEAD_BYTES: usize = 250;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mark(u64);
 
-type InMemory = BTreeMap<SpaceId, (WriteKind, BTreeMap<Key, Intent>)>;
+type InMemory = OrderedMap<SpaceId, (WriteKind, OrderedMap<Key, Intent>)>;
 
 #[derive(Default)]
 pub struct Intentions {
@@ -81,7 +83,7 @@ impl Intentions {
     }
 
     pub fn touches(&self, space: SpaceId) -> bool {
-        self.spaces.contains_key(&space) || self.newest_spills().any(|spill| spill.run.touches(space))
+        self.spaces.get(&space).is_some() || self.newest_spills().any(|spill| spill.run.touches(space))
     }
 
     pub fn write(
@@ -96,9 +98,9 @@ impl Intentions {
         self.undo.push((mark, space, Key::from_slice(key), self.bytes));
         self.bytes +=
             OVERHEAD_BYTES + 2 * key.len() + before.iter().chain(&after).map(Bytes::len).sum::<usize>();
-        let (_, keys) = self.spaces.entry(space).or_insert_with(|| (kind, BTreeMap::new()));
+        let (_, keys) = self.spaces.get_or_insert_with(space, || (kind, OrderedMap::default()));
         let intent =
-            keys.entry(Key::from_slice(key)).or_insert_with(|| Intent { before, values: SmallVec::new() });
+            keys.get_or_insert_with(Key::from_slice(key), || Intent { before, values: SmallVec::new() });
         intent.values.push((mark, after));
     }
 
@@ -121,7 +123,7 @@ impl Intentions {
         if let Some((first, ..)) = self.undo.first() {
             self.spills.push((*first, Spill::write(env, &self.spaces, self.next)?));
             self.undo.clear();
-            (self.spaces, self.bytes) = (InMemory::new(), 0);
+            (self.spaces, self.bytes) = (InMemory::default(), 0);
         }
         Ok(())
     }
@@ -143,8 +145,7 @@ impl Intentions {
         mark: Mark,
         count: usize,
     ) -> Result<Vec<OwnedVersion>> {
-        let keys =
-            self.spaces.get(&space).into_iter().flat_map(|(_, keys)| keys.range::<[u8], _>(range.bounds()));
+        let keys = self.spaces.get(&space).into_iter().flat_map(|(_, keys)| keys.range(range.bounds()));
         let in_memory = keys.filter_map(|(key, intent)| {
             Some(OwnedVersion {
                 value: intent.at(mark)?.clone(),
@@ -199,8 +200,8 @@ impl Intentions {
         keys.sort_unstable();
         keys.dedup();
         for (space, key) in keys.into_iter().filter(|(space, _)| !self.has_dropped(*space)) {
-            let (kind, intents) = &self.spaces[&space];
-            let intent = &intents[key];
+            let (kind, intents) = self.spaces.get(&space).expect("an undo entry has its space");
+            let intent = intents.get(key).expect("an undo entry has its key");
             let [before, after] =
                 [mark, self.next].map(|mark| intent.at(mark).unwrap_or(&intent.before).as_deref());
             if before != after {
@@ -232,7 +233,7 @@ impl Intentions {
         for (&space, &(kind, ref keys)) in
             self.spaces.iter().filter(|(space, _)| !self.dropped_spaces.contains_key(space))
         {
-            for (key, intent) in keys {
+            for (key, intent) in keys.iter() {
                 let (before, after) =
                     (intent.before.as_deref(), intent.at(self.next).and_then(Option::as_deref));
                 if before.is_some() || after.is_some() {

@@ -40,13 +40,13 @@ fn value_at(history: Option<&[u8]>, mark: Mark) -> Result<Option<Option<&[u8]>>>
 
 impl Spill {
     pub fn write(env: &Env, spaces: &InMemory, valid_below: Mark) -> Result<Self> {
-        let keys: usize = spaces.values().map(|(_, keys)| keys.len()).sum();
+        let keys: usize = spaces.iter().map(|(_, (_, keys))| keys.len()).sum();
         let mut filter = BloomFilter::with_num_bits(keys.max(1) * FILTER_BITS_PER_KEY)
             .seed(&0)
             .expected_items(keys.max(1));
         let (mut writer, mut history) = (RunWriter::new(env.scratch_file()?), Vec::new());
-        for (&space, &(kind, ref keys)) in spaces {
-            for (key, intent) in keys {
+        for (&space, &(kind, ref keys)) in spaces.iter() {
+            for (key, intent) in keys.iter() {
                 history.clear();
                 for (mark, value) in &intent.values {
                     put_varint(&mut history, mark.0);

@@ -64,7 +64,7 @@ impl Versions for TreeCursor {
                 self.path.pop();
                 continue;
             };
-            let page = self.forest.page(*reference)?;
+            let page = self.forest.known_page(*reference);
             if page.kind() == Kind::Branch {
                 self.descend(page.child(cell)?)?;
                 continue;

@@ -111,6 +111,12 @@ impl Forest {
         Ok(page)
     }
 
+    /// A page that [`Forest::page`] has given before.
+    #[inline]
+    fn known_page(&self, reference: PageRef) -> Page<'_> {
+        Page(&self.map.as_chunks().0[reference.number as usize])
+    }
+
     /// Visits the pages of an overflow chain, with the bytes that each holds.
     fn walk_chain(&self, first: PageRef, mut visit: impl FnMut(PageRef, &[u8])) -> Result<()> {
         let mut next = Some(first);

@@ -80,6 +80,7 @@ fn shift(coefficient: i128, exponent: i32) -> Option<i128> {
 }
 
 impl Numeric {
+    pub const MAX_SCALE: u16 = MAX_SCALE as u16;
     pub const ZERO: Self = Self::new(0, 0);
     pub const ONE: Self = Self::new(1, 0);
     pub const NAN: Self = Self(Repr::NaN);

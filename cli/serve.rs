@@ -15,13 +15,13 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
-use quire_server::{Config, Tcp};
+use quire_server::{Config, Network, Tcp};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
 use crate::Failure;
-use crate::demo::Tether;
+use crate::demo::{Delayed, Tether};
 use crate::lines::Lines;
 
 pub const DEFAULT_PORT: u16 = 5433;
@@ -42,6 +42,9 @@ pub struct Options {
     /// Exit when standard input closes, and take cuts of the network from it, as a demo's nodes do
     #[arg(long, hide = true)]
     tethered: bool,
+    /// Hold up all that passes between nodes, each way, as benchmarks do
+    #[arg(long, hide = true, default_value_t = 0)]
+    peer_delay_ms: u16,
 }
 
 #[derive(Args, Default, Deserialize)]
@@ -136,7 +139,9 @@ pub fn run(options: Options) -> Result<ExitCode, Failure> {
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
-    match combine(given, file, options.tethered).and_then(|config| Ok(quire_server::serve(config)?)) {
+    match combine(given, file, network(options.tethered, options.peer_delay_ms))
+        .and_then(|config| Ok(quire_server::serve(config)?))
+    {
         Err(why) if format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) => {
             tracing::error!("{why}");
             Ok(ExitCode::FAILURE)
@@ -145,7 +150,17 @@ pub fn run(options: Options) -> Result<ExitCode, Failure> {
     }
 }
 
-fn combine(given: Settings, file: Settings, is_tethered: bool) -> Result<Config, Failure> {
+fn network(is_tethered: bool, delay_ms: u16) -> Arc<dyn Network> {
+    let network: Arc<dyn Network> =
+        if is_tethered { Arc::new(Tether::to_standard_input()) } else { Arc::new(Tcp) };
+    if delay_ms == 0 {
+        network
+    } else {
+        Arc::new(Delayed { network, each_way: Duration::from_millis(delay_ms.into()) })
+    }
+}
+
+fn combine(given: Settings, file: Settings, network: Arc<dyn Network>) -> Result<Config, Failure> {
     let no_data = || Failure::General("a node needs a data directory: give --data DIR".to_owned());
     let password = match (given.password_file, std::env::var_os(PASSWORD_VARIABLE), file.password_file) {
         (None, Some(password), _) if !password.is_empty() => Some(password.into_encoded_bytes()),
@@ -177,7 +192,7 @@ fn combine(given: Settings, file: Settings, is_tethered: bool) -> Result<Config,
         cluster_secret,
         max_connections: given.max_connections.or(file.max_connections).map(NonZero::get),
         drain_limit: Duration::from_secs(drain_seconds.into()),
-        network: if is_tethered { Arc::new(Tether::to_standard_input()) } else { Arc::new(Tcp) },
+        network,
     })
 }
 

@@ -2,12 +2,14 @@
 //! between them, kill them, and cut their network by way of each one's `tether`.
 
 mod cluster;
+mod delay;
 mod tether;
 
 use std::process::ExitCode;
 
 use clap::Args;
 pub use cluster::{Act, Cluster};
+pub use delay::Delayed;
 pub use tether::Tether;
 
 use crate::Failure;

@@ -15,6 +15,7 @@ mod gossip_cases;
 mod machine;
 mod network;
 mod quorums;
+mod scaling;
 mod scenario;
 mod script;
 mod shape;

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll, Waker};
@@ -15,6 +15,9 @@ use fastrand::Rng;
 use quire_replication::{Listener, Network, Socket};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
+
+/// The host that all clients are on.
+pub const CLIENTS: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 200));
 
 #[derive(Clone)]
 pub struct Net(Arc<Mutex<State>>);
@@ -36,6 +39,8 @@ pub struct State {
     /// Each direction of a connection is reset once it has carried this much.
     pub reset_every_bytes: Option<usize>,
     pub resets: usize,
+    /// How many writes have gone from one node to another.
+    pub peer_messages: usize,
     /// Of every delivery: when, where and what.
     trace: DefaultHasher,
 }
@@ -70,6 +75,7 @@ impl State {
             if bytes.is_empty() { self.slowest_millis / 2 } else { self.random.u64(..=self.slowest_millis) };
         let arrival = self.now_millis + delay;
         if let Some(pipe) = self.pipes.get_mut(&id).filter(|pipe| !pipe.ended) {
+            self.peer_messages += usize::from(![pipe.from, pipe.to].contains(&CLIENTS));
             pipe.in_flight.push_back((arrival, bytes));
             self.busy.insert(id);
         }
@@ -127,6 +133,7 @@ impl Net {
             slowest_millis: 2,
             reset_every_bytes: None,
             resets: 0,
+            peer_messages: 0,
             trace,
         })))
     }

@@ -12,7 +12,7 @@ use quire_storage::Options;
 use tokio_postgres::{Client, NoTls};
 
 use crate::machine::{CLIENT_PORT, Machine, PEER_PORT, Process};
-use crate::network::Net;
+use crate::network::{CLIENTS, Net};
 
 const TICK_MILLIS: u64 = 2;
 const START_MICROS: i64 = 1_800_000_000_000_000;
@@ -35,7 +35,7 @@ impl Nodes for Door {
 
     async fn connect(&self, name: &str) -> Result<Client, String> {
         let address = SocketAddr::new(ip(name[1..].parse().unwrap()), CLIENT_PORT);
-        let stream = self.net.dial(ip(200), address).await.map_err(|why| why.to_string())?;
+        let stream = self.net.dial(CLIENTS, address).await.map_err(|why| why.to_string())?;
         let connecting = tokio_postgres::Config::new().user("postgres").connect_raw(stream, NoTls).await;
         let (client, connection) = connecting.map_err(|why| why.to_string())?;
         tokio::spawn(connection);

@@ -4,6 +4,8 @@
 //! apart. No process outlives the test that started it.
 #![allow(clippy::unwrap_used, reason = "a failed call is a failed test")]
 
+pub mod plot;
+mod programs;
 mod reference;
 pub mod tpch;
 
@@ -22,7 +24,8 @@ pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use tempfile::TempDir;
 
-pub use self::reference::{Postgres, run};
+pub use self::programs::{as_service, chosen, figure_after, run};
+pub use self::reference::Postgres;
 
 /// Far longer than anything takes, even on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -58,7 +61,7 @@ fn describe(error: postgres::Error) -> String {
 }
 
 /// An address that no other node on this machine has.
-fn fresh_address() -> Ipv4Addr {
+pub fn fresh_address() -> Ipv4Addr {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let [.., high, low] = (std::process::id() % 0xfe00 + 0x100).to_be_bytes();
     Ipv4Addr::new(127, high, low, (TAKEN.fetch_add(1, Ordering::Relaxed) % 254 + 1) as u8)
@@ -197,6 +200,16 @@ impl Cluster {
     /// No nodes yet. `binary` is the path of `quire`.
     pub fn empty(binary: &'static str) -> Self {
         Self { nodes: Vec::new(), binary, directory: TempDir::new().unwrap() }
+    }
+
+    /// One node, with no address for peers.
+    pub fn alone(binary: &'static str) -> Self {
+        let mut cluster = Self::empty(binary);
+        let node = cluster.add(&[]);
+        node.flags.clear();
+        node.start();
+        node.connect();
+        cluster
     }
 
     /// `size` nodes, all up, with `n1` the master and the database `postgres` in `mode`.

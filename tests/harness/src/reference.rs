@@ -2,30 +2,25 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use postgres::{Client, NoTls};
 use tempfile::TempDir;
 
-/// Runs a command that must succeed, and returns what it printed.
-#[track_caller]
-pub fn run(command: &mut Command) -> String {
-    let output = command.stdin(Stdio::null()).output().unwrap_or_else(|why| panic!("{command:?}: {why}"));
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}\n{stderr}", output.status);
-    stdout
-}
+use crate::{as_service, run};
 
 /// A throwaway PostgreSQL server, on a socket in its own directory.
 pub struct Postgres(TempDir);
 
 impl Postgres {
-    /// PostgreSQL refuses to run as root.
+    fn new() -> Self {
+        let server = Self(TempDir::new().unwrap());
+        fs::set_permissions(server.0.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        server
+    }
+
     fn tool(&self, name: &str) -> Command {
-        let is_root = rustix::process::getuid().is_root();
-        let mut command = Command::new(if is_root { "runuser" } else { name });
-        command.args(is_root.then_some(["-u", "postgres", "--", name]).into_iter().flatten());
+        let mut command = as_service("postgres", name);
         command.current_dir(self.0.path()).env("PGDATA", self.0.path().join("data"));
         command
     }
@@ -36,8 +31,7 @@ impl Postgres {
 
     /// `settings` are flags such as `-c jit=off`.
     pub fn with_settings(settings: &str) -> Self {
-        let server = Self(TempDir::new().unwrap());
-        fs::set_permissions(server.0.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        let server = Self::new();
         run(server.tool("initdb").args([
             "-N",
             "-A",
@@ -48,10 +42,21 @@ impl Postgres {
             "UTF8",
             "--locale=C.UTF-8",
         ]));
+        server.launch(settings)
+    }
+
+    /// A copy that follows this server by streaming replication.
+    pub fn start_standby(&self, settings: &str) -> Self {
+        let standby = Self::new();
+        run(standby.tool("pg_basebackup").args(["-N", "-R", "-c", "fast", "-D", "data", "-d", &self.url()]));
+        standby.launch(settings)
+    }
+
+    fn launch(self, settings: &str) -> Self {
         let settings =
-            format!("{settings} -c listen_addresses= -c timezone=UTC -k {}", server.0.path().display());
-        run(server.tool("pg_ctl").args(["start", "-w", "-l", "log", "-o", &settings]));
-        server
+            format!("-c listen_addresses= -c timezone=UTC -k {} {settings}", self.0.path().display());
+        run(self.tool("pg_ctl").args(["start", "-w", "-l", "log", "-o", &settings]));
+        self
     }
 
     pub fn connect(&self) -> Client {

@@ -134,29 +134,13 @@ impl Book {
         encoded: Bytes,
         from: NodeId,
     ) -> Result<&mut Entry> {
-        let (writes, now) = (Writes::decode(ballot.writes.clone())?, Instant::now());
+        let writes = Writes::decode(ballot.writes.clone())?;
         // All that could commit by the stable time was known already.
         let bound = ballot.floor.max(Timestamp(self.promises.stable(&self.removed).0 + 1));
         let lacks_run = writes.run().is_some_and(|run| self.store.read_run(run).is_err()).then_some(from);
         let handle = self.certifier.enter(Obstacle::Commit(id), &ballot.locks);
         self.post.broadcast(Some(from), &Message::Ballot(id, encoded.clone()));
-        let entry = Entry {
-            ballot,
-            encoded,
-            writes,
-            participant: Participant::default(),
-            handle,
-            bound,
-            since: now,
-            stirred_at: now,
-            retries: 0,
-            has_memos: false,
-            has_saved_ballot: false,
-            lacks_run,
-            doubt: None,
-            client: None,
-        };
-        self.docket.insert(id, entry);
+        self.docket.insert(id, Entry { lacks_run, ..Entry::new(ballot, encoded, writes, handle, bound) });
         Ok(self.docket.entries.get_mut(&id).expect("it has just been put in"))
     }
 

@@ -51,6 +51,26 @@ pub struct Client {
 }
 
 impl Entry {
+    pub fn new(ballot: Ballot, encoded: Bytes, writes: Writes, handle: LockOwner, bound: Timestamp) -> Self {
+        let now = Instant::now();
+        Self {
+            ballot,
+            encoded,
+            writes,
+            participant: Participant::default(),
+            handle,
+            bound,
+            since: now,
+            stirred_at: now,
+            retries: 0,
+            has_memos: false,
+            has_saved_ballot: false,
+            lacks_run: None,
+            doubt: None,
+            client: None,
+        }
+    }
+
     /// Every statement reads the schema, so nothing could be shown past a doubt about that.
     fn changes_schema(&self) -> bool {
         let changes =
@@ -82,6 +102,8 @@ pub struct Docket {
     /// Those that have left. News of them may still come by other ways.
     finished: BTreeMap<Incarnation, RangeSet<u64>>,
     tardy_until: BTreeMap<NodeId, Instant>,
+    /// Of the last plan. Readers have seen that far, so no later one may stop short of it.
+    horizon: Timestamp,
     pub bytes: usize,
 }
 
@@ -145,7 +167,9 @@ impl Docket {
             let is_late = now >= entry.since + HOLD_UP_LIMIT;
             let is_tardy = self.tardy_until.get(&id.coordinator.node).is_some_and(|until| now < *until);
             plan.certain = plan.certain.min(before);
-            if !(entry.doubt.is_some() || is_late || is_tardy) || entry.changes_schema() {
+            if !(bound <= self.horizon || entry.doubt.is_some() || is_late || is_tardy)
+                || entry.changes_schema()
+            {
                 plan.horizon = before.max(logged);
                 break;
             } else if is_late {
@@ -156,7 +180,47 @@ impl Docket {
             plan.doubts.push(doubt.clone());
             passed.push(id);
         }
+        // The bound of the one that holds up the rest may be the very timestamp of a commit.
+        plan.commits.retain(|(timestamp, ..)| *timestamp <= plan.horizon);
         plan.commits.iter().for_each(|(bound, id, _)| _ = self.unshown.remove(&(*bound, *id)));
+        self.horizon = plan.horizon;
         plan
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Enters a transaction of `node`, which has committed at `bound` or is undecided.
+    fn enter(docket: &mut Docket, node: u32, bound: u64, is_decided: bool) {
+        let (protocol, floor, locks, writes, run_spaces) = Default::default();
+        let ballot = Ballot { protocol, floor, locks, writes, run_spaces };
+        let mut entry = Entry::new(ballot, Bytes::new(), Writes::default(), LockOwner(0), Timestamp(bound));
+        entry.participant.outcome = is_decided.then_some(Some(Timestamp(bound)));
+        docket.insert(
+            TransactionId { coordinator: Incarnation { node: NodeId(node), boot: 0 }, number: 1 },
+            entry,
+        );
+    }
+
+    /// How many commits are shown, and through when.
+    fn plan(docket: &mut Docket, now: Instant) -> (usize, u64) {
+        let plan = docket.plan([0, 100, 100].map(Timestamp), &Certifier::default(), now);
+        (plan.commits.len(), plan.horizon.0)
+    }
+
+    #[test]
+    fn a_commit_is_shown_only_within_the_horizon_and_stays_there() {
+        for (decided, undecided) in [(1, 2), (2, 1)] {
+            let (mut docket, started) = (Docket::default(), Instant::now());
+            enter(&mut docket, decided, 50, true);
+            enter(&mut docket, undecided, 50, false);
+            assert_eq!(plan(&mut docket, started), (0, 49));
+            assert_eq!(plan(&mut docket, Instant::now() + HOLD_UP_LIMIT), (1, 100));
+            docket.entries.values_mut().for_each(|entry| entry.doubt = None);
+            docket.tardy_until.clear();
+            assert_eq!(plan(&mut docket, started), (0, 100));
+        }
     }
 }

@@ -21,7 +21,7 @@ use crate::quorum::{self, InDoubt};
 use crate::roster::Command;
 use crate::seat::{Need, PATIENCE, Role};
 use crate::settings::{Change, Mode, Settings};
-use crate::transport::{Dialer, Network};
+use crate::transport::{Dialer, Listener, Network};
 use crate::{Config, Narrator, Survey, departure, reconfiguration, steward, upkeep};
 
 const FIRST_ROSTER_LIMIT: Duration = Duration::from_secs(30);
@@ -38,6 +38,17 @@ impl Drop for Halt {
     fn drop(&mut self) {
         self.0.halt();
     }
+}
+
+/// Not part of an `async fn`, whose code would be compiled again in every crate that awaits it.
+fn spawn_tasks(node: &Arc<Node>, listener: Box<dyn Listener>) {
+    let tasks =
+        (listener::run(node.clone(), listener), upkeep::run(node.clone()), steward::run(node.clone()));
+    let halt = Halt(node.store.clone());
+    tokio::spawn(async move {
+        let _halt = halt;
+        futures::join!(tasks.0, tasks.1, tasks.2)
+    });
 }
 
 impl Cluster {
@@ -61,13 +72,7 @@ impl Cluster {
         let dialer = Dialer::new(network, address, Some((identity.cluster, identity.node)));
         let consensus = Consensus::start(store.env(), identity.node, dialer.clone()).await?;
         let node = Arc::new(Node::new(config, identity, store.clone(), dialer, consensus, narrator, merger));
-        let tasks =
-            (listener::run(node.clone(), listener), upkeep::run(node.clone()), steward::run(node.clone()));
-        let halt = Halt(store);
-        tokio::spawn(async move {
-            let _halt = halt;
-            futures::join!(tasks.0, tasks.1, tasks.2)
-        });
+        spawn_tasks(&node, listener);
 
         if identity.node == NodeId::FOUNDER && node.roster().members.is_empty() {
             let founder = node.config.member(identity.token);

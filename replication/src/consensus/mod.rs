@@ -11,6 +11,7 @@ use std::io::Cursor;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use openraft::{BasicNode, ChangeMembers, Config, Raft, ServerState, SnapshotPolicy};
 use parking_lot::RwLock;
 use quire_storage::{Env, Error, NodeId, Result, Signal};
@@ -61,7 +62,12 @@ fn failed(why: impl std::fmt::Display) -> Error {
 }
 
 impl Consensus {
-    pub async fn start(env: &Env, id: NodeId, dialer: Arc<Dialer>) -> Result<Self> {
+    /// Boxed, so that Raft is compiled once, here, and not again in every crate that awaits this.
+    pub fn start(env: &Env, id: NodeId, dialer: Arc<Dialer>) -> BoxFuture<'_, Result<Self>> {
+        Box::pin(Self::open(env, id, dialer))
+    }
+
+    async fn open(env: &Env, id: NodeId, dialer: Arc<Dialer>) -> Result<Self> {
         let config = Config {
             heartbeat_interval: 250,
             // With a range of one value, openraft's draw from ambient randomness decides nothing.

@@ -25,6 +25,8 @@ mod coordinator;
 mod departure;
 mod detector;
 mod election;
+#[cfg(test)]
+mod fuzz;
 mod gossip;
 mod history;
 mod identity;

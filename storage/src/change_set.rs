@@ -240,6 +240,9 @@ impl ChangeSet {
         let group = GroupId(decoder.varint_u32()?);
         let stream = StreamId { group, epoch: decoder.varint()?, origin: NodeId(decoder.varint_u32()?) };
         let (position, timestamp) = (decoder.varint()?, Timestamp(decoder.u64()?));
+        if position == 0 {
+            return Err(malformed("a change set has no position"));
+        }
         let dependencies = Positions::decode_within_group(group, &mut decoder)?;
         let writes = Writes::decode(encoded.slice_ref(decoder.0))?;
         Ok(Self { stream, position, timestamp, dependencies, writes })

@@ -10,7 +10,7 @@
 
 mod clerk;
 mod clocks;
-mod feed;
+pub mod feed;
 mod link;
 mod schema;
 mod seed;

@@ -36,7 +36,7 @@ pub struct Wanted {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Page {
+pub enum Page {
     /// Shows that the sender is at work.
     Blank,
     Chunk(Chunk),

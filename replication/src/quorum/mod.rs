@@ -16,7 +16,7 @@ mod docket;
 mod journal;
 mod link;
 mod locker;
-mod message;
+pub mod message;
 #[cfg(test)]
 mod model;
 mod post;

@@ -72,7 +72,11 @@ impl Run {
         ENVELOPE.open::<()>(&map, path)?;
         let index =
             map.last_chunk().and_then(|offset| map.get(usize::try_from(u64::from_le_bytes(*offset)).ok()?..));
-        Ok(Self { spaces: ENVELOPE.open(index.unwrap_or_default(), path)?, path: path.to_owned(), map })
+        let spaces: BTreeMap<_, SpaceIndex> = ENVELOPE.open(index.unwrap_or_default(), path)?;
+        if !spaces.values().all(|index| !index.blocks.is_empty() && index.blocks.is_sorted()) {
+            return Err(Error::Damaged(format!("\"{path}\" is damaged: its index makes no sense")));
+        }
+        Ok(Self { spaces, path: path.to_owned(), map })
     }
 
     pub fn bytes(&self) -> usize {

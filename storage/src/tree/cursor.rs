@@ -36,7 +36,8 @@ impl TreeCursor {
     }
 
     fn descend(&mut self, reference: PageRef) -> Result<()> {
-        let page = self.forest.page(reference)?;
+        let parent = self.path.last().map(|(parent, _)| self.forest.page(*parent)).transpose()?;
+        let page = self.forest.node(reference, parent)?;
         let first = page.partition_point(|key| self.range.starts_after(key));
         // A child holds keys above its own, so the last one that starts too early may reach in.
         let first = if page.kind() == Kind::Branch { first.saturating_sub(1) } else { first };

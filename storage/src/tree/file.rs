@@ -138,7 +138,7 @@ impl PageFile {
         let State { header, free, forest, .. } = &self.state;
         let mut used = vec![0, 1];
         for root in forest.roots.values() {
-            forest.walk_tree(root.page, &mut |page| used.push(page.number))?;
+            forest.walk_tree(root.page, None, &mut |page| used.push(page.number))?;
         }
         if let Some(first) = header.manifest {
             forest.walk_chain(first, |page, _| used.push(page.number))?;
@@ -168,7 +168,7 @@ impl Draft<'_> {
 
     pub fn drop_tree(&mut self, tree: TreeId) -> Result<()> {
         let Some(root) = self.roots.remove(&tree) else { return Ok(()) };
-        match self.state.forest.walk_tree(root.page, &mut |page| self.pages.retire(page)) {
+        match self.state.forest.walk_tree(root.page, None, &mut |page| self.pages.retire(page)) {
             // Dropping a damaged table is how a user gets rid of the damage.
             Err(Error::Damaged(why)) => {
                 tracing::warn!("some pages of a dropped table cannot be reused: {why}");

@@ -25,7 +25,7 @@ pub fn merge(
     let mut merge =
         Merge { forest, changes, pages, builder: Builder::default(), entries, payload: Vec::new() };
     match root {
-        Some(root) => merge.rewrite(root.page, None)?,
+        Some(root) => merge.rewrite(root.page, None, None)?,
         None => merge.insert_below(None)?,
     }
     let Merge { builder, entries, pages, .. } = merge;
@@ -47,8 +47,8 @@ impl Merge<'_, '_> {
     }
 
     /// Replaces a page, and takes in all the changes whose keys are below `limit`.
-    fn rewrite(&mut self, reference: PageRef, limit: Option<&[u8]>) -> Result<()> {
-        let page = self.forest.page(reference)?;
+    fn rewrite(&mut self, reference: PageRef, parent: Option<Page>, limit: Option<&[u8]>) -> Result<()> {
+        let page = self.forest.node(reference, parent)?;
         self.pages.retire(reference);
         if page.kind() == Kind::Branch {
             self.rewrite_branch(page, limit)
@@ -62,7 +62,7 @@ impl Merge<'_, '_> {
         for cell in 0..page.cells() {
             let limit = if cell + 1 < page.cells() { Some(page.key(cell + 1)) } else { limit };
             if self.has_change_below(limit) || self.builder.is_underfull(height) {
-                self.rewrite(page.child(cell)?, limit)?;
+                self.rewrite(page.child(cell)?, Some(page), limit)?;
             } else {
                 self.builder.push_subtree(self.pages, height, page.key(cell), page.child(cell)?)?;
             }

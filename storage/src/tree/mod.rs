@@ -71,13 +71,13 @@ impl Forest {
 
     pub fn get(&self, tree: TreeId, key: &[u8]) -> Result<Option<Stored>> {
         let Some(root) = self.roots.get(&tree) else { return Ok(None) };
-        let mut page = self.page(root.page)?;
+        let mut page = self.node(root.page, None)?;
         loop {
             let Some(cell) = page.partition_point(|other| other <= key).checked_sub(1) else {
                 return Ok(None);
             };
             if page.kind() == Kind::Branch {
-                page = self.page(page.child(cell)?)?;
+                page = self.node(page.child(cell)?, Some(page))?;
                 continue;
             }
             let (found, payload) = page.cell(cell);
@@ -94,9 +94,23 @@ impl Forest {
         }
     }
 
+    #[cold]
+    fn fault(&self, page: PageRef, why: &str) -> Error {
+        Error::Damaged(format!("page {} of \"{}\" is damaged: {why}", page.number, self.path))
+    }
+
+    /// A leaf or a branch. It must be one level below its parent, so that no descent goes in a circle.
+    fn node(&self, reference: PageRef, parent: Option<Page<'_>>) -> Result<Page<'_>> {
+        let page = self.page(reference)?;
+        if page.kind() == Kind::Overflow || parent.is_some_and(|parent| parent.height() != page.height() + 1)
+        {
+            return Err(self.fault(reference, "it is not the page that its parent describes"));
+        }
+        Ok(page)
+    }
+
     fn page(&self, reference: PageRef) -> Result<Page<'_>> {
-        let damaged =
-            |why| Error::Damaged(format!("page {} of \"{}\" is damaged: {why}", reference.number, self.path));
+        let damaged = |why| self.fault(reference, why);
         let number = usize::try_from(reference.number).unwrap_or(usize::MAX);
         let bytes = self.map.as_chunks().0.get(number).ok_or_else(|| damaged("the file ends before it"))?;
         let page = Page(bytes);
@@ -119,13 +133,14 @@ impl Forest {
 
     /// Visits the pages of an overflow chain, with the bytes that each holds.
     fn walk_chain(&self, first: PageRef, mut visit: impl FnMut(PageRef, &[u8])) -> Result<()> {
-        let mut next = Some(first);
-        while let Some(reference) = next {
+        let mut reference = first;
+        for _ in 0..self.map.len() / PAGE_BYTES {
             let (bytes, following) = self.page(reference)?.overflow()?;
             visit(reference, bytes);
-            next = following;
+            let Some(next) = following else { return Ok(()) };
+            reference = next;
         }
-        Ok(())
+        Err(self.fault(first, "its chain has no end"))
     }
 
     fn read_chain(&self, first: PageRef) -> Result<Vec<u8>> {
@@ -135,12 +150,17 @@ impl Forest {
     }
 
     /// Visits every page of the tree under `top`.
-    fn walk_tree(&self, top: PageRef, visit: &mut impl FnMut(PageRef)) -> Result<()> {
-        let page = self.page(top)?;
+    fn walk_tree(
+        &self,
+        top: PageRef,
+        parent: Option<Page<'_>>,
+        visit: &mut impl FnMut(PageRef),
+    ) -> Result<()> {
+        let page = self.node(top, parent)?;
         visit(top);
         for cell in 0..page.cells() {
             if page.kind() == Kind::Branch {
-                self.walk_tree(page.child(cell)?, visit)?;
+                self.walk_tree(page.child(cell)?, Some(page), visit)?;
             } else if let Body::Overflow(first) = LeafValue::decode(page.cell(cell).1)?.body {
                 self.walk_chain(first, |reference, _| visit(reference))?;
             }

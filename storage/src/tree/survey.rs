@@ -50,20 +50,16 @@ impl<'a> Survey<'a> {
         self.descend(root.page, None, &mut walk)?;
         if walk.faults.is_empty() && walk.entries != root.entries {
             let why = format!("its tree has {} entries and should have {}", walk.entries, root.entries);
-            walk.faults.push(self.fault(root.page, &why));
+            walk.faults.push(self.forest.fault(root.page, &why));
         }
         Ok(walk.faults)
-    }
-
-    fn fault(&self, page: PageRef, why: &str) -> Error {
-        Error::Damaged(format!("page {} of \"{}\" is damaged: {why}", page.number, self.forest.path))
     }
 
     fn claim(&mut self, reference: PageRef) -> Result<Page<'a>> {
         let page = self.forest.page(reference)?;
         let (byte, bit) = (&mut self.used[reference.number as usize / 8], 1 << (reference.number % 8));
         if *byte & bit != 0 {
-            return Err(self.fault(reference, "it is used twice"));
+            return Err(self.forest.fault(reference, "it is used twice"));
         }
         *byte |= bit;
         self.used_count += 1;
@@ -99,7 +95,7 @@ impl<'a> Survey<'a> {
         if page.kind() == Kind::Overflow
             || expected.is_some_and(|expected| expected != (page.height(), page.key(0)))
         {
-            return Err(self.fault(at, "it is not the page that its parent describes"));
+            return Err(self.forest.fault(at, "it is not the page that its parent describes"));
         }
         for cell in 0..page.cells() {
             let (key, payload) = page.cell(cell);
@@ -108,10 +104,10 @@ impl<'a> Survey<'a> {
                 continue;
             }
             if walk.last_key.replace(key).is_some_and(|last| last >= key) {
-                return Err(self.fault(at, "its keys are out of order"));
+                return Err(self.forest.fault(at, "its keys are out of order"));
             }
             walk.entries += 1;
-            let value = LeafValue::decode(payload).map_err(|why| self.fault(at, &why.to_string()))?;
+            let value = LeafValue::decode(payload).map_err(|why| self.forest.fault(at, &why.to_string()))?;
             let mut next = if let Body::Overflow(first) = value.body { Some(first) } else { None };
             while let Some(reference) = next {
                 next = self.claim(reference)?.overflow()?.1;

@@ -4,9 +4,9 @@ use quire_storage::env::Disk;
 
 use super::*;
 
-type Files = BTreeMap<String, Vec<u8>>;
+pub type Files = BTreeMap<String, Vec<u8>>;
 
-fn files_of(disk: &MemoryDisk) -> Files {
+pub fn files_of(disk: &MemoryDisk) -> Files {
     disk.list()
         .unwrap()
         .into_iter()
@@ -14,7 +14,7 @@ fn files_of(disk: &MemoryDisk) -> Files {
         .collect()
 }
 
-fn disk_with(files: &Files) -> MemoryDisk {
+pub fn disk_with(files: &Files) -> MemoryDisk {
     let disk = MemoryDisk::default();
     files.iter().for_each(|(name, bytes)| disk.create(name).unwrap().write_at(0, bytes).unwrap());
     disk

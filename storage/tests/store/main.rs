@@ -4,6 +4,7 @@
 mod archive;
 mod crashes;
 mod damage;
+mod fuzz;
 mod lifecycle;
 mod model;
 mod prepared;

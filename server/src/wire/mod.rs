@@ -52,6 +52,10 @@ const STARTUP_LIMIT: Duration = Duration::from_secs(30);
 /// How long work goes on after its client has hung up, so that a quick last statement is not cut short.
 const HANGUP_GRACE: Duration = Duration::from_millis(500);
 
+/// A drain turns a client away at its next message, or else after this. An error right behind the answer to a
+/// COMMIT would be taken by some drivers for that answer.
+const DISMISSAL_GRACE: Duration = Duration::from_millis(500);
+
 /// Serves the clients of one engine.
 #[derive(Clone)]
 pub struct Frontend {
@@ -185,6 +189,7 @@ impl Frontend {
             if let Either::Left((_, terminated)) = select(drain, pin!(canceller.terminated())).await {
                 leave.is_asked.set(true);
                 if leave.is_resting.get() {
+                    self.env.clock.sleep(DISMISSAL_GRACE).await;
                     canceller.terminate();
                 }
                 terminated.await;
@@ -201,7 +206,9 @@ impl Frontend {
 /// Handles one batch of messages after another, each on a fiber that lasts no longer than the batch.
 async fn converse(mut connection: Box<Connection>, socket: &Socket, env: &Env, leave: &Leave) -> Result<()> {
     loop {
-        leave.is_resting.set(false);
+        if leave.is_resting.replace(false) && leave.is_asked.get() {
+            return Err(dismissal());
+        }
         let batch =
             on_fiber(move |waiter| Ok(connection.handle_batch(waiter).is_continue().then_some(connection)));
         match batch.await? {
@@ -210,6 +217,7 @@ async fn converse(mut connection: Box<Connection>, socket: &Socket, env: &Env, l
         }
         leave.is_resting.set(connection.is_resting());
         if leave.is_resting.get() && leave.is_asked.get() {
+            env.within(DISMISSAL_GRACE, socket.message_ready()).await;
             return Err(dismissal());
         }
         match connection.idle_limit() {

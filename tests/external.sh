@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# The tests that need other programs: PostgreSQL, its tools, a firewall, and clients in Python, JavaScript and
-# Java. It installs what is missing, with apt, pip and npm.
+# The tests that need other programs: PostgreSQL, its tools, a firewall, a browser, and clients in Python,
+# JavaScript and Java. It installs what is missing, with apt, pip and npm.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export PATH="$PATH:/usr/sbin:/sbin"
@@ -9,7 +9,8 @@ missing=()
 compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
 python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
 [ -e /usr/share/java/postgresql.jar ] || missing+=(libpostgresql-jdbc-java)
-for pair in nft:nftables ip:iproute2 strace:strace npm:npm javac:default-jdk-headless; do
+for pair in nft:nftables ip:iproute2 strace:strace npm:npm javac:default-jdk-headless chromium:chromium curl:curl \
+    openssl:openssl; do
     command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
 done
 if [ ${#missing[@]} != 0 ]; then
@@ -28,10 +29,10 @@ if ! cmp -s tests/external/requirements.txt "$python/requirements.txt"; then
 fi
 PATH="$python/bin:$PATH"
 
-drivers=tests/external/drivers
-if ! cmp -s "$drivers/package-lock.json" "$drivers/node_modules/installed.json"; then
-    npm ci --prefix "$drivers" --no-audit --no-fund
-    cp "$drivers/package-lock.json" "$drivers/node_modules/installed.json"
+scripts=tests/external
+if ! cmp -s "$scripts/package-lock.json" "$scripts/node_modules/installed.json"; then
+    npm ci --prefix "$scripts" --no-audit --no-fund
+    cp "$scripts/package-lock.json" "$scripts/node_modules/installed.json"
 fi
 
 # The build comes first, since the namespace has no way out to fetch crates.

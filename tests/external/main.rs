@@ -5,6 +5,8 @@ mod drivers;
 mod dumps;
 mod encryption;
 mod faults;
+mod operations;
+mod page;
 mod pgbench;
 mod postgres;
 mod queries;

@@ -23,6 +23,7 @@ mod quorum;
 mod raw_client;
 mod repair;
 mod retries;
+mod running;
 mod schema;
 mod shell;
 mod switching;

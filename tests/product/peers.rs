@@ -79,6 +79,28 @@ fn a_node_with_a_secret_does_not_join_those_without() {
     await_log(&cluster.nodes[0], "has a cluster secret, and this node has none");
 }
 
+#[test]
+fn nonsense_is_answered_with_next_to_nothing_and_silent_callers_keep_no_member_out() {
+    let (mut cluster, files) = (Cluster::empty(QUIRE), TempDir::new().unwrap());
+    let (secret, mut random) = (secret_flag(&files, "secret", SECRET), fastrand::Rng::with_seed(1));
+    cluster.add(&[&secret]).start();
+    cluster.await_whole();
+    let call = || TcpStream::connect(cluster.nodes[0].peer_address()).unwrap();
+    for start in [&b""[..], b"\x16\x03\x01\x00\x20\x01", b"\x10\0\0\0", b"GET / HTTP/1.1\r\n"].repeat(25) {
+        let (mut stream, mut answer) = (call(), Vec::new());
+        let nonsense: Vec<u8> =
+            start.iter().copied().chain((0..random.usize(..200)).map(|_| random.u8(..))).collect();
+        // The node may hang up at any point.
+        let _ = stream.write_all(&nonsense).and_then(|()| stream.shutdown(Shutdown::Write));
+        let _ = stream.read_to_end(&mut answer);
+        assert!(answer.len() < 8, "more than a TLS alert: {answer:?}");
+    }
+    let _silent: Vec<_> = (0..300).map(|_| call()).collect();
+    cluster.add(&[&secret, "--witness"]).start();
+    cluster.nodes[1].await_status("/ready", 200);
+    assert_eq!(cluster.nodes[1].get("/master"), Ok((503, "this node is a witness\n".into())));
+}
+
 /// Passes connections on to `target`, and keeps all that goes by. Returns its own address.
 fn tap(node: &Node, target: String, heard: Arc<Mutex<Vec<u8>>>) -> String {
     let listener = TcpListener::bind((node.ip, 0)).unwrap();

@@ -45,6 +45,7 @@ fn commits_aborts_and_merge_conflicts_are_counted_and_no_row_is_shown() {
     let count = |node: &Node, name: &str| metric(node, &format!("quire_{name}{{database=\"postgres\"}}"));
     let node = &cluster.nodes[1];
     let (before, mut loser) = (count(node, "commits_total"), node.connect());
+    eventually(|| (metric(node, "quire_connections") == 1.0).then_some(()).ok_or("others linger".into()));
     query(&mut loser, "BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE t").unwrap();
     (0..5).for_each(|_| drop(node.sql("UPDATE t SET v = v || '!'")));
     assert!(query(&mut loser, "DELETE FROM t").unwrap_err().starts_with("40001"));
@@ -62,6 +63,10 @@ fn commits_aborts_and_merge_conflicts_are_counted_and_no_row_is_shown() {
     cluster.nodes[1].start();
     cluster.nodes[0].await_answer("SELECT count(*) FROM quire.conflicts", "1");
     assert_eq!(count(&cluster.nodes[0], "merge_conflicts_total"), 1.0);
+    let metrics = cluster.nodes[0].await_status("/metrics", 200);
+    for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+        assert!(include_str!("../../docs/operations.md").contains(&format!("| `{name}` |")), "{name}");
+    }
     for path in ["/", "/status.json", "/metrics"] {
         assert!(!cluster.nodes[0].await_status(path, 200).contains("treasure"));
     }

@@ -60,7 +60,7 @@ pub async fn follow(node: &Arc<Node>, seat: &Arc<Seat>, view: &View, alignment: 
         let complaint =
             format!("this node cannot follow the database's master, {}: {why}", node.roster().name(master));
         seat.vacate(&complaint);
-        if !matches!(why, Error::Unavailable(_)) && complaint != last_complaint {
+        if !matches!(why, Error::Unavailable(_) | Error::Closed) && complaint != last_complaint {
             tracing::warn!(group = seat.group.id().0, "{complaint}");
         }
         if matches!(why, Error::DiskFull(_) | Error::Io(_)) {

@@ -29,6 +29,8 @@ pub struct Sample {
     latency_ms: Option<f32>,
     lag: Option<u64>,
     conflicts: f32,
+    /// Those of them that a merge met, as every other peer does too.
+    clashes: f32,
 }
 
 impl History {
@@ -70,6 +72,7 @@ fn between((old, then): (Totals, i64), (new, now): (Totals, i64), lag: Option<u6
         latency_ms: (commits > 0.0).then(|| micros / commits / 1e3),
         lag,
         conflicts: gain(|totals| totals.aborts.saturating_add(totals.clashes))? / seconds,
+        clashes: gain(|totals| totals.clashes)? / seconds,
     })
 }
 
@@ -81,7 +84,8 @@ mod tests {
     fn rates_go_by_the_members_own_clock_and_a_restart_leaves_a_gap() {
         let old = Totals { commits: 10, commit_micros: 1_000, aborts: 1, clashes: 0 };
         let new = Totals { commits: 30, commit_micros: 61_000, aborts: 3, clashes: 4 };
-        let sample = Sample { commits: 10.0, latency_ms: Some(3.0), lag: Some(7), conflicts: 3.0 };
+        let sample =
+            Sample { commits: 10.0, latency_ms: Some(3.0), lag: Some(7), conflicts: 3.0, clashes: 2.0 };
         assert_eq!(between((old, 0), (new, 2_000_000), Some(7)), Some(sample));
         assert_eq!(between((new, 0), (old, 2_000_000), None), None);
         assert_eq!(between((old, 5), (old, 5), None), None);

@@ -39,11 +39,12 @@ impl Exposition {
     }
 }
 
-pub fn render(report: &Report) -> String {
+pub fn render(report: &Report, connections: usize) -> String {
     let mut out = Exposition::default();
     out.begin("info", "gauge", "The node's name and version.")
         .sample(&[("node", &report.node), ("version", RELEASE)], 1);
     out.begin("ready", "gauge", "Whether /ready passes.").sample(&[], u8::from(report.is_ready().is_ok()));
+    out.begin("connections", "gauge", "Clients that are logged in.").sample(&[], connections);
     out.begin("log_bytes", "gauge", "The size of the log.").sample(&[], report.log_bytes);
     out.begin("member_up", "gauge", "Whether this node can reach a member.");
     for member in report.databases.iter().take(1).flat_map(|database| &database.members) {

@@ -22,8 +22,8 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use self::history::History;
 use self::routes::Answer;
-use crate::Node;
 use crate::node::Report;
+use crate::{Frontend, Node};
 
 const LARGEST_REQUEST_BYTES: usize = 32 << 10;
 const MOST_HEADERS: usize = 100;
@@ -41,7 +41,7 @@ pub struct Site {
 #[derive(Default)]
 struct Shown {
     /// Empty while the node starts.
-    node: OnceLock<Arc<Node>>,
+    running: OnceLock<(Arc<Node>, Frontend)>,
     history: Mutex<History>,
 }
 
@@ -76,8 +76,8 @@ impl Site {
         Ok(site)
     }
 
-    pub fn show(&self, node: Arc<Node>) {
-        self.shown.node.get_or_init(|| node);
+    pub fn show(&self, node: Arc<Node>, frontend: Frontend) {
+        self.shown.running.get_or_init(|| (node, frontend));
     }
 }
 
@@ -86,7 +86,7 @@ async fn sample(shown: &Shown) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        if let Some(node) = shown.node.get() {
+        if let Some((node, _)) = shown.running.get() {
             shown.history.lock().add(&Report::of(node));
         }
     }

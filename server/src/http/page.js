@@ -2,13 +2,15 @@
 // every string becomes a text node or an attribute's value.
 
 /**
- * @typedef {{commits: number, latency_ms: number | null, lag: number | null, conflicts: number}} Sample
+ * @typedef {{commits: number, latency_ms: number | null, lag: number | null, conflicts: number,
+ *   clashes: number}} Sample
  * @typedef {{name: string, address: string | null, version: string | null, role: string, state: string,
  *   lag: number | null, unreached: string[], history: (Sample | null)[]}} Member
  * @typedef {{name: string, mode: string, master: string | null, commits: number, in_doubt: number}} Database
  * @typedef {{node: string, version: string, trouble: string | null, databases: Database[], database: string,
  *   members: Member[]}} Status
- * @typedef {{key: keyof Sample, title: string, unit: string, least: number, combine: (all: Sample[]) => number | null}} Plot
+ * @typedef {{key: keyof Sample, title: string, unit: string, least: number,
+ *   combine: (all: Sample[], members: Member[]) => number | null}} Plot
  * @typedef {{x: number, y: number}} Point
  * @typedef {Record<string, string | number>} Attributes
  */
@@ -27,6 +29,9 @@ const PROMISES = {
 /** @type {(all: Sample[], term: (sample: Sample) => number) => number} */
 const sum = (all, term) => all.reduce((total, sample) => total + term(sample), 0);
 
+/** @type {(members: Member[]) => Sample[]} */
+const latest = (members) => members.flatMap((member) => member.history.at(-1) ?? []);
+
 /** @type {Plot[]} */
 const PLOTS = [
   { key: "commits", title: "Commits", unit: "per second", least: 2, combine: (all) => sum(all, (one) => one.commits) },
@@ -42,14 +47,15 @@ const PLOTS = [
     title: "Lag",
     unit: "commits, at most",
     least: 2,
-    combine: (all) => Math.max(0, ...all.map((one) => one.lag ?? 0)),
+    combine: (_, members) => Math.max(0, ...members.map((member) => member.lag ?? 0)),
   },
   {
     key: "conflicts",
     title: "Conflicts",
     unit: "per second",
     least: 2,
-    combine: (all) => sum(all, (one) => one.conflicts),
+    // Every peer meets the same clashes, which must count once.
+    combine: (all) => sum(all, (one) => one.conflicts - one.clashes) + Math.max(0, ...all.map((one) => one.clashes)),
   },
 ];
 
@@ -108,13 +114,13 @@ function towards(from, to, distance) {
  * @param {[number, number]} pair
  */
 function drawLink(members, places, pair) {
-  const weight = (/** @type {number} */ index) =>
-    members[index].role === "master" ? Infinity : (members[index].history.at(-1)?.commits ?? 0);
-  const [from, to] = weight(pair[1]) > weight(pair[0]) ? [pair[1], pair[0]] : pair;
+  const [from, to] = members[pair[1]].role === "master" ? [pair[1], pair[0]] : pair;
   const [source, sink] = [members[from], members[to]];
+  /** @type {Attributes} */
+  const colour = source.role === "master" ? { node: from } : {};
   const [start, end] = [towards(places[from], places[to], RADIUS + 12), towards(places[to], places[from], RADIUS + 12)];
   const line = (/** @type {string} */ kind, head = start, tail = end) =>
-    svg("line", { class: `link ${kind}`, node: from, x1: head.x, y1: head.y, x2: tail.x, y2: tail.y });
+    svg("line", { class: `link ${kind}`, ...colour, x1: head.x, y1: head.y, x2: tail.x, y2: tail.y });
   // Nobody can say how two nodes that are both out of reach get on with each other.
   if (source.state === "down" && sink.state === "down") return [line("quiet")];
   if (source.unreached.includes(sink.name) || sink.unreached.includes(source.name)) {
@@ -126,19 +132,25 @@ function drawLink(members, places, pair) {
   const arrow = (/** @type {Point} */ tail, /** @type {Point} */ tip) => {
     const degrees = (Math.atan2(tip.y - tail.y, tip.x - tail.x) * 180) / Math.PI;
     const transform = `translate(${tip.x} ${tip.y}) rotate(${degrees})`;
-    return svg("path", { class: "arrow", node: from, d: "M2 0l-12 -6v12z", transform });
+    return svg("path", { class: "arrow", ...colour, d: "M2 0l-12 -6v12z", transform });
   };
   const isBusy = members.some((member) => member.history.at(-1)?.commits);
-  const shaft = line(`carrying ${isBusy ? "flowing" : ""}`, isMutual ? towards(start, end, 9) : start, towards(end, start, 9));
+  const shaft = line(
+    `carrying ${isBusy ? "flowing" : ""}`,
+    isMutual ? towards(start, end, 9) : start,
+    towards(end, start, 9),
+  );
   return [shaft, arrow(start, end), ...(isMutual ? [arrow(end, start)] : [])];
 }
 
-/** @type {(member: Member, node: number, place: Point) => Element} */
-function drawNode(member, node, { x, y }) {
+/** @type {(member: Member, node: number, place: Point, rate: number) => Element} */
+function drawNode(member, node, { x, y }, rate) {
   const letters = [...member.name];
   const name = letters.length > 11 ? `${letters.slice(0, 5).join("")}…${letters.slice(-5).join("")}` : member.name;
   const squeeze = letters.length > 6 ? { textLength: 2 * RADIUS - 12, lengthAdjust: "spacingAndGlyphs" } : undefined;
-  const state = member.state === "up" && member.lag ? `${format(member.lag)} behind` : member.state.replace("-", " ");
+  // Members are heard from ten times a second, so a busy one always seems a little behind.
+  const isBehind = member.state === "up" && (member.lag ?? 0) > 2 + rate / 4;
+  const state = isBehind ? `${format(member.lag)} behind` : member.state.replace("-", " ");
   return svg(
     "g",
     { class: `node ${member.role} ${member.state}`, node, transform: `translate(${x} ${y})` },
@@ -163,10 +175,11 @@ function drawPicture(members) {
   const [top, bottom] = [Math.min, Math.max].map((pick) => pick(...places.map((place) => place.y)));
   const [width, height] = [2 * Math.max(ring, 140) + 130, bottom - top + 144];
   byId("picture").setAttribute("viewBox", `${-width / 2} ${top - 72} ${width} ${height}`);
+  const rate = sum(latest(members), (sample) => sample.commits);
   const links = members.flatMap((_, one) =>
     members.slice(0, one).map((_, other) => svg("g", {}, ...drawLink(members, places, [other, one]))),
   );
-  show(byId("picture"), [...links, ...members.map((member, index) => drawNode(member, index, places[index]))]);
+  show(byId("picture"), [...links, ...members.map((member, index) => drawNode(member, index, places[index], rate))]);
 }
 
 /** A round number, whose half is round too, that is at least `value`.
@@ -186,7 +199,7 @@ function drawPlot({ key, title, unit, least, combine }, members, width) {
   const series = members.map((member) => member.history.map((sample) => sample?.[key] ?? null));
   const seconds = Math.max(30, ...series.map((values) => 30 * Math.ceil(values.length / 30)));
   const highest = ceiling(Math.max(least, ...series.flat().map((value) => value ?? 0)));
-  const [left, right, top, bottom] = [38, width - 2, 10, 112];
+  const [left, right, top, bottom] = [38, width - 2, 10, 130];
   const x = (/** @type {number} */ age) => (right - ((right - left) * age) / seconds).toFixed(1);
   const y = (/** @type {number} */ value) => bottom - ((bottom - top) * value) / highest;
   const grid = [0, highest / 2, highest].flatMap((value) => [
@@ -209,7 +222,7 @@ function drawPlot({ key, title, unit, least, combine }, members, width) {
     svg("text", { x: left, y: bottom + 15 }, `${seconds} s ago`),
     svg("text", { x: right, y: bottom + 15, "text-anchor": "end" }, "now"),
   ];
-  const now = combine(members.flatMap((member) => member.history.at(-1) ?? []));
+  const now = combine(latest(members), members);
   return html(
     "section",
     { id: key },
@@ -272,7 +285,10 @@ function draw(status) {
   drawPicture(members);
   drawTables(status);
   const drawPlots = (/** @type {number} */ width) =>
-    show(byId("plots"), PLOTS.map((plot) => drawPlot(plot, members, width)));
+    show(
+      byId("plots"),
+      PLOTS.map((plot) => drawPlot(plot, members, width)),
+    );
   // The first drawing is only to be measured.
   if (!byId("plots").hasChildNodes()) drawPlots(300);
   drawPlots(byId("plots").querySelector("svg")?.clientWidth ?? 300);

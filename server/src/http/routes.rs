@@ -31,10 +31,12 @@ impl Answer {
 
 pub(super) fn get(shown: &Shown, target: &str) -> Answer {
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
-    let node = shown.node.get();
+    let running = shown.running.get();
     match path {
         "/" => return page(),
-        "/health" => return Answer::of_check(node.and_then(|node| node.failure()).map_or(Ok(()), Err)),
+        "/health" => {
+            return Answer::of_check(running.and_then(|(node, _)| node.failure()).map_or(Ok(()), Err));
+        }
         "/ready" | "/master" | "/metrics" | "/status.json" => {}
         _ => {
             return Answer::text(
@@ -43,17 +45,21 @@ pub(super) fn get(shown: &Shown, target: &str) -> Answer {
             );
         }
     }
-    let Some(report) = node.map(|node| Report::of(node)) else {
+    let Some((node, frontend)) = running else {
         return Answer::of_check(Err("this node is starting".into()));
     };
     let wanted = match database_in(query) {
         Ok(wanted) => wanted,
         Err(why) => return Answer::text("400 Bad Request", why),
     };
+    let report = Report::of(node);
     let database = report.databases.iter().find(|one| wanted.as_ref().is_none_or(|name| one.name == *name));
     match (path, database, wanted) {
         (_, None, Some(name)) => Answer::text("404 Not Found", format!("database \"{name}\" does not exist")),
-        ("/metrics", ..) => Answer::new("text/plain; version=0.0.4; charset=utf-8", metrics::render(&report)),
+        ("/metrics", ..) => Answer::new(
+            "text/plain; version=0.0.4; charset=utf-8",
+            metrics::render(&report, frontend.connection_count()),
+        ),
         ("/ready", Some(database), Some(_)) => Answer::of_check(report.serves(database)),
         ("/master", Some(database), _) => Answer::of_check(report.is_master(database)),
         ("/status.json", Some(database), _) => {

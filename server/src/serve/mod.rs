@@ -70,11 +70,11 @@ async fn run(config: Config) -> Result<()> {
     let Some(node) = orders.unless_stopped(open(&config)).await else { return Ok(()) };
     let node = Arc::new(node?);
     let archiver = node.archive_to(config.archive.as_ref().map(|path| Env::system(path).directory()))?;
-    secure(&node, &config).await?;
+    let Some(()) = orders.unless_stopped(secure(&node, &config)).await.transpose()? else { return Ok(()) };
     let frontend = Frontend::new(node.engine().clone(), node.engine().env().clone()).with_tls(tls);
     let workers = Workers::start(frontend.clone()).map_err(failed("start threads"))?;
     let upkeep = Background::start(node.clone()).map_err(failed("start threads"))?;
-    site.iter().for_each(|site| site.show(node.clone()));
+    site.iter().for_each(|site| site.show(node.clone(), frontend.clone()));
     tracing::info!("{} is ready for clients on {address}", config.node);
 
     let service = async {

@@ -33,6 +33,7 @@ pub struct Options {
 }
 
 pub fn run(Options { source, destination, include_undecided }: Options) -> Result<ExitCode, Failure> {
+    crate::refuse_url(&destination, "DEST")?;
     let source = Source::new(&source)?;
     let mut output = Output::create(&destination)?;
     match source {

@@ -92,6 +92,14 @@ impl From<quire_storage::Error> for Failure {
     }
 }
 
+/// A URL where a file belongs is a slip, and the usual error about a path would repeat its password.
+fn refuse_url(path: &std::path::Path, argument: &str) -> Result<(), Failure> {
+    if path.to_string_lossy().contains("://") {
+        return Err(Failure::General(format!("{argument} must be a file, not a URL")));
+    }
+    Ok(())
+}
+
 fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,

@@ -30,6 +30,7 @@ pub struct Options {
 }
 
 pub fn run(Options { backup, data, archive, until }: Options) -> Result<ExitCode, Failure> {
+    crate::refuse_url(&backup, "BACKUP")?;
     let rollforward = archive.map(|path| Rollforward {
         archive: Env::for_reading(path).directory(),
         until_micros: until,

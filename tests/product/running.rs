@@ -146,6 +146,14 @@ fn what_is_unsafe_or_senseless_is_refused_and_no_secret_is_repeated() {
             "{arguments}: {refusal:?}"
         );
     }
+    for swapped in ["backup db postgresql://u:hunter2@host", "restore postgresql://u:hunter2@host --data new"]
+    {
+        let refusal = run(quire().current_dir(&directory).args(swapped.split(' ')), "").stderr;
+        assert!(
+            refusal.ends_with("must be a file, not a URL\n") && !refusal.contains("hunter2"),
+            "{refusal}"
+        );
+    }
     let help = run(quire().env("QUIRE_PASSWORD", "hunter2").args(["serve", "--help"]), "");
     assert!(help.stdout.contains("QUIRE_PASSWORD") && !help.stdout.contains("hunter2"));
 }

@@ -3,6 +3,7 @@
 //! Once the scratch table exists, every way out of here tries to drop it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -12,11 +13,11 @@ use quire_check::workload::{Nodes, Workload};
 use quire_check::{Anomaly, History, Outcome, Promise, Transaction, check};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
-use tokio_postgres::{Client, NoTls};
+use tokio_postgres::Client;
 
 use crate::Failure;
+use crate::connection::{self, Target};
 use crate::progress::Progress;
-use crate::shell::Target;
 
 /// Longer than a failover takes.
 const PATIENCE: Duration = Duration::from_secs(6);
@@ -51,21 +52,17 @@ enum Isolation {
 }
 
 /// The nodes, by URL.
-struct Servers(BTreeMap<String, tokio_postgres::Config>);
+struct Servers(BTreeMap<String, Target>);
 
 impl Servers {
     fn new(urls: &[String]) -> Result<Self, Failure> {
         let server = |url: &String| {
             let target = Target::of_url(url)?;
-            let mut config = tokio_postgres::Config::new();
-            config.user(&target.user).dbname(&target.database).application_name("quire check");
-            if let Some((host, port)) = target.server() {
-                config.host(host).port(port);
+            if io::stdin().is_terminal() {
+                // Any password is asked for now, and not in the middle of the workload. A node may be down.
+                drop(connection::Client::connect(&target));
             }
-            for (_, options) in target.parameters.iter().filter(|(name, _)| name == "options") {
-                config.options(options);
-            }
-            Ok((target.url(), config))
+            Ok((target.url(), target))
         };
         urls.iter().map(server).collect::<Result<_, _>>().map(Self)
     }
@@ -77,11 +74,7 @@ impl Nodes for Servers {
     }
 
     async fn connect(&self, name: &str) -> Result<Client, String> {
-        let (client, connection) = self.0[name].connect(NoTls).await.map_err(|error| {
-            std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string)
-        })?;
-        tokio::spawn(connection);
-        Ok(client)
+        self.0[name].connect_async().await
     }
 }
 

@@ -2,18 +2,21 @@
 
 mod backup;
 mod checkup;
+mod config_file;
+mod connection;
 mod demo;
-mod lines;
+mod import;
 mod progress;
 mod restore;
 mod serve;
 mod shell;
 mod source;
+mod text;
 mod verify;
 
 use std::process::ExitCode;
 
-use clap::{ArgAction, Parser, Subcommand};
+use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
 #[global_allocator]
 static ALLOCATOR: quire_server::Metered<mimalloc::MiMalloc> = quire_server::Metered(mimalloc::MiMalloc);
@@ -24,7 +27,6 @@ static ALLOCATOR: quire_server::Metered<mimalloc::MiMalloc> = quire_server::Mete
 struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
-    // Without `shell`'s TARGET, or else a mistyped command would become a data directory.
     #[command(flatten)]
     shell: shell::Options,
     /// Print help
@@ -38,13 +40,7 @@ enum Command {
     /// Start a throwaway local cluster and open a shell on it
     Demo(demo::Options),
     /// Run SQL, typed or from scripts, on a server or a data directory
-    Shell {
-        /// A postgresql:// URL, or a data directory to open in-process [default: the server that -h, -p, PGHOST
-        /// or PGPORT names, else ./quire-data]
-        target: Option<String>,
-        #[command(flatten)]
-        options: shell::Options,
-    },
+    Shell(shell::Options),
     /// Run a node
     Serve(Box<serve::Options>),
     /// Run a workload on a cluster, and check its history for anomalies
@@ -100,24 +96,38 @@ fn refuse_url(path: &std::path::Path, argument: &str) -> Result<(), Failure> {
     Ok(())
 }
 
+fn unknown_command(word: &str) -> Failure {
+    let commands = Arguments::command();
+    let mut advice = text::suggestion(word, commands.get_subcommands().map(clap::Command::get_name));
+    if advice.is_empty() {
+        advice = "; -d names a database, and `quire shell DIR` opens a data directory".to_owned();
+    }
+    Failure::General(format!("unknown command \"{word}\"{advice}"))
+}
+
 fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
+        Err(help) if !help.use_stderr() => {
+            return help.print().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+        }
         Err(usage) => {
+            eprint!("{}", connection::secrets::masked(&usage.to_string()));
             // Status 2, which clap would give, means a failed connection here.
-            let is_help = usage.print().is_ok() && !usage.use_stderr();
-            return if is_help { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+            return ExitCode::FAILURE;
         }
     };
     let outcome = match arguments.command {
         Some(Command::Demo(options)) => demo::run(options),
-        Some(Command::Shell { target, options }) => shell::run(target.as_deref(), options),
+        Some(Command::Shell(options)) => shell::run(options),
         Some(Command::Serve(options)) => serve::run(*options),
         Some(Command::Check(options)) => checkup::run(options),
         Some(Command::Backup(options)) => backup::run(options),
         Some(Command::Restore(options)) => restore::run(options),
         Some(Command::Verify(options)) => verify::run(options),
-        None => shell::run(None, arguments.shell),
+        // Or else a mistyped command would become a data directory.
+        None if let Some(word) = arguments.shell.directory() => Err(unknown_command(word)),
+        None => shell::run(arguments.shell),
     };
     outcome.unwrap_or_else(|failure| {
         if !matches!(failure, Failure::OutputClosed) {

@@ -20,9 +20,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
-use crate::Failure;
 use crate::demo::{Delayed, Tether};
-use crate::lines::Lines;
+use crate::{Failure, config_file};
 
 pub const DEFAULT_PORT: u16 = 5433;
 const DEFAULT_DRAIN_SECONDS: u32 = 5;
@@ -129,7 +128,7 @@ impl Settings {
 pub fn run(options: Options) -> Result<ExitCode, Failure> {
     let (mut given, mut file) = (options.settings, Settings::default());
     if let Some(path) = &options.config {
-        file = read_settings(path)?;
+        file = config_file::read(path)?;
         // The same file must mean the same paths, wherever the node is started from.
         file.paths().for_each(|relative| *relative = path.with_file_name(&relative));
     }
@@ -212,13 +211,6 @@ fn read_secret(path: &Path, what: &str) -> Result<Vec<u8>, Failure> {
         Ok(secret.to_vec())
     };
     read().map_err(Failure::from_doing(format!("read the {what} from {}", path.display())))
-}
-
-fn read_settings(path: &Path) -> Result<Settings, Failure> {
-    let action = &format!("read {}", path.display());
-    let lines = Lines::new(File::open(path).map_err(Failure::from_doing(action))?);
-    let lines: Vec<_> = lines.collect::<Result<_, _>>().map_err(Failure::from_doing(action))?;
-    toml::from_str(&(lines.join("\n") + "\n")).map_err(Failure::from_doing(action))
 }
 
 fn start_logging(level: &str, format: LogFormat) -> Result<(), Failure> {

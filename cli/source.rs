@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 
 use crate::Failure;
-use crate::shell::{Client, Event, Target, is_url};
+use crate::connection::{Client, Event, Target, is_connection_string};
 
 pub enum Source {
     Node(Target),
@@ -15,7 +15,7 @@ pub enum Source {
 
 impl Source {
     pub fn new(argument: &str) -> Result<Source, Failure> {
-        if is_url(argument) {
+        if is_connection_string(argument) {
             Target::of_url(argument).map(Source::Node)
         } else {
             Ok(Source::Path(argument.into()))

@@ -11,8 +11,8 @@ use quire_server::backup::{COMPARISON_QUERY, Stopped, VERIFICATION_QUERY, read_e
 use quire_storage::backup::Event;
 
 use crate::Failure;
+use crate::connection::Target;
 use crate::progress::Progress;
-use crate::shell::Target;
 use crate::source::{Source, connect, copy_out};
 
 #[derive(Args)]

@@ -20,7 +20,8 @@ use signal_hook::iterator::Signals;
 use tempfile::TempDir;
 
 use crate::Failure;
-use crate::shell::{Client, Interrupts, Target};
+use crate::connection::{Client, Host, Target};
+use crate::shell::Interrupts;
 
 const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -38,8 +39,8 @@ pub enum Act {
 /// Stops its nodes and removes their directory when it is dropped, or when a signal ends the process.
 pub struct Cluster {
     root: PathBuf,
-    /// Where each node listens for clients and for peers.
-    addresses: Vec<[SocketAddr; 2]>,
+    /// Where each node listens for clients, for peers and for browsers.
+    addresses: Vec<[SocketAddr; 3]>,
     cut_off: BTreeSet<usize>,
     parts: Arc<Mutex<Parts>>,
     interrupts: Interrupts,
@@ -85,17 +86,26 @@ impl Cluster {
         self.addresses
             .iter()
             .enumerate()
-            .map(|(index, [listen, _])| (node_name(index), Target::at(*listen)))
+            .map(|(index, [listen, ..])| (node_name(index), Target::at(*listen)))
             .collect()
     }
 
-    /// The name of the node that `target` leads to.
-    pub fn name_of(&self, target: &Target) -> Option<String> {
-        self.targets().into_iter().find(|(_, own)| own.server() == target.server()).map(|(name, _)| name)
+    /// Each node serves a status page of the whole cluster.
+    pub fn pages(&self) -> impl Iterator<Item = String> {
+        self.addresses.iter().map(|[.., http]| format!("http://{http}/"))
+    }
+
+    pub fn interrupts(&self) -> Interrupts {
+        self.interrupts.clone()
+    }
+
+    /// The name of the node that listens at `host`.
+    pub fn name_of(&self, host: &Host) -> Option<String> {
+        self.addresses.iter().position(|[listen, ..]| listen.to_string() == host.to_string()).map(node_name)
     }
 
     /// Returns once every node has noticed, with the address that a shell at `current` is to move to, if any.
-    pub fn perform(&mut self, act: &Act, current: &Target) -> Result<Option<SocketAddr>, Failure> {
+    pub fn perform(&mut self, act: &Act, current: &Host) -> Result<Option<SocketAddr>, Failure> {
         let refuse = |why: String| Err(Failure::General(why));
         let mut destination = None;
         match act {
@@ -147,7 +157,7 @@ impl Cluster {
     fn tell_of_cut(&self) -> io::Result<()> {
         for (index, node) in self.parts.lock().nodes.iter_mut().enumerate() {
             let apart = self.addresses.iter().enumerate().filter(|(other, _)| self.are_apart(index, *other));
-            let line = apart.map(|(_, [_, peer])| peer.to_string()).collect::<Vec<_>>().join(" ");
+            let line = apart.map(|(_, [_, peer, _])| peer.to_string()).collect::<Vec<_>>().join(" ");
             node.iter_mut()
                 .flat_map(|node| &mut node.0.stdin)
                 .try_for_each(|pipe| writeln!(pipe, "{line}"))?;
@@ -156,10 +166,14 @@ impl Cluster {
     }
 
     fn spawn(&self, index: usize) -> io::Result<()> {
-        let (name, [listen, peer]) = (node_name(index), self.addresses[index]);
+        let (name, [listen, peer, http]) = (node_name(index), self.addresses[index]);
         let mut command = Command::new(env::current_exe()?);
         command.args(["serve", "--tethered", "--node", &name, "--data"]).arg(self.root.join(&name));
-        command.args([format!("--listen={listen}"), format!("--peer-listen={peer}")]);
+        command.args([
+            format!("--listen={listen}"),
+            format!("--peer-listen={peer}"),
+            format!("--http={http}"),
+        ]);
         command.args((index > 0).then(|| format!("--join={}", self.addresses[0][1])));
         // Settings meant for a real node, such as QUIRE_JOIN, must not reach these.
         for (variable, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"QUIRE_"))
@@ -234,9 +248,9 @@ fn node_name(index: usize) -> String {
     format!("n{}", index + 1)
 }
 
-/// Both are held at once, so that they differ.
-fn free_addresses() -> io::Result<[SocketAddr; 2]> {
+/// All are held at once, so that they differ.
+fn free_addresses() -> io::Result<[SocketAddr; 3]> {
     let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    let (first, second) = (bind()?, bind()?);
-    Ok([first.local_addr()?, second.local_addr()?])
+    let (first, second, third) = (bind()?, bind()?, bind()?);
+    Ok([first.local_addr()?, second.local_addr()?, third.local_addr()?])
 }

@@ -13,7 +13,8 @@ pub use delay::Delayed;
 pub use tether::Tether;
 
 use crate::Failure;
-use crate::shell::{self, Client, Interrupts};
+use crate::connection::Client;
+use crate::shell::{self, Interrupts};
 
 #[derive(Args)]
 #[group(skip)]
@@ -29,8 +30,7 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<ExitCode, Failure> {
-    let interrupts = Interrupts::install()?;
-    let mut cluster = Cluster::create(interrupts.clone())?;
+    let mut cluster = Cluster::create(Interrupts::install()?)?;
     (0..options.nodes).try_for_each(|_| cluster.add())?;
     let targets = cluster.targets();
     if let Some(mode) = &options.mode {
@@ -41,5 +41,8 @@ pub fn run(options: Options) -> Result<ExitCode, Failure> {
     }
     eprintln!("This cluster and its data last until the shell exits.");
     targets.iter().for_each(|(name, target)| eprintln!("  {name}  {}", target.url()));
-    shell::attach(targets[0].1.clone(), options.work, interrupts, Some(cluster))
+    let pages: Vec<_> = cluster.pages().collect();
+    let others = if pages.len() > 1 { format!(" (and at {})", pages[1..].join(", ")) } else { String::new() };
+    eprintln!("Watch it at {}{others}", pages[0]);
+    shell::attach(targets[0].1.clone(), options.work, Some(cluster))
 }

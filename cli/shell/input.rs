@@ -1,23 +1,34 @@
-//! Where lines come from: a terminal, with editing and history, or a script.
+//! Where lines come from: a terminal or a script, with the statement and the `\if`s that it has left open.
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, BufRead, IsTerminal, Read, Seek};
+use std::io::{self, BufRead, Read};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustyline::error::ReadlineError;
-use rustyline::{Config, DefaultEditor};
 
+use super::branches::Branches;
 use super::interrupts::Interrupts;
+use super::splitter::Splitter;
+use super::terminal::{Prompt, Terminal};
 use crate::Failure;
-use crate::lines::Lines;
+use crate::text::{self, Encoding, Lines};
 
-const HISTORY_ENTRIES: usize = 2000;
+const STANDARD_NAME: &str = "<stdin>";
+const ENCODING_OPTION: &str = "--encoding=";
 
-pub enum Input {
+pub struct Input {
+    source: Source,
+    /// The further lines of what was pasted, recalled or edited in one piece.
+    pub queued: VecDeque<String>,
+    pub buffer: Splitter,
+    pub branches: Branches,
+}
+
+enum Source {
     Terminal(Box<Terminal>),
-    Script { path: PathBuf, lines: Lines },
+    Script { path: PathBuf, lines: Box<Lines> },
 }
 
 pub enum Line {
@@ -28,52 +39,115 @@ pub enum Line {
 }
 
 impl Input {
-    /// A terminal if a person seems to be at one.
-    pub fn interactive(interrupts: &Interrupts) -> Result<Input, Failure> {
-        if io::stdin().is_terminal() && io::stdout().is_terminal() {
-            Ok(Input::Terminal(Box::new(Terminal::open().map_err(Failure::from_doing("use the terminal"))?)))
-        } else {
-            Ok(Input::standard(interrupts))
+    fn new(source: Source) -> Input {
+        Input { source, queued: VecDeque::new(), buffer: Splitter::default(), branches: Branches::default() }
+    }
+
+    pub fn at(terminal: Terminal) -> Input {
+        Input::new(Source::Terminal(Box::new(terminal)))
+    }
+
+    pub fn of(path: impl Into<PathBuf>, lines: Lines) -> Input {
+        Input::new(Source::Script { path: path.into(), lines: Box::new(lines) })
+    }
+
+    /// Standard input, of which nothing is read until it is needed.
+    pub fn standard(interrupts: &Interrupts, encoding: Option<&'static Encoding>) -> Input {
+        Input::of(STANDARD_NAME, Lines::new(StandardInput(interrupts.clone()), encoding))
+    }
+
+    /// Standard input as a script. If it comes from a file, that is examined as any other is.
+    pub fn standard_script(
+        interrupts: &Interrupts,
+        encoding: Option<&'static Encoding>,
+    ) -> Result<Input, String> {
+        match io::stdin().as_fd().try_clone_to_owned().map(File::from) {
+            Ok(file) if is_regular(&file) => {
+                Input::examined(Path::new(STANDARD_NAME), file, encoding, ENCODING_OPTION)
+            }
+            _ => Ok(Input::standard(interrupts, encoding)),
         }
     }
 
-    pub fn standard(interrupts: &Interrupts) -> Input {
-        Input::Script { path: "<stdin>".into(), lines: Lines::new(StandardInput(interrupts.clone())) }
+    pub fn file(path: &Path, encoding: Option<&'static Encoding>) -> Result<Input, String> {
+        let file = File::open(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        match file.metadata() {
+            Ok(metadata) if metadata.is_dir() => Err(format!("{}: Is a directory", path.display())),
+            _ if is_regular(&file) => Input::examined(path, file, encoding, ENCODING_OPTION),
+            _ => Ok(Input::of(path, Lines::new(file, encoding))),
+        }
     }
 
-    /// A regular file is decoded once beforehand, so that one in the wrong encoding runs not at all, not in part.
-    pub fn file(path: &Path) -> Result<Input, Failure> {
-        let open = || -> Result<Lines, crate::lines::Error> {
-            let mut file = File::open(path)?;
-            let metadata = file.metadata()?;
-            if metadata.is_file() || metadata.is_dir() {
-                Lines::new(file.try_clone()?).try_for_each(|line| line.map(drop))?;
-                file.rewind()?;
-            }
-            Ok(Lines::new(file))
-        };
-        let lines = open().map_err(|error| Failure::General(format!("{}: {error}", path.display())))?;
-        Ok(Input::Script { path: path.to_owned(), lines })
+    /// The file is decoded once beforehand, so that one in the wrong encoding is used not at all, not in part.
+    pub fn examined(
+        path: &Path,
+        mut file: File,
+        encoding: Option<&'static Encoding>,
+        option: &str,
+    ) -> Result<Input, String> {
+        let name = path.display();
+        let examined = text::examine(&mut file, encoding);
+        let (lines, detected) = examined.map_err(|error| format!("{name}: {}", error.advising(option)))?;
+        if detected.is_guess() {
+            eprintln!("quire: reading {name} as {detected}; if that is wrong, give {option}NAME");
+        }
+        Ok(Input::of(path, lines))
+    }
+
+    pub fn terminal(&mut self) -> Option<&mut Terminal> {
+        match &mut self.source {
+            Source::Terminal(terminal) => Some(terminal),
+            Source::Script { .. } => None,
+        }
     }
 
     pub fn is_terminal(&self) -> bool {
-        matches!(self, Input::Terminal(_))
+        matches!(self.source, Source::Terminal(_))
     }
 
-    pub fn read(&mut self, prompt: &str) -> Result<Line, Failure> {
-        match self {
-            Input::Terminal(terminal) => terminal.read(prompt),
-            Input::Script { path, lines } => match lines.next() {
-                Some(Ok(text)) => Ok(Line::Text(text)),
-                Some(Err(error)) => Err(Failure::General(format!("{}: {error}", path.display()))),
-                None => Ok(Line::End),
-            },
+    /// Whether it is a script on standard input.
+    pub fn is_standard(&self) -> bool {
+        matches!(&self.source, Source::Script { path, .. } if path == Path::new(STANDARD_NAME))
+    }
+
+    /// One line of standard input, and not a byte more.
+    pub fn standard_line(interrupts: &Interrupts) -> Result<Line, Failure> {
+        let mut line = String::new();
+        let read = io::BufReader::with_capacity(1, StandardInput(interrupts.clone())).read_line(&mut line);
+        Ok(match read {
+            Ok(0) => Line::End,
+            Ok(_) => Line::Text(line.trim_end_matches(['\r', '\n']).to_owned()),
+            Err(_) if interrupts.is_raised() => Line::Interrupted,
+            Err(error) => return Err(Failure::from_doing("read standard input")(error)),
+        })
+    }
+
+    pub fn read(&mut self, prompt: &Prompt) -> Result<Line, Failure> {
+        if self.queued.is_empty() {
+            match &mut self.source {
+                Source::Terminal(terminal) => match terminal.read(prompt, self.buffer.text())? {
+                    Line::Text(text) => self.queued.extend(text.split('\n').map(str::to_owned)),
+                    other => return Ok(other),
+                },
+                Source::Script { path, lines } => {
+                    let failure = |error: text::Error| {
+                        format!("{}: {}", path.display(), error.advising(ENCODING_OPTION))
+                    };
+                    let line = lines.next().transpose().map_err(|error| Failure::General(failure(error)))?;
+                    return Ok(line.map_or(Line::End, Line::Text));
+                }
+            }
         }
+        let text = self.queued.pop_front().unwrap_or_default();
+        if let Some(terminal) = self.terminal() {
+            terminal.history.note(&text);
+        }
+        Ok(Line::Text(text))
     }
 
     /// The next bytes of a binary COPY, which takes all that is left. There are none at the end.
     pub fn read_binary(&mut self) -> Result<Vec<u8>, Failure> {
-        let Input::Script { lines, .. } = self else {
+        let Source::Script { lines, .. } = &mut self.source else {
             return Err(Failure::General("binary data cannot be typed".to_owned()));
         };
         let bytes = lines.raw().fill_buf().map_err(Failure::from_doing("read"))?.to_vec();
@@ -81,99 +155,37 @@ impl Input {
         Ok(bytes)
     }
 
-    /// What messages about the last line start with.
-    pub fn location(&self) -> String {
-        match self {
-            Input::Script { path, lines } if lines.number() > 0 => {
-                format!("quire:{}:{}: ", path.display(), lines.number())
+    /// The file and the line that was read last, as messages give them after the program's name.
+    pub fn place(&self) -> String {
+        match &self.source {
+            Source::Script { path, lines } if lines.number() > 0 => {
+                format!("{}:{}: ", path.display(), lines.number())
             }
             _ => String::new(),
         }
     }
 
+    /// What messages about the last line start with.
+    pub fn location(&self) -> String {
+        let place = self.place();
+        if place.is_empty() { place } else { format!("quire:{place}") }
+    }
+
     /// Where `\ir` looks for `name`.
-    pub fn beside(&self, name: &str) -> PathBuf {
-        match self {
-            Input::Terminal(_) => name.into(),
-            Input::Script { path, .. } => path.with_file_name(name),
-        }
-    }
-
-    /// Forgets the lines that were pasted and have not run yet.
-    pub fn discard_queued(&mut self) {
-        if let Input::Terminal(terminal) = self {
-            terminal.queued.clear();
-        }
-    }
-
-    /// Adds what was typed since the last call to the history, as one entry.
-    pub fn end_entry(&mut self) {
-        if let Input::Terminal(terminal) = self {
-            terminal.end_entry();
+    pub fn beside(&self, name: &Path) -> PathBuf {
+        match &self.source {
+            Source::Terminal(_) => name.into(),
+            Source::Script { path, .. } => path.with_file_name(name),
         }
     }
 }
 
-pub struct Terminal {
-    editor: DefaultEditor,
-    history_file: Option<PathBuf>,
-    entry: Vec<String>,
-    /// The further lines of what was pasted or recalled in one piece.
-    queued: VecDeque<String>,
-}
-
-impl Terminal {
-    fn open() -> rustyline::Result<Terminal> {
-        let config = Config::builder().max_history_size(HISTORY_ENTRIES)?.history_ignore_space(true).build();
-        let mut editor = DefaultEditor::with_config(config)?;
-        let in_home = || Some(std::env::home_dir()?.join(".quire_history"));
-        let history_file = std::env::var_os("QUIRE_HISTORY").map(PathBuf::from).or_else(in_home);
-        let history_file = history_file.filter(|path| !path.as_os_str().is_empty());
-        if let Some(path) = history_file.as_ref().filter(|path| path.exists())
-            && let Err(error) = editor.load_history(path)
-        {
-            eprintln!("quire: could not read {}: {error}", path.display());
-        }
-        Ok(Terminal { editor, history_file, entry: Vec::new(), queued: VecDeque::new() })
-    }
-
-    fn read(&mut self, prompt: &str) -> Result<Line, Failure> {
-        if self.queued.is_empty() {
-            match self.editor.readline(prompt) {
-                Ok(text) => self.queued.extend(text.split('\n').map(str::to_owned)),
-                Err(ReadlineError::Interrupted) => return Ok(Line::Interrupted),
-                Err(ReadlineError::Eof) => return Ok(Line::End),
-                Err(error) => return Err(Failure::from_doing("read from the terminal")(error)),
-            }
-        }
-        let text = self.queued.pop_front().unwrap_or_default();
-        self.entry.push(text.clone());
-        Ok(Line::Text(text))
-    }
-
-    fn end_entry(&mut self) {
-        let entry = std::mem::take(&mut self.entry).join("\n");
-        if entry.trim().is_empty() || may_hold_secret(&entry) {
-            return;
-        }
-        let added = self.editor.add_history_entry(entry).map(drop);
-        if let Some(path) = &self.history_file
-            && let Err(error) = added.and_then(|()| self.editor.append_history(path))
-        {
-            eprintln!("quire: could not save the history in {}: {error}", path.display());
-            self.history_file = None;
-        }
-    }
-}
-
-fn may_hold_secret(entry: &str) -> bool {
-    let has_password =
-        |url: &str| url.split_once('@').is_some_and(|(credentials, _)| credentials.contains(':'));
-    entry.to_ascii_lowercase().contains("password") || entry.split("://").skip(1).any(has_password)
+fn is_regular(file: &File) -> bool {
+    file.metadata().is_ok_and(|metadata| metadata.is_file())
 }
 
 /// Standard input whose reads give up at Ctrl-C, where a plain read would be restarted.
-struct StandardInput(Interrupts);
+pub struct StandardInput(pub Interrupts);
 
 impl Read for StandardInput {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

@@ -1,23 +1,25 @@
 //! Ctrl-C. It cancels the running query, and raises a flag that stops a script or a long printout.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use signal_hook::consts::SIGINT;
 use signal_hook::iterator::Signals;
 
 use crate::Failure;
+use crate::connection::Canceller;
 
-type Cancel = Box<dyn Fn() -> io::Result<()> + Send>;
+/// How often a wait looks at the flag.
+const GLANCE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Default)]
 pub struct Interrupts {
     raised: Arc<AtomicBool>,
     /// Locked while a cancellation is under way, which keeps the next query from starting in time to be hit.
-    cancel: Arc<Mutex<Option<Cancel>>>,
+    cancel: Arc<Mutex<Option<Canceller>>>,
 }
 
 impl Interrupts {
@@ -29,26 +31,32 @@ impl Interrupts {
             for _ in signals.forever() {
                 let cancel = shared.cancel.lock();
                 shared.raised.store(true, Ordering::Relaxed);
-                match cancel.as_ref().map(|cancel| cancel()) {
-                    Some(Ok(())) => eprintln!("Cancel request sent"),
-                    Some(Err(error)) => eprintln!("Could not send cancel request: {error}"),
-                    None => {}
+                let Some(canceller) = &*cancel else { continue };
+                eprintln!("Cancel request sent");
+                // Otherwise a node that has frozen would hold the shell for ever.
+                if let Err(error) = canceller.cancel().or_else(|_| canceller.hang_up()) {
+                    eprintln!("Could not cancel: {error}");
                 }
             }
         });
         Ok(interrupts)
     }
 
-    /// Runs `query`, during which Ctrl-C calls `cancel`.
-    pub fn cancelling<T>(
-        &self,
-        cancel: impl Fn() -> io::Result<()> + Send + 'static,
-        query: impl FnOnce() -> T,
-    ) -> T {
-        *self.cancel.lock() = Some(Box::new(cancel));
+    /// Runs `query`, which Ctrl-C cancels.
+    pub fn cancelling<T>(&self, canceller: &Canceller, query: impl FnOnce() -> T) -> T {
+        *self.cancel.lock() = Some(canceller.clone());
         let outcome = query();
         *self.cancel.lock() = None;
         outcome
+    }
+
+    /// Says whether the time passed without Ctrl-C.
+    pub fn sleep(&self, duration: Duration) -> bool {
+        let start = Instant::now();
+        while let Some(left) = duration.checked_sub(start.elapsed()).filter(|_| !self.is_raised()) {
+            thread::sleep(left.min(GLANCE));
+        }
+        !self.is_raised()
     }
 
     pub fn is_raised(&self) -> bool {

@@ -12,9 +12,11 @@ pub enum Piece {
     CopyIn(String),
     /// The rest of the line starts with the command's name.
     Command,
+    /// The rest of the line starts with a colon, which may refer to a variable.
+    Colon,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Splitter {
     statement: String,
     /// A line has ended since the statement last grew.
@@ -39,7 +41,7 @@ enum Kind {
     Other,
 }
 
-#[derive(Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 enum Within {
     #[default]
     Code,
@@ -68,6 +70,9 @@ impl Splitter {
                 *line = &line[1..];
                 continue;
             }
+            if self.within == Within::Code && first == b':' && !line.starts_with("::") {
+                return Some(Piece::Colon);
+            }
             let is_nested = self.parentheses > 0 || matches!(self.kind, Kind::Routine { open_blocks: 1.. });
             let is_end = self.within == Within::Code && first == b';' && !is_nested;
             let (token, rest) = line.split_at(self.scan(line, has_standard_strings));
@@ -80,11 +85,19 @@ impl Splitter {
                 return Some(piece(self.take()));
             }
         }
+        None
+    }
+
+    pub fn end_line(&mut self) {
         if self.owes_newline && self.within != Within::Code {
             self.statement.push('\n');
         }
         self.owes_newline = !self.statement.is_empty();
-        None
+    }
+
+    /// The unfinished statement.
+    pub fn text(&self) -> &str {
+        &self.statement
     }
 
     /// What there is of an unfinished statement. The splitter starts afresh.
@@ -108,7 +121,8 @@ impl Splitter {
         }
     }
 
-    fn append(&mut self, text: &str) {
+    /// Adds text as it is, without looking into it.
+    pub fn append(&mut self, text: &str) {
         if std::mem::take(&mut self.owes_newline) {
             self.statement.push('\n');
         }
@@ -138,7 +152,8 @@ impl Splitter {
 
     fn scan_code(&mut self, text: &str, has_standard_strings: bool) -> usize {
         let (within, length) = match text.as_bytes() {
-            [b'-', b'-', ..] => return text.find('\r').unwrap_or(text.len()),
+            [b'-', b'-', ..] => return text.find(['\r', '\n']).unwrap_or(text.len()),
+            [b':', b':', ..] => return 2,
             [b'/', b'*', ..] => (Within::Comment { depth: 1 }, 2),
             [b'"', ..] => (Within::Quotes { quote: b'"', has_escapes: false }, 1),
             [b'\'', ..] => (Within::Quotes { quote: b'\'', has_escapes: !has_standard_strings }, 1),
@@ -190,7 +205,7 @@ impl Splitter {
     }
 }
 
-fn closing_quote(text: &str, quote: u8, has_escapes: bool) -> Option<usize> {
+pub fn closing_quote(text: &str, quote: u8, has_escapes: bool) -> Option<usize> {
     let mut offset = 0;
     loop {
         offset += match text.as_bytes().get(offset..)? {
@@ -204,18 +219,18 @@ fn closing_quote(text: &str, quote: u8, has_escapes: bool) -> Option<usize> {
 }
 
 /// `$$` or `$tag$`, but not the parameter `$1`.
-fn dollar_delimiter(text: &str) -> Option<&str> {
+pub fn dollar_delimiter(text: &str) -> Option<&str> {
     let tag_length = text[1..].bytes().take_while(|byte| is_letter_or_digit(*byte)).count();
     let is_tag = !text[1..].starts_with(|first: char| first.is_ascii_digit());
     (is_tag && text[1 + tag_length..].starts_with('$')).then(|| &text[..tag_length + 2])
 }
 
 /// Every byte of a character beyond ASCII counts, so a run of letters ends on a character boundary.
-fn is_letter(byte: u8) -> bool {
+pub fn is_letter(byte: u8) -> bool {
     byte.is_ascii_alphabetic() || byte == b'_' || !byte.is_ascii()
 }
 
-fn is_letter_or_digit(byte: u8) -> bool {
+pub fn is_letter_or_digit(byte: u8) -> bool {
     is_letter(byte) || byte.is_ascii_digit()
 }
 
@@ -232,8 +247,10 @@ mod tests {
                     Piece::Statement(sql) => sql,
                     Piece::CopyIn(sql) => format!("{sql} and data"),
                     Piece::Command => format!("<{}>", std::mem::take(&mut line)),
+                    Piece::Colon => format!("[{}]", std::mem::take(&mut line)),
                 });
             }
+            splitter.end_line();
         }
         pieces.extend((!splitter.is_empty()).then(|| splitter.take()));
         pieces
@@ -266,6 +283,11 @@ mod tests {
         ] {
             assert_eq!(split(&format!("{sql}next;"), true), [sql, "next;"]);
         }
+    }
+
+    #[test]
+    fn a_cast_or_a_quoted_colon_is_no_variable() {
+        assert_eq!(split("select a::int, ':b', \\:c, :d", true), ["[:d]", "select a::int, ':b', :c, "]);
     }
 
     #[test]

@@ -28,12 +28,35 @@ fn flags_win_over_variables_and_those_over_the_file() {
 }
 
 #[test]
+fn the_file_may_be_saved_in_any_encoding_with_any_line_ends() {
+    let text = "# Größe\nnode = 'Zoë'\ndata = 'db'\n";
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    for bytes in [
+        windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        encoding_rs::WINDOWS_1252.encode(&text.replace('\n', "\r")).0.into_owned(),
+        text.replacen('\n', "\r\n", 2).into_bytes(),
+    ] {
+        let (directory, address) = (TempDir::new().unwrap(), free_address());
+        fs::write(directory.path().join("a.toml"), bytes).unwrap();
+        let _node = Process::spawn(quire().current_dir(&directory).args([
+            "serve",
+            "--config=a.toml",
+            &format!("--listen={address}"),
+        ]));
+        eventually("the node gives its name", || {
+            run(quire().args([&format!("postgresql://{address}"), "-Atc", "SHOW quire.node"]), "").stdout
+                == "Zoë\n"
+        });
+    }
+}
+
+#[test]
 fn a_refusal_to_start_says_why() {
     let (server, directory) = (Server::start(), TempDir::new().unwrap());
     fs::write(directory.path().join("typo.toml"), "data = 'db'\nlisen = 'x'\n").unwrap();
     for (arguments, reason) in [
         (&[][..], "--data"),
-        (&["--config", "typo.toml"], "unknown field `lisen`"),
+        (&["--config", "typo.toml"], "line 2: unknown key \"lisen\"; did you mean \"listen\"?"),
         (&["--data", "db", "--witness", "--priority", "-1"], "--peer-listen"),
         (&["--config", "missing.toml"], "missing.toml"),
         (&["--data", "db", "--listen", "nowhere"], "--listen"),
@@ -57,6 +80,7 @@ fn a_demo_runs_piped_input_in_its_mode_and_leaves_nothing() {
     assert_eq!((finished.code, finished.stdout.as_str()), (Some(0), "lazy-master\n3\n"), "{finished:?}");
     let addresses: Vec<_> = finished.stderr.lines().filter_map(node_address).collect();
     assert_eq!(addresses.len(), 3);
+    assert!(finished.stderr.contains("Watch it at http://127.0.0.1:"), "{finished:?}");
     assert!(addresses.iter().all(|address| TcpStream::connect(address).is_err()));
 
     let refused =

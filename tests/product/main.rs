@@ -13,8 +13,11 @@ mod check;
 mod cluster;
 mod commands;
 mod embedded;
+mod import;
 #[cfg(target_os = "linux")]
 mod limits;
+#[cfg(target_os = "linux")]
+mod login;
 mod membership;
 mod multi_master;
 mod peers;
@@ -25,8 +28,12 @@ mod repair;
 mod retries;
 mod running;
 mod schema;
+#[cfg(target_os = "linux")]
+mod screen;
 mod shell;
 mod switching;
+#[cfg(target_os = "linux")]
+mod terminal;
 mod transactions;
 mod verify;
 mod watching;

@@ -88,7 +88,16 @@ fn a_script_gives_the_same_on_a_server_as_on_a_directory() {
 #[test]
 fn a_script_saved_on_windows_gives_the_same() {
     let text = format!("\u{feff}{}", SCRIPT.replace('\n', "\r\n"));
-    for bytes in [text.encode_utf16().flat_map(u16::to_le_bytes).collect(), text.into_bytes()] {
+    let (old_mac, mixed) = (
+        SCRIPT.replace('\n', "\r"),
+        SCRIPT.replace("green\n", "green\r\n").replace(";\n", ";\r\n").replace("\\.\n", "\\. \n"),
+    );
+    for bytes in [
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        text.into_bytes(),
+        old_mac.into(),
+        mixed.into(),
+    ] {
         let directory = TempDir::new().unwrap();
         fs::write(directory.path().join("a.sql"), bytes).unwrap();
         assert_script_ran(&shell(&directory, &["-f", "a.sql"], ""));
@@ -98,10 +107,97 @@ fn a_script_saved_on_windows_gives_the_same() {
 #[test]
 fn an_undecodable_file_is_named_by_line_and_not_run() {
     let directory = TempDir::new().unwrap();
-    fs::write(directory.path().join("a.sql"), b"SELECT 1;\nSELECT 'caf\xe9';\n").unwrap();
+    fs::write(directory.path().join("a.sql"), b"SELECT 'caf\xc3\xa9';\nSELECT 'caf\xe9';\n").unwrap();
     let finished = shell(&directory, &["-f", "a.sql"], "");
     assert_eq!((finished.code, finished.stdout.as_str()), (Some(1), ""));
     assert!(finished.stderr.contains("a.sql: line 2 is not valid UTF-8"), "{finished:?}");
+}
+
+#[test]
+fn a_code_page_is_announced_declared_or_given() {
+    let directory = TempDir::new().unwrap();
+    for (script, flag, stdout, stderr) in [
+        (
+            &b"SELECT 'caf\xe9';"[..],
+            "-X",
+            "café\n",
+            "reading a.sql as windows-1252 (a guess, by which line 1 has \"café\")",
+        ),
+        (b"SELECT 'caf\xe9';", "--encoding=cp1251", "cafй\n", ""),
+        (b"SET client_encoding = 'WIN1251';\nSELECT 'caf\xe9';", "-X", "cafй\n", ""),
+    ] {
+        fs::write(directory.path().join("a.sql"), script).unwrap();
+        let finished = shell(&directory, &["-qAt", flag, "-f", "a.sql"], "");
+        assert!(finished.stdout == stdout && finished.stderr.contains(stderr), "{finished:?}");
+        assert_eq!(finished.stderr.is_empty(), stderr.is_empty(), "{finished:?}");
+    }
+}
+
+#[test]
+fn flags_choose_the_format_and_json_keeps_each_type() {
+    let directory = TempDir::new().unwrap();
+    let sql = r#"SELECT 'a,"b' AS x, 12345678901234567890.10 AS x, NULL AS n, true AS t, '{"k":[1]}'::json AS j, 'NaN'::real AS f"#;
+    let json =
+        r#"{"x": "a,\"b", "x_2": 12345678901234567890.10, "n": null, "t": true, "j": {"k":[1]}, "f": "NaN"}"#;
+    for (flags, expected) in [
+        (&["--json"][..], &*format!("[\n  {json}\n]\n")),
+        (&["--csv"], "x,x,n,t,j,f\n\"a,\"\"b\",12345678901234567890.10,,t,\"{\"\"k\"\":[1]}\",NaN\n"),
+        (&["-At", "-F;", "-0", "-P", "null=?"], "a,\"b;12345678901234567890.10;?;t;{\"k\":[1]};NaN\0"),
+    ] {
+        assert_eq!(shell(&directory, &[flags, &["-c", sql]].concat(), "").stdout, expected);
+    }
+}
+
+#[test]
+fn files_are_written_and_read_back_and_a_failure_spares_them() {
+    let directory = TempDir::new().unwrap();
+    let script = r"CREATE TABLE t AS SELECT :'v' AS a;
+        \copy t to 'a b.bin' binary
+        \copy t from 'a b.bin' (format binary)
+        \copy t from latin.txt (encoding 'latin1')
+        \copy t from program 'echo half; exit 1'
+        \o out.txt
+        TABLE t;
+        \o
+        SELECT nope \g out.txt
+        \copy nope to out.txt";
+    fs::write(directory.path().join("latin.txt"), b"\xe9\r\n").unwrap();
+    let finished = shell(&directory, &["-qAt", "-v", "v=it's"], script);
+    assert_eq!(
+        fs::read_to_string(directory.path().join("out.txt")).unwrap(),
+        "it's\nit's\né\n",
+        "{finished:?}"
+    );
+
+    let failed = shell(&directory, &["-1", "-v", "ON_ERROR_STOP=1"], "DELETE FROM t; SELECT nope;");
+    assert_eq!(
+        (failed.code, &*shell(&directory, &["-Atc", "SELECT count(*) FROM t"], "").stdout),
+        (Some(3), "3\n")
+    );
+}
+
+#[test]
+fn a_script_moves_to_the_next_host_only_if_its_session_held_nothing() {
+    let spare = Server::start();
+    for (before, stdout, code) in [
+        ("SET application_name = 'mine';", "mine\n", 0),
+        ("BEGIN;", "", 2),
+        ("CREATE TEMP TABLE t ();", "", 2),
+        ("SELECT set_config('search_path', '', false) \\gset", "", 2),
+    ] {
+        let mut first = Server::start();
+        let mut shell = Process::spawn(
+            quire().args([&format!("postgresql://{},{}", first.address, spare.address), "-qAt"]),
+        );
+        shell.feed(format!("{before}\n\\echo ready\n"));
+        BufReader::new(shell.0.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+        first.process.signal(Signal::KILL);
+        first.process.finish();
+        shell.feed("SHOW application_name;\n\\q\n");
+        let finished = shell.finish();
+        assert_eq!((&*finished.stdout, finished.code), (stdout, Some(code)), "{finished:?}");
+        assert_eq!(finished.stderr.contains(&format!("at {}", spare.address)), code == 0, "{finished:?}");
+    }
 }
 
 #[test]

@@ -63,6 +63,20 @@ fn psql_describes_every_kind_of_object() {
 }
 
 #[test]
+fn the_shell_prints_what_psql_prints() {
+    let cluster = Cluster::start(QUIRE, 1, MODES[0]);
+    let (node, url) = (&cluster.nodes[0], cluster.nodes[0].url("postgres"));
+    run(psql(&url).args(["-f", &file("library.sql")]));
+    let [found, expected] = [QUIRE, "psql"].map(|program| {
+        let scripts = ["-f", &file("describe.psql"), "-f", &file("habits.psql")];
+        let shown = run(Command::new(program).args(["-X", "-d", &url]).args(scripts));
+        node.sql(r#"DROP TABLE "odd name"; DROP ROLE ann, readers"#);
+        shown
+    });
+    assert_same(&found, &expected);
+}
+
+#[test]
 fn a_dump_restores_into_postgresql_and_back_into_a_cluster() {
     let (first, postgres) = (compare(dump), Postgres::start());
     restore(&postgres.url(), &first);

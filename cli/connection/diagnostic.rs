@@ -7,12 +7,23 @@ use fallible_iterator::FallibleIterator;
 use postgres_protocol::message::backend::ErrorFields;
 use unicode_width::UnicodeWidthChar;
 
+use super::secrets;
+
 /// A longer line of SQL is cut down to this many columns around the caret.
 const EXCERPT_WIDTH: usize = 60;
 /// How many columns after the caret the cut spares.
 const MIN_WIDTH_AFTER: usize = 10;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verbosity {
+    SqlState,
+    Terse,
+    Default,
+    Verbose,
+}
+
 /// The fields, by their codes in the protocol.
+#[derive(Clone, Debug)]
 pub struct Diagnostic(BTreeMap<u8, String>);
 
 impl Diagnostic {
@@ -22,25 +33,52 @@ impl Diagnostic {
         fields.collect().map(Diagnostic)
     }
 
-    /// With the line of `sql` that it points at, if it does.
-    pub fn render(&self, sql: &str) -> String {
+    /// The empty string if it is absent.
+    pub fn field(&self, code: u8) -> &str {
+        self.0.get(&code).map_or("", String::as_str)
+    }
+
+    /// The SQLSTATE.
+    pub fn code(&self) -> &str {
+        self.field(b'C')
+    }
+
+    pub fn message(&self) -> &str {
+        self.field(b'M')
+    }
+
+    /// With the line of `sql` that it points at, if it does. Passwords in `sql` are not shown.
+    pub fn render(&self, sql: &str, verbosity: Verbosity) -> String {
         let field = |code| self.0.get(&code).map(String::as_str);
-        let severity = field(b'S').unwrap_or("ERROR");
-        let mut lines = vec![format!("{severity}:  {}", field(b'M').unwrap_or_default())];
-        lines.extend(field(b'P').and_then(|position| point_at(sql, position.parse().ok()?)));
-        for (code, label) in [(b'D', "DETAIL"), (b'H', "HINT"), (b'q', "QUERY")] {
-            lines.extend(field(code).map(|text| format!("{label}:  {text}")));
-        }
+        let (severity, code) = (field(b'S').unwrap_or("ERROR"), self.code());
+        let message = secrets::masked_in(self.message(), sql);
+        let mut lines = vec![match (verbosity, field(b'P')) {
+            (Verbosity::SqlState, _) => return format!("{severity}:  {code}"),
+            (Verbosity::Terse, Some(position)) => {
+                return format!("{severity}:  {message} at character {position}");
+            }
+            (Verbosity::Terse, None) => return format!("{severity}:  {message}"),
+            (Verbosity::Default, _) => format!("{severity}:  {message}"),
+            (Verbosity::Verbose, _) => format!("{severity}:  {code}: {message}"),
+        }];
+        lines
+            .extend(field(b'P').and_then(|position| point_at(&secrets::masked(sql), position.parse().ok()?)));
+        let mut labels = vec![(b'D', "DETAIL"), (b'H', "HINT"), (b'q', "QUERY")];
         if matches!(severity, "ERROR" | "FATAL" | "PANIC") {
-            lines.extend(field(b'W').map(|context| format!("CONTEXT:  {context}")));
+            labels.push((b'W', "CONTEXT"));
         }
+        if verbosity == Verbosity::Verbose {
+            labels.extend([(b's', "SCHEMA NAME"), (b't', "TABLE NAME"), (b'c', "COLUMN NAME")]);
+            labels.extend([(b'd', "DATATYPE NAME"), (b'n', "CONSTRAINT NAME")]);
+        }
+        lines.extend(labels.iter().filter_map(|(code, label)| Some(format!("{label}:  {}", field(*code)?))));
         lines.join("\n")
     }
 }
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.render(""))
+        formatter.write_str(&self.render("", Verbosity::Default))
     }
 }
 

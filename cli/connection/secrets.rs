@@ -51,7 +51,16 @@ fn spans(text: &str) -> Vec<Range<usize>> {
             .take(50)
             .any(|(verb, noun)| matches!(verb, "create" | "alter") && matches!(noun, "role" | "user"))
     };
-    let after_keyword = lower.match_indices("password").filter_map(|(offset, keyword)| {
+    // A misspelled keyword, or MySQL's, is just what draws an error that quotes the statement.
+    let misspelled = lower.match_indices([' ', '\t', '\n']).filter_map(|(space, _)| {
+        let rest = &lower[space + 1..];
+        let word = &rest[..rest.bytes().take_while(u8::is_ascii_alphabetic).count()];
+        let word = if rest.starts_with("identified by") { "identified by" } else { word };
+        let is_near =
+            word.starts_with('p') && word.len() <= 10 && strsim::osa_distance(word, "password") <= 2;
+        ((is_near || word == "identified by") && is_about_role(&lower[..space])).then_some((space + 1, word))
+    });
+    let after_keyword = lower.match_indices("password").chain(misspelled).filter_map(|(offset, keyword)| {
         let rest = &text[offset + keyword.len()..];
         let value = rest.trim_start_matches([' ', '\t', '\r', '\n', '=']);
         let value = value.strip_prefix(['e', 'E']).filter(|rest| rest.starts_with('\'')).unwrap_or(value);
@@ -105,6 +114,8 @@ mod tests {
             ("create user a password\nE'it's' login", "create user a password\nE'****' login"),
             ("alter role a password $x$abc$x$;", "alter role a password $x$***$x$;"),
             ("alter role a password \"abc\";", "alter role a password *****;"),
+            ("alter role a pasword 'abc'", "alter role a pasword '***'"),
+            ("create user a identified by 'abc'", "create user a identified by '***'"),
             ("alter role a password 'open", "alter role a password '****"),
             ("\\c postgresql://ann:a/b@db:1/x", "\\c postgresql://ann:***@db:1/x"),
             ("host=db password=abc user=ann", "host=db password=*** user=ann"),

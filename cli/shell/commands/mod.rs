@@ -232,7 +232,7 @@ fn help(call: &mut Call) -> Step {
         Some("variables") => VARIABLES_HELP.to_owned(),
         Some("options") => {
             let flags = <super::Options as clap::Args>::augment_args(clap::Command::new("quire shell"));
-            flags.disable_help_flag(true).render_help().to_string()
+            flags.about(None::<&str>).disable_help_flag(true).render_help().to_string()
         }
         _ => {
             let line = |Command { names, usage, help, .. }: &Command| {

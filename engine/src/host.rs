@@ -122,6 +122,11 @@ pub trait Host: Send + Sync {
         None
     }
 
+    /// Whether this node has, at some time, had all that its cluster had.
+    fn has_joined(&self) -> bool {
+        true
+    }
+
     fn node_name(&self, node: NodeId) -> String {
         format!("node {node}")
     }

@@ -97,6 +97,11 @@ impl Cluster {
         self.coordinators.lock().entry(group).or_insert_with(create).clone()
     }
 
+    /// A member gets its vote once it has caught up.
+    pub fn has_joined(&self) -> bool {
+        self.node.config.witness || self.node.roster().voters.contains(&self.node.id())
+    }
+
     pub fn id(&self) -> u64 {
         self.node.identity.cluster
     }

@@ -108,7 +108,7 @@ fn seeds_are_clean() {
 #[test]
 fn a_seed_replays_byte_for_byte() {
     let run = |seed| run(Suite::ALL[seed as usize % Suite::ALL.len()], seed, None);
-    let records: Vec<_> = (0..4).map(|seed| run(seed).unwrap()).collect();
+    let records: Vec<_> = (0..5).map(|seed| run(seed).unwrap()).collect();
     for (seed, record) in (0..).zip(&records) {
         assert!(run(seed).unwrap() == *record, "seed {seed} took another course the second time");
         assert!(records.iter().filter(|other| other.fingerprint == record.fingerprint).count() == 1);

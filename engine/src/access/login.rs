@@ -65,15 +65,28 @@ impl Engine {
             None if let Some(stand_in) = gate.stand_in.get().filter(|_| login.user == SUPERUSER) => {
                 Some(stand_in.clone())
             }
+            None if is_near && !self.knows_roles() => {
+                return Err(Error::new(
+                    SqlState::CANNOT_CONNECT_NOW,
+                    "this node is joining, and has no copy of the roles yet",
+                ));
+            }
             None if is_near => return Ok(None),
             None => None,
         };
         Ok(verifier.or_else(|| Some(self.decoy(&login.user))))
     }
 
+    fn knows_roles(&self) -> bool {
+        self.gate().has_caught_up.load(Ordering::Relaxed) || self.host().has_joined()
+    }
+
+    /// Like a real role's, it is the same at every node that has the superuser's password.
     fn decoy(&self, user: &str) -> Verifier {
-        let secret = || [(); 4].map(|()| self.env().random.next_u64().to_le_bytes()).concat();
-        Verifier::decoy(self.gate().decoy_secret.get_or_init(secret), user)
+        let shared = self.roles().ok().and_then(|roles| roles.get(RoleId::SUPERUSER)?.password.clone());
+        let random = || [(); 4].map(|()| self.env().random.next_u64().to_le_bytes()).concat();
+        let own = self.gate().decoy_secret.get_or_init(random);
+        Verifier::decoy(shared.as_ref().map_or(own, |verifier| verifier.as_bytes()), user)
     }
 
     async fn catch_up_with_roles(&self) -> bool {

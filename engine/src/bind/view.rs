@@ -156,10 +156,16 @@ impl Opening {
         if self.filters.is_empty() {
             return filter;
         }
-        let guarded =
-            |filter| Operation::Case.of([Operation::And.of(self.filters.clone()), filter, Expr::NULL]);
-        let filter = if self.has_barrier { filter.map(guarded) } else { filter };
+        let filter = filter.map(|filter| self.guard(filter));
         Some(Operation::And.of(self.filters.iter().cloned().chain(filter).collect::<Vec<_>>()))
+    }
+
+    /// Keeps a condition from being tried on rows that a barrier hides.
+    fn guard(&self, filter: Expr) -> Expr {
+        if !self.has_barrier || self.filters.is_empty() {
+            return filter;
+        }
+        Operation::Case.of([Operation::And.of(self.filters.clone()), filter, Expr::NULL])
     }
 }
 
@@ -268,7 +274,6 @@ fn open(
             _ => return Err(Error::internal("a view reads what is gone")),
         };
         opening.layers.last_mut().into_iter().for_each(|layer| layer.role = binder.names.view_owner());
-        opening.has_barrier |= view.has(BARRIER);
         let recall = |old: &Column| {
             let found = columns.iter().position(|column| column.id == old.id);
             let gone = || Typed::new(Expr::NULL, old.data_type);
@@ -291,8 +296,9 @@ fn open(
             opening
                 .checks
                 .extend((is_checked || option.is_some()).then(|| (view.name.clone(), filter.clone())));
-            opening.filters.push(filter);
+            opening.filters.push(opening.guard(filter));
         }
+        opening.has_barrier |= view.has(BARRIER);
         let mut fields = select::targets(binder, &select.projection, Clause::Returning)?;
         coerce::resolve_fields(binder, &mut fields)?;
         as_columns(view, &mut fields);

@@ -402,8 +402,10 @@ impl<'a> Names<'a> {
             };
         }
         self.check_usage(schema)?;
+        // What a stored definition has not bound is built in, whatever its reader has put ahead of that.
+        let is_stored = !self.sources.borrow().is_empty();
         for candidate in self.search_path().candidates(&self.catalog, schema) {
-            if let Some(named) = self.catalog.named(candidate, name) {
+            if let Some(named) = self.catalog.named(candidate, name).filter(|_| !is_stored) {
                 self.note(Namespace::Relation, schema, name, named.object_oid());
                 return stored(named);
             } else if let Some((connection, _)) = self.session

@@ -9,7 +9,7 @@ use quire_storage::{Direction, Key, KeyRange, Snapshot, SpaceId};
 
 use super::record::{self, Saga, State};
 use super::{parse_compensation, require_owner, within_compensation};
-use crate::access::Authority;
+use crate::access::{Authority, RoleId};
 use crate::context::Context;
 use crate::error::{Error, Notice, Result, SqlState};
 use crate::host::Waiter;
@@ -35,7 +35,7 @@ pub fn abort(cx: &mut Context, name: &str) -> Result<()> {
     let mut errand = Errand::on_behalf_of(cx.connection)?;
     let outcome = errand.transact(cx.waiter, |errand| mark(&mut errand.context(cx.waiter)?, name, asker));
     let outcome = outcome.and_then(|exists| match exists {
-        true => compensate(&mut errand, cx.waiter, name, Asker::Client),
+        true => compensate(&mut errand, cx.waiter, name, Asker::Client(asker)),
         false => {
             cx.notice(nothing_to_abort(name));
             Ok(())
@@ -84,10 +84,10 @@ pub fn resume(errand: &mut Errand, waiter: &dyn Waiter) -> Result<()> {
     Ok(())
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Asker {
+#[derive(Clone, Copy)]
+enum Asker<'a> {
     /// Tries a compensation that has failed, so as to have its error or its success to report.
-    Client,
+    Client(&'a Authority),
     Node,
 }
 
@@ -95,16 +95,17 @@ enum Asker {
 fn compensate(errand: &mut Errand, waiter: &dyn Waiter, name: &str, asker: Asker) -> Result<()> {
     let mut conflicts = 0;
     loop {
-        let mut attempted = None;
-        let error =
-            match errand.transact(waiter, |errand| run_next(errand, waiter, name, asker, &mut attempted)) {
-                Ok(true) => {
-                    conflicts = 0;
-                    continue;
-                }
-                Ok(false) => return Ok(()),
-                Err(error) => error,
-            };
+        let (mut attempted, mut author) = (None, None);
+        let error = match errand
+            .transact(waiter, |errand| run_next(errand, waiter, name, asker, (&mut attempted, &mut author)))
+        {
+            Ok(true) => {
+                conflicts = 0;
+                continue;
+            }
+            Ok(false) => return Ok(()),
+            Err(error) => error,
+        };
         conflicts += 1;
         if error.is_conflict() && conflicts < MAX_CONFLICTS && !errand.is_terminated() {
             continue;
@@ -113,24 +114,32 @@ fn compensate(errand: &mut Errand, waiter: &dyn Waiter, name: &str, asker: Asker
         }
         let Some(saga) = attempted else { return Err(error) };
         errand.transact(waiter, |errand| note_failure(&mut errand.context(waiter)?, name, &saga, &error))?;
+        let error = match (asker, author) {
+            (Asker::Client(asker), Some(author)) if !asker.acts_as(author) => {
+                Error::new(error.state, "a compensation that another role has recorded has failed")
+            }
+            _ => error,
+        };
         return Err(within_compensation(error, format!("compensation {} of saga \"{name}\"", saga.steps)));
     }
 }
 
 /// Runs the last compensation and removes it. Returns whether there may be more to do. The saga as it was
-/// found is left in `attempted`.
+/// found is left in `attempted`, and the role that recorded the compensation in `author`.
 fn run_next(
     errand: &mut Errand,
     waiter: &dyn Waiter,
     name: &str,
     asker: Asker,
-    attempted: &mut Option<Saga>,
+    (attempted, author): (&mut Option<Saga>, &mut Option<RoleId>),
 ) -> Result<bool> {
     let mut cx = errand.context(waiter)?;
     cx.pause()?;
     let saga = match record::lock(&mut cx, name)? {
         Some(saga) if saga.state == State::Aborting => attempted.insert(saga),
-        Some(saga) if saga.state != State::Open && asker == Asker::Client => attempted.insert(saga),
+        Some(saga) if saga.state != State::Open && matches!(asker, Asker::Client(_)) => {
+            attempted.insert(saga)
+        }
         // One that is open is another saga, which has taken the name since.
         _ => return Ok(false),
     };
@@ -140,6 +149,7 @@ fn run_next(
         &record::label(&cx, name)?,
         saga.steps,
     )?;
+    *author = Some(step.role);
     identity::impersonate(&mut cx, step.role)?;
     for (setting, value) in &step.settings {
         settings::set(&mut cx, setting, Some(value), true)?;

@@ -192,6 +192,8 @@ pub fn check(cx: &mut Context, routine: &Arc<Routine>) -> Result<()> {
 
 /// `call` is a [`Call`], encoded.
 pub fn call(cx: &mut Context, call: &[u8], arguments: &[Value]) -> Result<ValueStream> {
+    // What it does with its arguments may outlast the transaction, as with `setval`.
+    cx.await_predecessors()?;
     let (catalog, cached) = (cx.catalog()?, cx.connection.programs.get(call));
     let is_current = |program: &Arc<Program>| {
         catalog.routine(program.routine.oid).is_some_and(|routine| Arc::ptr_eq(routine, &program.routine))

@@ -68,6 +68,7 @@ pub fn set_position(cx: &mut Context, sequence: &Sequence, value: i64, is_called
 }
 
 pub fn set_value(cx: &mut Context, name: &QualifiedName, value: i64, is_called: bool) -> Result<()> {
+    cx.await_predecessors()?;
     let sequence = lock(cx, name, "setval()", Rights::UPDATE)?;
     require(cx, &sequence, Rights::UPDATE)?;
     let Sequence { name, min, max, .. } = &*sequence;

@@ -148,8 +148,7 @@ impl CatchUp {
                 Piece::Changes(changes) => self.take_changes(peer, changes).await,
                 Piece::Reload(rebase) => self.reload(peer, rebase).await,
             };
-            scribe.note_copy();
-            let prepared = scribe::prepared(peer);
+            let prepared = scribe.note_copy(peer).await.and_then(|()| scribe::prepared(peer));
             let noted = peer.edit(|book| {
                 book.certifier.set_catching_up(false);
                 (book.has_news, book.has_cleared) = (true, true);

@@ -81,9 +81,10 @@ pub async fn show_commits(peer: &Peer) -> Result<()> {
 }
 
 impl Scribe {
-    /// The log has been filled from a peer's, with commits that the preview may lack.
-    pub fn note_copy(&mut self) {
+    /// The log has been filled from a peer's, with commits that the preview may lack. So that is made anew.
+    pub async fn note_copy(&mut self, peer: &Peer) -> Result<()> {
         self.preview = None;
+        if peer.catch_up.is_sound(peer) { self.show(peer).await } else { Ok(()) }
     }
 
     async fn show(&mut self, peer: &Peer) -> Result<()> {

@@ -75,6 +75,10 @@ impl Host for NodeHost {
         }?)
     }
 
+    fn has_joined(&self) -> bool {
+        self.cluster().is_none_or(|cluster| cluster.has_joined())
+    }
+
     fn is_lost(&self, group: GroupId, point: Point) -> bool {
         self.cluster().is_some_and(|cluster| cluster.is_lost(group, point))
     }

@@ -38,7 +38,7 @@ pub struct Status {
     /// It hears the leader, or is it.
     pub sees_leader: bool,
     /// The last entry of its Raft log, if it could win an election: it votes, and hears a majority.
-    pub candidacy: Option<Option<(u64, u64)>>,
+    pub candidacy: Option<Option<openraft::LogId<u32>>>,
     pub suspects: BTreeSet<NodeId>,
     pub groups: BTreeMap<GroupId, GroupStatus>,
 }

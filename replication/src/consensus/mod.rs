@@ -45,8 +45,9 @@ pub struct Standing {
     /// It leads, and a majority has answered lately.
     pub leads: bool,
     pub may_stand: bool,
-    /// The term and index of the last entry of its log.
-    pub last_entry: Option<(u64, u64)>,
+    /// In the order by which voters compare logs. `openraft` lets one term have two leaders, so the term and the
+    /// index are not enough.
+    pub last_entry: Option<openraft::LogId<u32>>,
 }
 
 pub struct Consensus {

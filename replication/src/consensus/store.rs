@@ -97,8 +97,8 @@ impl RaftStore {
         self.state.lock().vote
     }
 
-    pub fn last_entry(&self) -> Option<(u64, u64)> {
-        self.state.lock().last_entry().map(|id| (id.leader_id.term, id.index))
+    pub fn last_entry(&self) -> Option<LogId<u32>> {
+        self.state.lock().last_entry()
     }
 
     async fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> Stored<T> {

@@ -28,11 +28,14 @@ fn the_checks_follow_a_failover_and_the_loss_of_a_majority() {
     );
 
     cluster.nodes[0].kill();
-    cluster.nodes[1].await_status("/master", 200);
-    assert_eq!(metric(&cluster.nodes[1], r#"quire_member_up{member="n1"}"#), 0.0);
-    cluster.nodes[2].kill();
-    let survivor = &cluster.nodes[1];
-    assert!(survivor.await_status("/master", 503).contains("missing: n1, n3"));
+    let is_heir = |node: &usize| cluster.nodes[*node].get("/master").unwrap().0 == 200;
+    let heir = eventually(|| (1..3).find(is_heir).ok_or("there is no new master".into()));
+    assert_eq!(metric(&cluster.nodes[heir], r#"quire_member_up{member="n1"}"#), 0.0);
+    let other = 3 - heir;
+    cluster.nodes[other].kill();
+    let survivor = &cluster.nodes[heir];
+    let missing = format!("missing: n1, {}", cluster.nodes[other].name);
+    assert!(survivor.await_status("/master", 503).contains(&missing));
     survivor.await_status("/ready", 503);
     assert_eq!([survivor.get("/health").unwrap().0, survivor.get(&ready).unwrap().0], [200, 200]);
 }

@@ -10,6 +10,34 @@ pub const MAX_KEY_BYTES: usize = 4000;
 
 pub type Key = SmallVec<[u8; 24]>;
 
+/// A key in the same order, in a form that nearly always compares as two integers.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PackedKey {
+    /// The first bytes, padded with zeros, and then how many of them there are.
+    head: (u64, u64),
+    tail: SmallVec<[u8; 16]>,
+}
+
+impl PackedKey {
+    const HEAD_BYTES: usize = 15;
+
+    #[inline]
+    pub fn new(key: &[u8]) -> Self {
+        let ((first, tail), mut head) = (key.split_at(key.len().min(Self::HEAD_BYTES)), [0; 16]);
+        head[..first.len()].copy_from_slice(first);
+        head[Self::HEAD_BYTES] = first.len() as u8;
+        let head = u128::from_be_bytes(head);
+        Self { head: ((head >> 64) as u64, head as u64), tail: SmallVec::from_slice(tail) }
+    }
+
+    pub fn unpack(&self) -> Key {
+        let head = (u128::from(self.head.0) << 64 | u128::from(self.head.1)).to_be_bytes();
+        let mut key = Key::from_slice(&head[..head[Self::HEAD_BYTES].into()]);
+        key.extend_from_slice(&self.tail);
+        key
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     Forward,
@@ -89,6 +117,26 @@ impl KeyRange {
         match direction {
             Direction::Forward => self.start = bound,
             Direction::Backward => self.end = bound,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packing_keeps_a_key_and_its_order() {
+        let mut keys = Vec::new();
+        for (length, filler) in (0..40).flat_map(|length| [0, 1, 15, 255].map(|filler| (length, filler))) {
+            keys.extend([0, 1, 255].map(|last| [vec![filler; length], vec![last]].concat()));
+        }
+        keys.push(Vec::new());
+        for key in &keys {
+            assert_eq!(PackedKey::new(key).unpack()[..], key[..]);
+            keys.iter().for_each(|other| {
+                assert_eq!(PackedKey::new(key).cmp(&PackedKey::new(other)), key.cmp(other))
+            });
         }
     }
 }

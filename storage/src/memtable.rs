@@ -1,20 +1,20 @@
 //! The versioned layer in memory: every commit since the last checkpoint began.
 //!
-//! One task at a time adds to it, while any number read. Nothing is ever removed: a checkpoint
-//! retires the whole layer, and the last snapshot that holds it frees it.
+//! One task at a time adds to it, while any number read. Each holds a space's latch for one key, or for one batch of
+//! a scan. Nothing is ever removed: a checkpoint retires the whole layer, and the last snapshot that holds it frees it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 
 use bytes::Bytes;
-use crossbeam_skiplist::SkipMap;
 use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
+use crate::key::PackedKey;
 use crate::tree::TreeId;
 use crate::version::{Batches, OwnedVersion, Version, Versions, take_from};
-use crate::{Direction, GroupId, Key, KeyRange, Operation, Result, Stamp, Timestamp, Writes};
+use crate::{Direction, GroupId, KeyRange, Operation, Result, Stamp, Timestamp, Writes};
 
 /// What a version or a change set costs beyond its encoded bytes.
 const OVERHEAD_BYTES: usize = 128;
@@ -28,7 +28,7 @@ pub struct Memtable {
 
 #[derive(Default)]
 struct Space {
-    keys: SkipMap<Key, History>,
+    keys: RwLock<BTreeMap<PackedKey, History>>,
     /// Inserts less deletes.
     growth: AtomicI64,
 }
@@ -38,17 +38,17 @@ type Stamped = (Stamp, Option<Bytes>);
 
 /// One key's versions, in order of commit timestamp.
 #[derive(Default)]
-struct History(RwLock<SmallVec<[Stamped; 1]>>);
+struct History(SmallVec<[Stamped; 1]>);
 
 impl History {
-    fn add(&self, stamp: Stamp, value: Option<Bytes>) {
-        let mut versions = self.0.write();
+    fn add(&mut self, stamp: Stamp, value: Option<Bytes>) {
+        let versions = &mut self.0;
         let place = versions.iter().rposition(|(other, _)| *other <= stamp).map_or(0, |earlier| earlier + 1);
         versions.insert(place, (stamp, value));
     }
 
     fn at(&self, time: Timestamp) -> Option<Stamped> {
-        let versions = self.0.read();
+        let versions = &self.0;
         match versions.last() {
             Some(newest) if newest.0.timestamp <= time => Some(newest.clone()),
             _ => versions[..versions.partition_point(|(stamp, _)| stamp.timestamp <= time)].last().cloned(),
@@ -67,8 +67,8 @@ impl Memtable {
                     let tree = (group, write.space);
                     current.take_if(|(other, _)| *other != tree);
                     let (_, space) = current.get_or_insert_with(|| (tree, self.space_for_writing(tree)));
-                    let history = space.keys.get_or_insert_with(Key::from_slice(write.key), History::default);
-                    history.value().add(stamp, write.after.map(|value| encoded.slice_ref(value)));
+                    let value = write.after.map(|value| encoded.slice_ref(value));
+                    space.keys.write().entry(PackedKey::new(write.key)).or_default().add(stamp, value);
                     let growth = i64::from(write.after.is_some()) - i64::from(write.before.is_some());
                     space.growth.fetch_add(growth, Ordering::Relaxed);
                     bytes += OVERHEAD_BYTES;
@@ -105,7 +105,7 @@ impl Memtable {
 
     /// The newest version of `key` as of `time`.
     pub fn get(&self, tree: TreeId, key: &[u8], time: Timestamp) -> Option<Stamped> {
-        self.spaces.read().get(&tree)?.keys.get(key)?.value().at(time)
+        self.spaces.read().get(&tree)?.keys.read().get(&PackedKey::new(key))?.at(time)
     }
 
     pub fn scan(
@@ -134,9 +134,14 @@ impl Versions for MemtableCursor {
 
     fn advance(&mut self) -> Result<()> {
         self.batches.advance(|range, direction, count| {
-            let versions = self.space.keys.range::<[u8], _>(range.bounds()).filter_map(|entry| {
-                let (stamp, value) = entry.value().at(self.time)?;
-                Some(OwnedVersion { key: Key::from_slice(entry.key()), value, stamp })
+            if range.is_inverted() {
+                return Ok(Vec::new());
+            }
+            let (keys, (start, end)) = (self.space.keys.read(), range.bounds());
+            let entries = keys.range((start.map(PackedKey::new), end.map(PackedKey::new)));
+            let versions = entries.filter_map(|(key, history)| {
+                let (stamp, value) = history.at(self.time)?;
+                Some(OwnedVersion { key: key.unpack(), value, stamp })
             });
             Ok(take_from(versions, direction, count))
         })

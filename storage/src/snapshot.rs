@@ -2,7 +2,7 @@
 //!
 //! A snapshot holds on to the layers that existed when it was taken: the recent ones, newest first,
 //! over the forest of the last checkpoint. The forest has nothing newer than the snapshot, and
-//! what is added to a memtable later has a later timestamp, so reads need no locks and never wait.
+//! what is added to a memtable later has a later timestamp, so no read waits for a transaction.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -340,9 +340,10 @@ impl Participant {
     }
 
     /// A two-phase decision is on the coordinator's disk. Should that be lost, the rest would abort, so it is not
-    /// acted on until a participant has it too, unless the coordinator is a write quorum.
+    /// acted on until a participant has it too, unless the coordinator is a write quorum, or all have been removed.
     fn announce(&mut self, rules: Rules, timestamp: Timestamp, effects: &mut Vec<Effect>) {
-        if rules.quorums.is_write(|node| node == rules.me) {
+        let could_copy = |node| node != rules.me && !rules.removed.contains(&node);
+        if rules.quorums.is_write(|node| node == rules.me) || rules.quorums.weight(could_copy) == 0 {
             return self.decide(Some(timestamp), effects);
         }
         self.task = Task::Copy(timestamp);
@@ -358,5 +359,25 @@ impl Participant {
     fn decide(&mut self, outcome: Outcome, effects: &mut Vec<Effect>) {
         (self.outcome, self.task) = (Some(outcome), Task::None);
         effects.push(Effect::Decide(outcome));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::weights::QuorumRule;
+
+    #[test]
+    fn a_two_phase_decision_waits_for_a_second_copy_only_while_some_node_could_make_one() {
+        let (me, other, timestamp, mut effects) = (NodeId(1), NodeId(2), Timestamp(7), Vec::new());
+        let quorums = &Quorums::new([(me, 1), (other, 1)].into(), QuorumRule::Majority).unwrap();
+        let (protocol, removed) = (CommitProtocol::TwoPhase, &BTreeSet::new());
+        let rules = Rules { me, coordinator: me, protocol, quorums, removed, ignores_counters: false };
+        let stable = Stable { phase: Phase::Committing(timestamp), ..Stable::default() };
+        let mut coordinator = Participant::recovered(stable, rules, &mut effects);
+        coordinator.time_out(rules, &mut effects);
+        assert_eq!(coordinator.outcome, None);
+        coordinator.time_out(Rules { removed: &[other].into(), ..rules }, &mut effects);
+        assert_eq!(coordinator.outcome, Some(Some(timestamp)));
     }
 }

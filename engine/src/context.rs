@@ -198,6 +198,16 @@ impl<'a> Context<'a> {
         Ok(())
     }
 
+    /// A write needs the node that orders commits anyway. So unlike a read, it is never refused, or found to have
+    /// nothing to do, because this node is behind.
+    pub fn catch_up_to_write(&mut self) -> Result<()> {
+        if !self.transaction.has_caught_up && !self.connection.is_multi_master() {
+            self.wait(self.transaction.storage.snapshot(Freshness::Linearizable))??;
+            self.transaction.has_caught_up = true;
+        }
+        Ok(())
+    }
+
     /// Makes the statement do without a snapshot, on what this node knows of the catalog by now.
     pub fn forgo_snapshot(&mut self) {
         if !self.frame.is_inherited {

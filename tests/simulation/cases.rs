@@ -6,6 +6,7 @@ use quire_check::workload::{Nodes, query};
 
 use crate::faults::Fault;
 use crate::scenario::{Load, await_whole, form, sql};
+use crate::script::Script;
 use crate::shape::MASTER_MODES as MODES;
 use crate::world::World;
 
@@ -131,5 +132,26 @@ fn a_damaged_node_repairs_itself_from_a_peer() {
             assert_eq!(sql(&mut world, &load, &name, CONTENTS).unwrap(), ["100 100000"], "{file} of {name}");
             await_whole(&mut world, &load).unwrap();
         }
+    }
+}
+
+#[test]
+fn a_lazy_replica_that_is_behind_judges_a_write_by_the_masters_schema() {
+    for (write, rows_after) in [
+        ("INSERT INTO fresh VALUES (1)", "1"),
+        ("INSERT INTO t (id, extra) VALUES (11, 0)", "0"),
+        ("GRANT SELECT ON fresh TO PUBLIC", "0"),
+        ("DROP TABLE IF EXISTS fresh", "42P01: relation \"fresh\" does not exist"),
+    ] {
+        let mut script = Script::new(3, "lazy-master", &[]);
+        let [master, replica] = [1, 2].map(|node| script.connect(node));
+        script.strike(Fault::Block(0, 1));
+        script.ask(&master, "CREATE TABLE fresh (n int); ALTER TABLE t ADD extra int");
+        assert!(script.ask(&replica, "TABLE fresh").starts_with("42P01"), "a read may be stale");
+        let answer = replica.send(write);
+        script.wait(50);
+        script.heal();
+        assert_eq!(script.world.finish(&answer), "", "{write}");
+        assert_eq!(script.ask(&master, "SELECT count(*) FROM fresh"), rows_after);
     }
 }

@@ -86,6 +86,7 @@ pub fn copy_from(
 
 /// The data can be read only once, so the table is locked before anything is planned.
 fn lock_table(cx: &mut Context, name: &ast::ObjectName) -> Result<Arc<Table>> {
+    cx.catch_up_to_write()?;
     cx.take_snapshot()?;
     let name = ddl::qualify(cx, name)?;
 

@@ -62,6 +62,7 @@ pub fn on_objects(cx: &mut Context, clause: &GrantClause, targets: &GrantTargets
             names.iter().try_for_each(|name| on_database(cx, name, change.clone()))
         }
         GrantTargets::Objects(kind, targets) => {
+            cx.catch_up_to_write()?;
             cx.take_snapshot()?;
             for target in targets {
                 if let Some(object) = find(cx, *kind, target, &change)? {
@@ -71,6 +72,7 @@ pub fn on_objects(cx: &mut Context, clause: &GrantClause, targets: &GrantTargets
             Ok(())
         }
         GrantTargets::AllInSchemas(kind, schemas) => {
+            cx.catch_up_to_write()?;
             cx.take_snapshot()?;
             change.rights_on(*kind)?;
             let catalog = cx.transaction.latest_catalog()?;

@@ -53,6 +53,7 @@ pub fn run(cx: &mut Context, sql: &str, definition: &Definition, parameters: &[T
     let command = command(definition);
     cx.transaction.require_writable(command)?;
     // Brings this node up to date, so that a name which is missing here is missing everywhere.
+    cx.catch_up_to_write()?;
     cx.take_snapshot()?;
     match definition {
         Definition::CreateSchema { name, if_not_exists, owner } => {

@@ -121,6 +121,9 @@ impl Plannable {
         };
         if is_told {
             let known = cx.catalog()?;
+            if outcome.is_err() && matches!(statement, Statement::Standard(_)) {
+                cx.catch_up_to_write()?;
+            }
             cx.catch_up()?;
             if !Arc::ptr_eq(&known, &cx.catalog()?) {
                 outcome = Compiled::new(cx, sql, &statement, &origin);

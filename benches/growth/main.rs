@@ -4,6 +4,7 @@
 //! `cargo bench --bench growth -- idle scale`. All of them take about twenty minutes.
 #![allow(clippy::unwrap_used, reason = "a failed call ends the benchmark")]
 
+mod catch_up;
 mod endurance;
 mod idle;
 mod memory;
@@ -18,10 +19,11 @@ use quire_harness::{Node, run};
 const QUIRE: &str = env!("CARGO_BIN_EXE_quire");
 const MOST_MEMORY_MIB: u64 = 512;
 
-const PARTS: [(&str, fn()); 5] = [
+const PARTS: [(&str, fn()); 6] = [
     ("idle", idle::run),
     ("scale", scale::run),
     ("memory", memory::run),
+    ("catch-up", catch_up::run),
     ("snapshot", endurance::under_a_snapshot),
     ("endurance", endurance::for_ten_minutes),
 ];

@@ -45,7 +45,7 @@ const VIOLATIONS: &str = "
     UNION ALL SELECT 'a player has no team' FROM players WHERE team IS NOT NULL AND team NOT IN (SELECT id FROM teams)
     UNION ALL SELECT 'a mentor is gone' FROM players WHERE mentor IS NOT NULL AND mentor NOT IN (SELECT id FROM players)
     UNION ALL SELECT 'an index is wrong' FROM teams t WHERE name IS NOT NULL AND id IS DISTINCT FROM (SELECT id FROM teams WHERE name = t.name)
-    UNION ALL SELECT 'the counter is off' FROM counters WHERE total <> (SELECT count(*) FROM receipts)";
+    UNION ALL SELECT 'the counter is off by ' || total - count FROM counters, (SELECT count(*) FROM receipts) r WHERE total <> count";
 
 const CONTENTS: [&str; 6] = [
     "SELECT concat_ws(' ', id, name) FROM teams",
@@ -138,6 +138,7 @@ impl Clashes {
     async fn expect(&self, node: &str, client: &Client, statement: &str) -> Option<Vec<String>> {
         let may_need_others = !self.stays || self.may_lose.get();
         let outcome = query(client, statement).await;
+        tracing::debug!("{node}: {statement:.60}: {:?}", outcome.as_ref().map(|(rows, _)| rows));
         let (rows, _) = outcome
             .inspect_err(|failure| self.judge_failure(node, statement, failure, may_need_others))
             .ok()?;

@@ -9,6 +9,7 @@ use crate::chores::set;
 use crate::clashes::MODE;
 use crate::faults::Fault;
 use crate::scenario::{Load, await_whole, sql};
+use crate::script::Script;
 use crate::world::World;
 
 const COUNT: &str = "SELECT count(*) FROM t";
@@ -154,4 +155,25 @@ fn the_log_is_kept_for_a_member_that_is_away_and_no_longer() {
     Fault::Heal.strike(&mut world);
     assert!(log_files(&mut world) < 4);
     assert_eq!(sql(&mut world, &load, "n3", COUNT).unwrap(), ["59"]);
+}
+
+#[test]
+fn a_merge_that_loses_patience_does_not_take_the_locks_of_one_that_is_being_flushed() {
+    let mut script = Script::new(3, MODE, &[]);
+    let [remote, idler, loader, counter] = [2, 1, 1, 1].map(|node| script.connect(node));
+    script.ask(&idler, "BEGIN; UPDATE t SET n = 1 WHERE id = 2");
+    script.ask(&loader, "BEGIN; INSERT INTO t SELECT generate_series(11, 100), 0");
+    script.strike(Fault::SlowDisk { machine: 0, millis: 2_000 });
+    loader.send("COMMIT");
+    script.wait(1_800);
+    for rows in ["id = 1", "id <= 2"] {
+        script.ask(&remote, &format!("UPDATE t SET n = n + 1 WHERE {rows}"));
+        script.wait(50);
+    }
+    // The first merge waits for the disk, and the second for the idler. The large commit gets the desk meanwhile.
+    let answer = script.ask(&counter, "BEGIN; UPDATE t SET n = n + 10 WHERE id = 1 RETURNING n");
+    assert!(
+        answer == "11" || answer == "12" || answer.starts_with("40001"),
+        "it wrote over the merge: {answer}"
+    );
 }

@@ -4,7 +4,7 @@
 //! isolated as ever, and none writes over a row that it has not seen. But it never queues, and takes all its
 //! locks or none, so it is in no deadlock. Two things keep it from starving. If short transactions keep getting
 //! in its way, it closes a gate to those that hold no lock yet. Whoever is in its way after a second is wounded:
-//! it loses its locks, and can only fail.
+//! it loses its locks, and can only fail. A commit or a merge that is on its way to the log never is.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;

@@ -218,6 +218,8 @@ impl Reconciler {
         let work = self.workspace(desk, is_slow(change)).await?;
         let mut outcome = self.work_out(desk, work, change).await?;
         let (mut held, locks) = (HeldLocks::new(self.local.clone()), std::mem::take(&mut outcome.locks));
+        // Another merge may be unable to look at the desk, and would take this one for a transaction in its way.
+        self.group.grantor().shield(held.owner())?;
         if held.seize(&locks, |owner| Some(owner) != ally && !desk.logged.contains(&owner)) {
             return self.log(desk, change.clone(), outcome, held).await.map(|_| None);
         }

@@ -207,7 +207,7 @@ impl<Out: Extend<u8>> Writer<'_, Out> {
 
     fn string(&mut self, mut bytes: &[u8]) {
         self.put(&[PRESENT]);
-        while let Some(index) = bytes.iter().position(|byte| *byte <= ESCAPE) {
+        while let Some(index) = memchr::memchr2(END, ESCAPE, bytes) {
             self.put(&bytes[..index]);
             self.put(&[ESCAPE, bytes[index] + 1]);
             bytes = &bytes[index + 1..];

@@ -16,6 +16,8 @@ use crate::transport::Writer;
 
 /// How long a change set is held back, so that more share its message and its flush.
 const LINGER: Duration = Duration::from_millis(5);
+/// The same while several come in that time. The peer then wakes three threads and flushes for each message.
+const BUSY_LINGER: Duration = Duration::from_millis(25);
 
 #[derive(Serialize, Deserialize)]
 pub struct Packet {
@@ -52,6 +54,7 @@ pub async fn run(
                 let applied = group.published();
                 let (reached, changes) = (applied.latest(), feed.fetch(&applied)?);
                 let is_last = changes.is_none();
+                let is_busy = changes.as_ref().is_some_and(|changes| changes.len() > 1);
                 if Instant::now() >= news_due || changes.as_ref().is_none_or(|changes| !changes.is_empty()) {
                     let changes = changes.map(|changes| changes.iter().map(history::encode).collect());
                     writer.send(&Ok::<_, Error>(Packet { applied, changes })).await?;
@@ -64,7 +67,7 @@ pub async fn run(
                 } else {
                     let has_more = || (group.applied() > reached || feed.is_behind()).then_some(());
                     let _ = timeout(KEEPALIVE, group.progress().until(has_more)).await;
-                    sleep(LINGER).await;
+                    sleep(if is_busy { BUSY_LINGER } else { LINGER }).await;
                 }
             }
         } => outcome,

@@ -57,7 +57,9 @@ fn pause_for_switch(cluster: &Cluster, mode: &str) -> Duration {
 }
 
 fn pause(cluster: &mut Cluster, fault: Fault, strikes_master: bool) -> Duration {
-    let master = cluster.master();
+    cluster.await_whole();
+    let name = cluster.nodes[0].sql("SELECT name FROM quire.nodes WHERE role = 'master'");
+    let master = cluster.nodes.iter().position(|node| node.name == name).unwrap_or(0);
     let (victim, spared) = (if strikes_master { master } else { (master + 1) % 3 }, (master + 2) % 3);
     let (mut client, mut cut) = (cluster.nodes[spared].connect(), None);
     match fault {

@@ -7,7 +7,6 @@
 
 mod address;
 mod config;
-mod scheduling;
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -33,7 +32,6 @@ fn failed<E: Display>(action: impl Display) -> impl FnOnce(E) -> Error {
 /// Blocks until SIGTERM or SIGINT. An error says why the node would not start, or had to stop.
 pub fn serve(config: Config) -> Result<()> {
     config.check()?;
-    scheduling::favour_throughput();
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed("start"))?;
     runtime.block_on(run(config))

@@ -63,7 +63,7 @@ pub fn lines(name: &str, title: &str, steps: &[String], series: &[(String, Vec<f
         _ => String::new(),
     };
     let mut mesh = chart.configure_mesh();
-    mesh.disable_x_mesh().max_light_lines(0).label_style((FONT, 15));
+    mesh.disable_x_mesh().light_line_style(TRANSPARENT).label_style((FONT, 15));
     mesh.x_label_formatter(&step).y_label_formatter(&|value| format!("{}", *value as f32)).draw().unwrap();
     for ((label, values), (colour, row)) in series.iter().zip(COLOURS.into_iter().zip(0..)) {
         let points =

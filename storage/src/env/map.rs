@@ -1,4 +1,4 @@
-//! Read-only memory maps: the only `unsafe` in Quire.
+//! Read-only memory maps: the only `unsafe` in the store.
 
 use std::fs::File;
 use std::io;
